@@ -1,0 +1,64 @@
+// What every binding file shares: checked arrays, and the bridge for progress and Ctrl-C.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+
+#include <algorithm>
+#include <initializer_list>
+#include <span>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include "gridlane/parallel/threads.hpp"
+
+namespace gridlane::bindings {
+
+namespace py = pybind11;
+
+// Converted on entry to the right type, alignment and strides, by a copy where need be.
+template <class T>
+using Array =
+    py::array_t<T, py::array::c_style | py::array::forcecast | py::detail::npy_api::NPY_ARRAY_ALIGNED_>;
+
+constexpr py::ssize_t kAnyLength = -1;
+
+// The array's values, once its shape is known to be `shape`. std::invalid_argument becomes InputError.
+template <class T>
+std::span<const T> checked(const Array<T>& array, const char* name,
+                           std::initializer_list<py::ssize_t> shape) {
+  const auto fits = [](py::ssize_t wanted, py::ssize_t given) {
+    return wanted == kAnyLength || wanted == given;
+  };
+  if (array.ndim() != std::ssize(shape) || !std::equal(shape.begin(), shape.end(), array.shape(), fits)) {
+    throw std::invalid_argument(std::string(name) + " has the wrong shape");
+  }
+  return {array.data(), static_cast<std::size_t>(array.size())};
+}
+
+template <class T>
+std::span<T> values(Array<T>& array) {
+  return {array.mutable_data(), static_cast<std::size_t>(array.size())};
+}
+
+template <class T>
+Array<T> to_array(const std::vector<T>& items) {
+  return Array<T>(std::ssize(items), items.data());
+}
+
+// For use while the GIL is released. `progress` is None or takes the count done; it must outlive the result.
+inline Execution execution(int threads, py::handle progress) {
+  return {std::max(threads, 1), [progress](std::size_t done) {
+            const py::gil_scoped_acquire gil;
+            if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+            if (!progress.is_none()) progress(done);
+          }};
+}
+
+void bind_files(py::module_ module);
+void bind_search(py::module_ module);
+void bind_detection(py::module_ module);
+void bind_bounds(py::module_ module);
+
+}  // namespace gridlane::bindings

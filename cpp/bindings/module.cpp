@@ -1,0 +1,16 @@
+#include "bindings/bindings.hpp"
+
+PYBIND11_MODULE(_core, module) {
+  using namespace gridlane::bindings;
+  py::register_local_exception_translator([](std::exception_ptr thrown) {
+    try {
+      if (thrown) std::rethrow_exception(std::move(thrown));
+    } catch (const std::invalid_argument& error) {
+      py::set_error(py::module_::import("gridlane.errors").attr("InputError"), error.what());
+    }
+  });
+  bind_files(module.def_submodule("files"));
+  bind_search(module.def_submodule("search"));
+  bind_detection(module.def_submodule("detection"));
+  bind_bounds(module.def_submodule("bounds"));
+}

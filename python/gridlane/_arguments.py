@@ -1,0 +1,105 @@
+"""Checks of the arguments that many studies share. Each raises `InputError` or returns the clean value."""
+
+import math
+import operator
+import os
+from collections.abc import Callable, Collection, Iterable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from gridlane._types import Floats, Ints, Progress
+from gridlane.errors import InputError
+
+_MOST_THREADS = 1024
+
+
+def listed(items: Iterable[object], most: int = 5) -> str:
+    """'3, 8, 9 and 12 more', for messages."""
+    remaining = iter(items)
+    text = ", ".join(str(item) for item in islice(remaining, most))
+    more = sum(1 for _ in remaining)
+    return f"{text} and {more} more" if more else text
+
+
+def finite(name: str, value: Any) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, not {value!r}") from None
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be finite, not {value!r}")
+    return number
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    number = finite(name, value)
+    if number < 0 or (number == 0 and not or_zero):
+        raise InputError(f"{name} must be {'zero or more' if or_zero else 'positive'}, not {value!r}")
+    return number
+
+
+def count(name: str, value: Any, *, least: int = 1) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise InputError(f"{name} must be a whole number, not {value!r}") from None
+    if not least <= number < 2**63:
+        raise InputError(
+            f"{name} must be {f'at least {least}' if number < least else 'smaller'}, not {value}"
+        )
+    return number
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def floats(name: str, value: Any) -> Floats:
+    """Real numbers of any shape. The array is shared with the caller's where its type allows."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"its type is {array.dtype}")
+        if isinstance(value, np.ma.MaskedArray):
+            return value.astype(np.float64).filled(np.nan)
+        return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be an array of real numbers ({error})") from None
+
+
+def rows(element: str, value: Any, total: int) -> Ints:
+    """0-based rows of the branch or generator table, as a flat array."""
+    if isinstance(value, Iterable) and not isinstance(value, np.ndarray | str):
+        value = list(value)
+    if isinstance(value, np.ndarray) and value.dtype == np.bool_:
+        raise InputError(f"give {element} rows, not a mask: np.flatnonzero(mask) converts it")
+    numbers = np.atleast_1d(floats(f"the list of {element} rows", value))
+    if numbers.ndim != 1:
+        raise InputError(f"the list of {element} rows must be flat, not of shape {numbers.shape}")
+    unknown = numbers[~((numbers >= 0) & (numbers < total) & (numbers == np.floor(numbers)))]
+    if unknown.size:
+        raise InputError(
+            f"there is no {element} {listed(f'{row:.15g}' for row in unknown)}: "
+            f"rows count from 0, and the network has {total}"
+        )
+    return numbers.astype(np.int64)
+
+
+def thread_count(threads: int | None) -> int:
+    """`threads`, or the cores that this process may use."""
+    if threads is not None:
+        return min(count("threads", threads), _MOST_THREADS)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def reporter(progress: Progress | None, total: int, offset: int = 0) -> Callable[[int], object] | None:
+    """Adapt a user's `progress(done, total)` to the core's `progress(done)`."""
+    if progress is None:
+        return None
+    if not callable(progress):
+        raise InputError(f"progress must be a function of (done, total), not {progress!r}")
+    return lambda done: progress(offset + done, total)

@@ -1,0 +1,36 @@
+"""Arguments and options that several subcommands take."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import gridlane as gl
+
+Case = Annotated[str, typer.Argument(help="A .m, .mat or .raw file, or the name of a standard case.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the summary and the tables as JSON.")]
+Out = Annotated[Path | None, typer.Option(help="Write the tables: to a folder, a .csv or an .xlsx file.")]
+Plot = Annotated[Path | None, typer.Option(help="Draw the result into a .png, .svg or .pdf file.")]
+Threads = Annotated[int | None, typer.Option(help="Threads to use.", show_default="all cores")]
+Seed = Annotated[int, typer.Option(help="Seed of the random draws.")]
+QLimits = Annotated[bool, typer.Option("--q-limits", help="Enforce the generators' reactive limits.")]
+DistributedSlack = Annotated[
+    bool, typer.Option("--distributed-slack", help="Share the imbalance among generators, by their MW.")
+]
+InjectDclines = Annotated[bool, typer.Option("--inject-dclines", help="Apply DC lines as injections.")]
+
+
+def load_case(case: str, *, distributed_slack: bool = False, inject_dclines: bool = False) -> gl.Network:
+    net = gl.load(case, dclines="inject" if inject_dclines else "ignore")
+    return net.with_distributed_slack() if distributed_slack else net
+
+
+def whole_numbers(option: str, text: str) -> list[int]:
+    """'3,8,10-12' as [3, 8, 10, 11, 12]."""
+    numbers: list[int] = []
+    for part in text.replace(",", " ").split():
+        first, dash, last = part.partition("-")
+        if not first.isdecimal() or (dash and not (last.isdecimal() and 0 <= int(last) - int(first) < 10**7)):
+            raise gl.InputError(f"{option}: {part!r} is neither a whole number nor a range such as 10-12")
+        numbers += range(int(first), int(last or first) + 1)
+    return numbers

@@ -1,0 +1,22 @@
+"""What gridlane raises and warns of."""
+
+import sys
+import warnings
+from types import FrameType
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the file, line or element, and the cause."""
+
+
+class InputWarning(UserWarning):
+    """Input that was accepted, although part of it is odd or is not modelled."""
+
+
+def warn(message: str) -> None:
+    """Issue an `InputWarning` that points at the user's own line."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("gridlane."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)

@@ -1,0 +1,18 @@
+"""The 0-based columns of MATPOWER's tables, and of the tables that gridlane adds to them."""
+
+BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, VA, BASE_KV, ZONE, VMAX, VMIN = range(13)
+PQ, PV, REF, ISOLATED = 1, 2, 3, 4
+
+GEN_BUS, PG, QG, QMAX, QMIN, VG, MBASE, GEN_STATUS, PMAX, PMIN = range(10)
+
+F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, RATE_B, RATE_C, TAP, SHIFT, BR_STATUS, ANGMIN, ANGMAX = range(13)
+
+COST_MODEL, STARTUP, SHUTDOWN, NCOST, COST = range(5)
+PW_LINEAR, POLYNOMIAL = 1, 2
+
+DC_F_BUS, DC_T_BUS, DC_STATUS, DC_PF, DC_PT, DC_QF, DC_QT = range(7)
+DC_LOSS0, DC_LOSS1 = 15, 16
+
+CURRENT_P, CURRENT_Q, ADMITTANCE_P, ADMITTANCE_Q = range(4)  # load_shares
+REGULATED_BUS, REACTIVE_WEIGHT = range(2)  # regulation
+G_FROM, B_FROM, G_TO, B_TO = range(4)  # branch_shunts
