@@ -1,0 +1,5 @@
+"""Reading and writing networks. Tables of other data go through `gridlane.io.tables`."""
+
+from gridlane.io.networks import load
+
+__all__ = ["load"]

@@ -1,0 +1,16 @@
+"""What a file may ask of a reader. The largest standard case needs under a twentieth of each."""
+
+FILE_BYTES = 2**30
+"""Also of the unpacked contents of a .mat or .xlsx file."""
+
+NESTING = 40
+"""Brackets, blocks and struct fields inside each other."""
+
+MATRIX_ELEMENTS = 50_000_000
+"""Of one matrix that a .m file computes, and of one worksheet."""
+
+COMPUTED_ELEMENTS = 200_000_000
+"""Of all that a .m file computes."""
+
+LOOP_STEPS = 1_000_000
+"""Operations inside the loops of a .m file."""
