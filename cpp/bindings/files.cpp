@@ -1,17 +1,37 @@
 #include <memory>
 
 #include "bindings/bindings.hpp"
+#include "gridlane/io/fields.hpp"
 #include "gridlane/io/matlab_rows.hpp"
 
 namespace gridlane::bindings {
 namespace {
 
+// An array that takes over the vector's memory.
+template <class T>
+Array<T> adopted(std::vector<T>&& items) {
+  auto owned = std::make_unique<std::vector<T>>(std::move(items));
+  const py::capsule owner(owned.get(), [](void* held) { delete static_cast<std::vector<T>*>(held); });
+  const std::vector<T>* kept = owned.release();
+  return Array<T>(std::ssize(*kept), kept->data(), owner);
+}
+
 py::tuple number_rows(const py::bytes& text, std::size_t start) {
-  auto owned = std::make_unique<io::NumberRows>(io::scan_number_rows(std::string_view(text), start));
-  const io::NumberRows& rows = *owned;
-  const py::capsule owner(owned.release(), [](void* held) { delete static_cast<io::NumberRows*>(held); });
-  const Array<double> table({rows.starts.size(), rows.width}, rows.values.data(), owner);
-  return py::make_tuple(table, to_array(rows.starts), rows.end);
+  io::NumberRows rows = io::scan_number_rows(std::string_view(text), start);
+  const py::array table = adopted(std::move(rows.values)).reshape({rows.starts.size(), rows.width});
+  return py::make_tuple(table, adopted(std::move(rows.starts)), rows.end);
+}
+
+py::tuple split_fields(const py::bytes& text, char separator) {
+  const std::string_view view(text);
+  io::Fields fields;
+  {
+    const py::gil_scoped_release release;
+    fields = io::split_fields(view, separator);
+  }
+  return py::make_tuple(adopted(std::move(fields.values)), adopted(std::move(fields.kinds)),
+                        adopted(std::move(fields.starts)), adopted(std::move(fields.row_widths)),
+                        adopted(std::move(fields.row_lines)));
 }
 
 py::tuple text_rows(const py::bytes& text, std::size_t start) {
@@ -25,6 +45,7 @@ py::tuple text_rows(const py::bytes& text, std::size_t start) {
 
 void bind_files(py::module_ module) {
   module.def("number_rows", &number_rows, py::arg("text"), py::arg("start"));
+  module.def("split_fields", &split_fields, py::arg("text"), py::arg("separator"));
   module.def("text_rows", &text_rows, py::arg("text"), py::arg("start"));
 }
 

@@ -1,38 +1,16 @@
 #include "gridlane/io/matlab_rows.hpp"
 
 #include <algorithm>
-#include <array>
-#include <charconv>
 #include <limits>
-#include <locale>
 #include <optional>
-#include <sstream>
-#include <string>
+
+#include "gridlane/io/decimal.hpp"
 
 namespace gridlane::io {
 namespace {
 
-constexpr std::array<double, 23> kPowersOfTen = {1e0,  1e1,  1e2,  1e3,  1e4,  1e5,  1e6,  1e7,
-                                                 1e8,  1e9,  1e10, 1e11, 1e12, 1e13, 1e14, 1e15,
-                                                 1e16, 1e17, 1e18, 1e19, 1e20, 1e21, 1e22};
-constexpr std::ptrdiff_t kExactDigits = 15;
-constexpr int kLargestExponent = 9999;
-
-bool is_digit(char letter) { return letter >= '0' && letter <= '9'; }
 bool is_blank(char letter) { return letter == ' ' || letter == '\t'; }
 bool ends_row(char letter) { return letter == ';' || letter == '\n' || letter == '%'; }
-
-std::optional<double> rounded_correctly(const char* first, const char* last) {
-  double value = 0;
-#ifdef __cpp_lib_to_chars
-  if (std::from_chars(first, last, value).ec != std::errc()) return std::nullopt;
-#else
-  std::istringstream stream(std::string(first, last));
-  stream.imbue(std::locale::classic());
-  if (!(stream >> value)) return std::nullopt;
-#endif
-  return value;
-}
 
 class Cursor {
  public:
@@ -63,7 +41,8 @@ class Cursor {
   std::optional<double> number() {
     const bool negative = take('-');
     if (!negative) take('+');
-    const std::optional<double> size = is_digit(peek()) || peek() == '.' ? decimal() : named_number();
+    const std::optional<double> size =
+        is_digit(peek()) || peek() == '.' ? read_decimal(at_, last_) : named_number();
     if (!size) return std::nullopt;
     return negative ? -*size : *size;
   }
@@ -79,35 +58,6 @@ class Cursor {
 
  private:
   [[nodiscard]] std::string_view rest() const { return {at_, last_}; }
-
-  std::ptrdiff_t append_digits(std::uint64_t& mantissa) {
-    const char* begin = at_;
-    for (; is_digit(peek()); ++at_) mantissa = (mantissa * 10) + static_cast<std::uint64_t>(*at_ - '0');
-    return at_ - begin;
-  }
-
-  // A mantissa and a power of ten that are both exact give a correctly rounded quotient (Clinger, 1990).
-  std::optional<double> decimal() {
-    const char* begin = at_;
-    std::uint64_t mantissa = 0;
-    const std::ptrdiff_t whole = append_digits(mantissa);
-    const std::ptrdiff_t decimals = take('.') ? append_digits(mantissa) : 0;
-    if (whole + decimals == 0) return std::nullopt;
-    std::ptrdiff_t scale = decimals;
-    if (take('e') || take('E')) {
-      const bool negative = take('-');
-      if (!negative) take('+');
-      if (!is_digit(peek())) return std::nullopt;
-      int exponent = 0;
-      for (; is_digit(peek()); ++at_) exponent = std::min((exponent * 10) + (*at_ - '0'), kLargestExponent);
-      scale += negative ? exponent : -exponent;
-    }
-    if (whole + decimals > kExactDigits || scale < 0 || scale >= std::ssize(kPowersOfTen)) {
-      return rounded_correctly(begin, at_);
-    }
-    const auto value = static_cast<double>(static_cast<std::int64_t>(mantissa));
-    return scale == 0 ? value : value / kPowersOfTen[static_cast<std::size_t>(scale)];
-  }
 
   std::optional<double> named_number() {
     const std::string_view name = rest().substr(0, 3);

@@ -9,6 +9,9 @@ NESTING = 40
 MATRIX_ELEMENTS = 50_000_000
 """Of one matrix that a .m file computes, and of one worksheet."""
 
+TABLE_CELLS = 200_000_000
+"""Of one CSV file, counting short rows as full ones."""
+
 COMPUTED_ELEMENTS = 200_000_000
 """Of all that a .m file computes."""
 

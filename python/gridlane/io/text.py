@@ -3,6 +3,7 @@
 import codecs
 import re
 import stat
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -46,19 +47,19 @@ def _wide_encoding(data: bytes) -> str | None:
     return None
 
 
-def _legacy_text(data: bytes) -> str:
+def _legacy_encoding(data: bytes) -> str:
     """Chinese characters come in runs of high bytes, and Western accents mostly alone."""
     runs = _HIGH_BYTES.findall(data)
-    if 2 * sum(len(run) > 1 for run in runs) > len(runs):
+    mostly_runs = 2 * sum(len(run) > 1 for run in runs) > len(runs)
+    for encoding in ["gb18030"] * mostly_runs + ["cp1252"]:
         with suppress(UnicodeDecodeError):
-            return data.decode("gb18030")
-    with suppress(UnicodeDecodeError):
-        return data.decode("cp1252")
-    return data.decode("latin-1")
+            data.decode(encoding)
+            return encoding
+    return "latin-1"
 
 
-def as_utf8(data: bytes, encoding: str | None = None) -> bytes:
-    """The text in UTF-8, with no byte-order mark and with plain line feeds."""
+def as_utf8(data: bytes, encoding: str | None = None, guessed: Callable[[str], None] | None = None) -> bytes:
+    """The text in UTF-8, with no byte-order mark and with plain line feeds. `guessed` hears of a guess."""
     encoding = encoding or _wide_encoding(data)
     if encoding is not None:
         try:
@@ -70,7 +71,10 @@ def as_utf8(data: bytes, encoding: str | None = None) -> bytes:
         try:
             data.decode()
         except UnicodeDecodeError:
-            data = _legacy_text(data).encode()
+            encoding = _legacy_encoding(data)
+            data = data.decode(encoding).encode()
+            if guessed is not None:
+                guessed(encoding)
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.rstrip(b"\x1a\0")  # DOS ends a file with Ctrl-Z

@@ -1,0 +1,14 @@
+"""The one reader and writer of users' tables: CSV, xlsx and DataFrames.
+
+table = read_table("nodes.csv")
+table.integers("node", "bus")          # the first of these names that a column has
+table.numbers("peak_kva", default=0)   # matches "Peak (kVA)"; 0 if there is no such column
+table.matrix(table.columns[1:])        # (rows, columns)
+raise table.error(row, "peak_kva", "must be positive")
+"""
+
+from gridlane.io.tables.reading import TableSource, read_table
+from gridlane.io.tables.table import Table
+from gridlane.io.tables.writing import write_tables
+
+__all__ = ["Table", "TableSource", "read_table", "write_tables"]

@@ -1,0 +1,138 @@
+"""Opening a table, and finding its header below whatever stands above it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from os import PathLike
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import numpy as np
+
+from gridlane._arguments import choice
+from gridlane._types import FilePath, Ints
+from gridlane.errors import InputError, warn
+from gridlane.io.tables.cells import Cells, Kind, from_csv, from_frame, from_workbook
+from gridlane.io.tables.spelling import UNIT
+from gridlane.io.tables.table import Table, name_key
+from gridlane.io.text import as_utf8, read_bytes
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+TableSource: TypeAlias = "FilePath | pd.DataFrame"
+
+_ROWS_SEARCHED = 60
+_TOTALS = ("total", "totals", "sum", "grandtotal")
+
+
+def read_table(
+    source: TableSource,
+    *,
+    expect: Iterable[str] = (),
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+) -> Table:
+    """Read a CSV file, an .xlsx workbook or a DataFrame. Empty rows and a title above the header are skipped.
+
+    `expect` lists column names that may occur, which makes sure of the header row. `sheet` names the
+    worksheet of a workbook that has several (default: the first that holds anything). `encoding` and
+    `decimal` are detected unless given.
+    """
+    if decimal is not None:
+        choice("decimal", decimal, (".", ","))
+    if not isinstance(source, str | PathLike):
+        import pandas as pd
+
+        if not isinstance(source, pd.DataFrame):
+            raise InputError(f"a table must be a path or a DataFrame, not a {type(source).__name__}")
+        cells, headings = from_frame(source)
+        return Table("the table", cells, headings, np.arange(len(source)), decimal, "row")
+    data = read_bytes(source)
+
+    def guessed(name: str) -> None:
+        warn(f"{source} is not UTF-8 and was read as {name}; if names look wrong, save it as UTF-8")
+
+    try:
+        if data.startswith(b"\xd0\xcf\x11\xe0"):
+            raise InputError("it is an .xls or a protected workbook; save it as .xlsx or CSV")
+        cells = (
+            from_workbook(data, sheet)
+            if data.startswith(b"PK\3\4")
+            else from_csv(as_utf8(data, encoding, guessed))
+        )
+        headings, rows = _layout(cells, {name_key(name) for name in expect})
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    if len(rows) > 1 and name_key(next(filter(None, _texts(cells, rows[-1])), "")) in _TOTALS:
+        warn(f"{source}: line {cells.lines[rows[-1]]} is a row of totals, and is left out")
+        rows = rows[:-1]
+    return Table(str(source), cells, headings, rows, decimal, "line" if cells.separator else "row")
+
+
+def _texts(cells: Cells, row: int) -> list[str]:
+    return [cells.text(row, column) for column in range(cells.widths[row])]
+
+
+def _header_place(cells: Cells, rows: Ints, expected: set[str]) -> int:
+    """Which of `rows` is the header."""
+    if expected:
+        matches = [len(expected & {name_key(text) for text in _texts(cells, row)}) for row in rows]
+        if max(matches) >= min(2, len(expected)):
+            return int(np.argmax(matches))
+    filled = (cells.kinds[rows] != Kind.EMPTY).sum(1)
+    has_numbers = (cells.kinds[rows] >= Kind.NUMBER).any(1)
+    width = np.sort(filled[len(rows) // 2 :])[(len(rows) - len(rows) // 2) // 2]
+    # A header may leave the index column without a name.
+    full = np.flatnonzero(filled >= (width - 1 if width > 3 else min(width, 2))).tolist()
+    header: int = full[0]
+    for place in full[1:]:
+        if has_numbers[place] or not has_numbers[place + 1 : place + 3].any():
+            continue
+        above = [text for text in _texts(cells, rows[header]) if text]
+        names_groups = place == header + 1 and not has_numbers[header] and len(set(above)) < filled[place]
+        follows_details = (
+            rows[place] > rows[place - 1] + 1
+            and filled[:place].max() <= 2
+            and (cells.kinds[rows[:place], 0] == Kind.TEXT).all()
+        )
+        if (names_groups or follows_details) and not _holds_units(cells, rows[place]):
+            header = place
+    return header
+
+
+def _holds_units(cells: Cells, row: int) -> bool:
+    if (cells.kinds[row] >= Kind.NUMBER).any():
+        return False
+    texts = [text for text in _texts(cells, row) if text]
+    return all(map(UNIT.fullmatch, texts)) and (len(texts) == cells.widths[row] or set(texts) != {"-"})
+
+
+def _layout(cells: Cells, expected: set[str]) -> tuple[list[str], Ints]:
+    """The headings and the rows of data."""
+    rows = np.flatnonzero(cells.kinds.any(1))
+    if len(rows) == 0:
+        raise InputError("it is empty")
+    place = _header_place(cells, rows[:_ROWS_SEARCHED], expected)
+    header, above, rows = rows[place], rows[:place], rows[place + 1 :]
+    headings = _texts(cells, header)
+    for row in [*above, header]:
+        numbers = cells.values[row][cells.kinds[row] >= Kind.NUMBER]
+        if (numbers % 1).any() if row == header else len(numbers) > 1:
+            raise InputError(f"line {cells.lines[row]} holds data, but no row above it names all the columns")
+    if len(rows) > 1 and _holds_units(cells, rows[0]) and (cells.kinds[rows[1]] >= Kind.NUMBER).any():
+        for column, heading in enumerate(headings):
+            unit = cells.text(rows[0], column).strip("()[]")
+            if heading and not name_key(heading).endswith(name_key(unit)):
+                headings[column] = f"{heading} [{unit}]"
+        rows = rows[1:]
+    if len(rows) == 0:
+        raise InputError(f"it has no rows of data below its header (line {cells.lines[header]})")
+    too_long = cells.kinds[rows, len(headings) :].any(1)
+    if too_long.any():
+        row = rows[too_long.argmax()]
+        raise InputError(
+            f"line {cells.lines[row]} has {cells.widths[row]} fields, but the header (line "
+            f"{cells.lines[header]}) has {len(headings)}; a value that holds the separator needs quotes"
+        )
+    return headings, rows

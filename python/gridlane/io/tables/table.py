@@ -1,0 +1,230 @@
+"""A table whose columns are found by forgiving names and converted when asked for."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
+from decimal import Decimal, InvalidOperation
+from functools import cached_property
+
+import numpy as np
+
+from gridlane._arguments import listed
+from gridlane._types import Floats, Ints
+from gridlane.errors import InputError
+from gridlane.io.tables.cells import Cells, Kind
+from gridlane.io.tables.spelling import (
+    MISSING,
+    AmbiguousDates,
+    Times,
+    meant_as_number,
+    spelled_number,
+    spelled_times,
+)
+
+_KIND_OF_MARK = {"": Kind.NUMBER, ".": Kind.POINT, ",": Kind.COMMA}
+_KIND_OF_MARK |= {".?": Kind.POINT_OR_GROUP, ",?": Kind.COMMA_OR_GROUP}
+_SERIAL_1970, _SERIAL_2100 = 25569, 73051  # a spreadsheet counts days from 1899-12-30
+_LEAST_UNIX_SECONDS = 1e8
+
+
+def name_key(name: str) -> str:
+    """'Peak (kVA)' and 'peak_kva' have one key, but '1-2' and '12' do not."""
+    words = re.sub(r"[\W_]+", " ", unicodedata.normalize("NFKC", str(name)).casefold())
+    return re.sub(r"(?<!\d) | (?!\d)", "", words)
+
+
+class Table:
+    """Made by `read_table`. Rows count from 0 among the rows of data.
+
+    Where a method takes `*names`, it reads the first of them that a column has, ignoring case, blanks and
+    punctuation. Every refusal is an `InputError` that names the file, line, column and value.
+    """
+
+    def __init__(
+        self, source: str, cells: Cells, headings: list[str], rows: Ints, decimal: str | None, row_word: str
+    ) -> None:
+        self.source = source
+        self._cells, self._rows, self._decimal, self._row_word = cells, rows, decimal, row_word
+        named = [
+            (heading or f"column {index + 1}", index)
+            for index, heading in enumerate(headings)
+            if heading or cells.kinds[rows, index].any()
+        ]
+        self.columns = tuple(heading for heading, _ in named)
+        """The headings as written; 'column 1' and so on where there is none."""
+        self._exact: dict[str, list[int]] = {}
+        self._by_key: dict[str, list[str]] = {}
+        for heading, index in named:
+            self._exact.setdefault(heading, []).append(index)
+            self._by_key.setdefault(name_key(heading), []).append(heading)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def find(self, *names: str) -> str | None:
+        """The heading of the column with one of these names, or None."""
+        for name in names:
+            found = [name] * len(self._exact.get(name, ())) or self._by_key.get(name_key(name), [])
+            if len(found) > 1:
+                raise InputError(f"{self.source}: {len(found)} columns are called {name!r}; keep one")
+            if found:
+                return found[0]
+        return None
+
+    def column(self, *names: str) -> str:
+        """As `find`, for a column that must be there."""
+        if (heading := self.find(*names)) is None:
+            wanted = " or ".join(map(repr, names))
+            raise InputError(
+                f"{self.source} has no column {wanted}; it has {listed(map(repr, self.columns), 12)}"
+            )
+        return heading
+
+    def place(self, row: int) -> str:
+        """'nodes.csv: line 7', for messages."""
+        return f"{self.source}: {self._row_word} {self._cells.lines[self._rows[row]]}"
+
+    def error(self, row: int, name: str, cause: str) -> InputError:
+        """To be raised: "nodes.csv: line 7, column 'peak_kva': '-3' must be positive"."""
+        text = self._cells.text(self._rows[row], self._index(name))
+        shown = repr(text[:60]) if text else "an empty cell"
+        return InputError(f"{self.place(row)}, column {self.column(name)!r}: {shown} {cause}")
+
+    def is_numeric(self, *names: str) -> bool:
+        """Whether most of what the column holds is numbers. One mistyped number does not make it text."""
+        index = self._index(*names)
+        kinds = self._cells.kinds[self._rows, index]
+        texts = [self._cells.text(row, index) for row in self._rows[kinds == Kind.TEXT][:1000]]
+        words = sum(text.casefold() not in MISSING and not meant_as_number(text) for text in texts)
+        numbers = np.count_nonzero(kinds >= Kind.NUMBER) + sum(map(meant_as_number, texts))
+        return bool(numbers and numbers >= words * np.count_nonzero(kinds == Kind.TEXT) / max(len(texts), 1))
+
+    def text(self, *names: str, missing: bool = False) -> list[str]:
+        """Trimmed text, with 12.0 as '12'. An empty cell is refused, or '' with `missing`."""
+        index = self._index(*names)
+        texts = [self._cells.text(row, index) for row in self._rows]
+        if not missing and "" in texts:
+            raise self.error(texts.index(""), self.column(*names), "needs a value")
+        # The apostrophe is the one that write_tables puts before what looks like a formula.
+        return [re.sub(r"^(\d+)[.,]0$|^'(?=[-=+@])", r"\1", text) for text in texts]
+
+    def numbers(self, *names: str, missing: bool = False, default: float | None = None) -> Floats:
+        """Finite numbers. An empty or n/a cell is refused, or NaN with `missing`.
+
+        A `default` stands in for such cells, and for the whole column if there is none.
+        """
+        if default is not None and self.find(*names) is None:
+            return np.full(len(self), float(default))
+        values = self.matrix([self.column(*names)], missing=missing or default is not None)[:, 0]
+        return values if default is None else np.where(np.isnan(values), default, values)
+
+    def integers(self, *names: str) -> Ints:
+        values = self.numbers(*names)
+        bad = (values != values.round()) | (abs(values) > 2**53)
+        if bad.any():
+            raise self.error(int(bad.argmax()), self.column(*names), "is not a whole number below 2^53")
+        return values.astype(np.int64)
+
+    def matrix(self, names: Sequence[str], *, missing: bool = False) -> Floats:
+        """These columns as `numbers` reads them, with shape (rows, columns)."""
+        indices = np.array([self._index(name) for name in names], np.int64)
+        block = np.ix_(self._rows, indices)
+        values, kinds = self._cells.values[block], self._cells.kinds[block]
+        for row, column in zip(*np.nonzero(kinds == Kind.TEXT), strict=True):
+            text = self._cells.text(self._rows[row], indices[column])
+            if text.casefold() in MISSING:
+                kinds[row, column] = Kind.EMPTY
+            elif (spelled := spelled_number(text)) and np.isfinite(spelled[0]):
+                values[row, column], kinds[row, column] = spelled[0], _KIND_OF_MARK[spelled[1]]
+            else:
+                raise self.error(row, names[column], "is not a finite number")
+        if not missing and not kinds.all():
+            row, column = np.argwhere(kinds == Kind.EMPTY)[0]
+            raise self.error(row, names[column], "must hold a number")
+        for column in np.flatnonzero((kinds >= Kind.POINT_OR_GROUP).any(0)):
+            self._settle_groups(values[:, column], kinds[:, column], names[column])
+        return values
+
+    def times(self, *names: str, day_first: bool | None = None) -> Times:
+        """datetime64[ns], from dates and times, spreadsheet serial numbers, or Unix time in s, ms, us or ns.
+
+        Times with an offset become UTC. Dates such as 01/02/2024 need `day_first`, unless some row settles it.
+        """
+        name = self.column(*names)
+        if self.is_numeric(name):
+            return self._counted_times(name)
+        try:
+            times = spelled_times(self.text(name), day_first)
+        except AmbiguousDates:
+            raise self.error(0, name, "may be day/month or month/day; write dates as 2024-01-31") from None
+        if np.isnat(times).any():
+            raise self.error(int(np.isnat(times).argmax()), name, "is not a date or a time")
+        return times
+
+    def seconds(self, *names: str, day_first: bool | None = None) -> Floats:
+        """Seconds since the first row of a recording: from what `times` reads, or from a count of seconds."""
+        if self.is_numeric(*names):
+            values = self.numbers(*names)
+            in_days = len(values) > 1 and values.min() >= _SERIAL_1970 and np.ptp(values) < 1e-4 * len(values)
+            if values.max() < _LEAST_UNIX_SECONDS and not in_days:
+                return values - values[:1]
+        with suppress(InputError):  # within one day, the order of day and month does not matter
+            if day_first is None and np.ptp(self.times(*names, day_first=True).astype("M8[D]")) == 0:
+                day_first = True
+        times = self.times(*names, day_first=day_first)
+        return (times - times[:1]) / np.timedelta64(1, "s")
+
+    def _index(self, *names: str) -> int:
+        return self._exact[self.column(*names)][0]
+
+    @cached_property
+    def _marks_in_table(self) -> set[str]:
+        kinds = self._cells.kinds[self._rows]
+        marks = {mark for mark in ".," if (kinds == _KIND_OF_MARK[mark]).any()}
+        if self._cells.separator == "," and marks == {","}:
+            return set(".,")  # a quoted "1,5" may as well be a list
+        return marks
+
+    def _settle_groups(self, values: Floats, kinds: np.ndarray, name: str) -> None:  # type: ignore[type-arg]
+        """1,250 is 1.25 or 1250, according to the decimal mark that other numbers show."""
+        marks = {self._decimal} if self._decimal else {mark for mark in ".," if _KIND_OF_MARK[mark] in kinds}
+        marks = marks or self._marks_in_table
+        if not marks and Kind.COMMA_OR_GROUP not in kinds and self._cells.separator != ";":
+            marks = {"."}
+        if len(marks) != 1:
+            raise self.error(
+                int((kinds >= Kind.POINT_OR_GROUP).argmax()),
+                name,
+                "may have a decimal mark or a thousands separator; save the table with commas between "
+                "fields, decimal points and no thousands separators",
+            )
+        grouped = kinds == (Kind.COMMA_OR_GROUP if marks == {"."} else Kind.POINT_OR_GROUP)
+        values[grouped] = (values[grouped] * 1000).round()
+
+    def _counted_times(self, name: str) -> Times:
+        values = self.numbers(name)
+        if values[0] < _SERIAL_2100:
+            usable = (values >= _SERIAL_1970) & (values < _SERIAL_2100)
+            counts = ((values.clip(0, _SERIAL_2100) - _SERIAL_1970) * 86400e3).round().astype(
+                np.int64
+            ) * 10**6
+        else:
+            unit = next((unit for unit in (10**9, 10**6, 10**3) if values[0] < 1e19 / unit), 1)
+            usable = (values >= 1e9 * _LEAST_UNIX_SECONDS / unit) & (values < 9e18 / unit)
+            counts = np.zeros(len(values), np.int64)
+            if usable.all():  # a float holds only 16 of a nanosecond count's 19 digits
+                counts[:] = [_exact(*pair) * unit for pair in zip(self.text(name), values, strict=True)]
+        if not usable.all():
+            raise self.error(int(usable.argmin()), name, "is not a date, a Unix time or a spreadsheet date")
+        return counts.astype("datetime64[ns]")
+
+
+def _exact(text: str, value: float) -> Decimal:
+    for digits in (text.replace(",", "."), re.sub(r"\D", "", text)):
+        with suppress(InvalidOperation):
+            if float(Decimal(digits)) == value:
+                return Decimal(digits)
+    return Decimal(value)
