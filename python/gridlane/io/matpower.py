@@ -6,15 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from gridlane.errors import InputError
+from gridlane.errors import InputError, warn
+from gridlane.io.matlab.binary import read_variables
 from gridlane.io.matlab.interpreter import Interpreter
 from gridlane.io.matlab.parser import parse
 from gridlane.io.matlab.syntax import ScriptError
 from gridlane.io.text import as_utf8
 from gridlane.network import Network
 from gridlane.network import columns as col
+from gridlane.network.conversion import network_arguments
 
+FOLDED_SHUNTS = "branch_shunts_in_bus"
+"""A field of saved cases: what was added to GS and BS so that MATPOWER sees the line-end shunts."""
+
+# Equipment that extensions of MATPOWER, and PowerModels, keep in tables of their own.
+_NOT_MODELLED = ("storage", "switch", "bus3p", "convdc", "dcconv", "vsc", "svc", "tcsc", "ssc")
 _VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
+_NUMERIC_FIELDS = ("baseMVA", "bus", "gen", "branch", "gencost", "dcline")
 _ROW_IN_MESSAGE = {
     "bus": r"bus \S+ (?:\(row|appears twice, in rows \d+ and) (\d+)",
     "gen": r"generator (\d+)",
@@ -60,18 +68,37 @@ def _drop_version_1_results(case: dict[str, Any]) -> None:
             case["branch"] = branch[:, : col.ANGMIN]
 
 
-def network_from_variables(variables: dict[str, Any], name: str, outputs: Sequence[str] = ()) -> Network:
-    """The network, with its DC lines still among its extra fields."""
-    from gridlane.network.conversion import network_arguments
+def _bus_names(names: Any, count: int, case_name: str) -> tuple[Any, ...] | None:
+    if isinstance(names, tuple) and len(names) == count:
+        return tuple(row[0] for row in names) if names and isinstance(names[0], tuple) else names
+    if names is not None:
+        warn(f"{case_name}: bus_name does not hold one name for each of the {count} buses, and is ignored")
+    return None
 
+
+def _network(variables: dict[str, Any], name: str, outputs: Sequence[str] = ()) -> Network:
+    """The network, with its DC lines still among its extra fields."""
     case = _plain(_find_case(variables, outputs))
-    for key in ("baseMVA", "bus", "gen", "branch", "gencost"):
+    for key in _NUMERIC_FIELDS:
         if not isinstance(case.get(key, np.empty(0)), np.ndarray):
             raise InputError(f"{key} must hold numbers, not text, a cell array or a struct")
     version = case.get("version")
-    if version == "1" if isinstance(version, str) else np.array_equal(np.ravel(version), [1]):
+    if str(version) in ("1", "[[1.]]"):
         _drop_version_1_results(case)
+    if unused := [key for key in _NOT_MODELLED if isinstance(case.get(key), np.ndarray) and case[key].size]:
+        warn(f"{name}: not modelled: its {' and '.join(unused)} data")
+    folded, bus = case.pop(FOLDED_SHUNTS, None), case.get("bus", np.empty((0, 0)))
+    if folded is not None:
+        if np.shape(bus[:, col.GS : col.BS + 1]) != getattr(folded, "shape", None):
+            raise InputError(f"{FOLDED_SHUNTS} must have two columns, and one row for each bus")
+        with np.errstate(all="ignore"):
+            bus[:, col.GS : col.BS + 1] = bus[:, col.GS : col.BS + 1].astype(float) - folded
+    case["bus_name"] = _bus_names(case.get("bus_name"), len(bus), name)
     return Network(name=name, **network_arguments(case))
+
+
+def read_mat(data: bytes, name: str) -> Network:
+    return _network(read_variables(data), name)
 
 
 def read_m(data: bytes, name: str) -> Network:
@@ -88,7 +115,7 @@ def read_m(data: bytes, name: str) -> Network:
     except ScriptError as error:
         raise at(error.offset, error) from None
     try:
-        return network_from_variables(interpreter.variables, name, script.outputs)
+        return _network(interpreter.variables, name, script.outputs)
     except InputError as error:
         for table, pattern in _ROW_IN_MESSAGE.items():
             found, offsets = re.match(pattern, str(error)), interpreter.row_offsets.get(table, ())

@@ -1,0 +1,112 @@
+"""Writing a network as a MATPOWER case, in .m or .mat form, with every digit."""
+
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gridlane._arguments import listed
+from gridlane.errors import warn
+from gridlane.io.matpower import FOLDED_SHUNTS
+from gridlane.network import Network
+from gridlane.network import columns as col
+
+_IGNORED_BY_MATPOWER = {
+    "load_shares": "voltage-dependent loads (it takes them at 1 p.u.)",
+    "regulation": "remote voltage regulation (each generator holds its own bus)",
+    "slack_weights": "distributed slack",
+    "branch_shunts": "line-end shunts (it finds them among the bus shunts, where an outage leaves them)",
+}
+_HEADINGS = {
+    "bus": "bus_i type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin",
+    "gen": "bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin",
+    "branch": "fbus tbus r x b rateA rateB rateC ratio angle status angmin angmax",
+}
+_FIELD_NAME = re.compile(r"[A-Za-z]\w{0,62}", re.ASCII)
+_CONTROL_CHARACTER = re.compile("[\0-\x08\n-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]")
+
+
+def _storable(value: Any, place: str, dropped: list[str]) -> Any:
+    """As a struct, a cell array, text or a matrix; None if it is none of them."""
+    if isinstance(value, str):
+        return _CONTROL_CHARACTER.sub(" ", value)
+    if isinstance(value, Mapping):
+        fields = {}
+        for name, item in value.items():
+            named = isinstance(name, str) and _FIELD_NAME.fullmatch(name)
+            if named and (stored := _storable(item, f"{place}.{name}", dropped)) is not None:
+                fields[name] = stored
+            else:
+                dropped.append(f"{place}.{name}")
+        return fields
+    if isinstance(value, tuple) or (isinstance(value, list) and any(isinstance(item, str) for item in value)):
+        rows = [row if isinstance(row, tuple) else (row,) for row in value]
+        items = [_storable(item, place, dropped) for row in rows for item in row]
+        nested = any(isinstance(item, dict) or getattr(item, "dtype", None) == object for item in items)
+        if nested or len(set(map(len, rows))) > 1 or any(item is None for item in items):
+            return None
+        return np.fromiter(items, object, len(items)).reshape(len(rows), len(rows[0]) if rows else 0)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        return None
+    if array.dtype.kind not in "biuf" or array.ndim > 2:
+        return None
+    return (array if array.ndim == 2 else array.reshape(-1, 1)).astype(float)
+
+
+def _case(net: Network, path: Path) -> dict[str, Any]:
+    case = net.to_matpower()
+    if net.branch_shunts is not None:
+        shunts = net.branch_shunts * net.branch_in_service[:, None] * net.base_mva
+        folded = case[FOLDED_SHUNTS] = np.zeros((len(net.bus), 2))
+        np.add.at(folded, net.from_bus_rows, shunts[:, [col.G_FROM, col.B_FROM]])
+        np.add.at(folded, net.to_bus_rows, shunts[:, [col.G_TO, col.B_TO]])
+        case["bus"][:, [col.GS, col.BS]] += folded
+    if ignored := [text for name, text in _IGNORED_BY_MATPOWER.items() if name in case]:
+        warn(f"{path}: kept in extra fields that gridlane reads and MATPOWER ignores: {'; '.join(ignored)}")
+    dropped: list[str] = []
+    stored: dict[str, Any] = _storable(case, "mpc", dropped)
+    if dropped:
+        warn(f"{path}: a case file cannot hold {listed(dropped)}; left out")
+    return stored
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, str):
+        return "'" + value.replace("'", "''") + "'"
+    if value.dtype == object:
+        return "{\n" + "".join("\t" + "\t".join(map(_literal, row)) + ";\n" for row in value) + "}"
+    if value.size == 0:
+        return f"zeros({value.shape[0]}, {value.shape[1]})"
+    text = "".join("\t" + "\t".join(map(repr, row)) + ";\n" for row in value.tolist())
+    text = text.replace(".0\t", "\t").replace(".0;", ";").replace("inf", "Inf").replace("nan", "NaN")
+    return text.strip("\t;\n") if value.size == 1 else f"[\n{text}]"
+
+
+def _assignments(prefix: str, fields: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in fields.items():
+        if prefix == "mpc" and name in _HEADINGS:
+            yield "\n%\t" + _HEADINGS[name].replace(" ", "\t") + "\n"
+        if isinstance(value, dict):
+            yield from (
+                _assignments(f"{prefix}.{name}", value) if value else [f"{prefix}.{name} = struct();\n"]
+            )
+        else:
+            yield f"{prefix}.{name} = {_literal(value)};\n"
+
+
+def write_m(net: Network, path: Path, scratch: Path) -> None:
+    function = re.sub(r"^(?![A-Za-z])", "case_", re.sub(r"\W", "_", path.stem, flags=re.ASCII))
+    with scratch.open("w", encoding="utf-8", newline="\n") as file:
+        file.write(f"function mpc = {function}\n% A MATPOWER case, written by gridlane.\n\n")
+        file.writelines(_assignments("mpc", _case(net, path)))
+
+
+def write_mat(net: Network, path: Path, scratch: Path) -> None:
+    from scipy.io import savemat
+
+    with scratch.open("wb") as file:
+        savemat(file, {"mpc": _case(net, path)}, long_field_names=True, do_compression=True)

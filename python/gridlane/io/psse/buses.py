@@ -1,0 +1,75 @@
+"""The bus table of a RAW file, with its loads and shunts."""
+
+import numpy as np
+
+from gridlane._types import Floats, Ints
+from gridlane.errors import InputError
+from gridlane.io.psse.records import Records
+from gridlane.io.psse.sections import RawFile
+from gridlane.network import columns as col
+from gridlane.network.validation import BusLookup
+
+
+class Buses:
+    def __init__(self, records: Records) -> None:
+        if not records:
+            raise InputError("it has no bus data")
+        numbers = abs(records.numbers("I"))
+        records.refuse((numbers % 1 != 0) | (numbers > 1e14), "I", "but must be a whole number below 1e14")
+        repeated = np.ones(len(numbers), bool)
+        repeated[np.unique(numbers, return_index=True)[1]] = False
+        records.refuse(repeated, "I", "which is the number of an earlier bus")
+
+        self.names = records.text("NAME")
+        self.table = np.zeros((len(records), col.VMIN + 1))
+        self.table[:, col.BUS_I] = numbers
+        self.table[:, col.BUS_TYPE] = abs(records.numbers("IDE", 1))
+        records.refuse(~np.isin(self.table[:, col.BUS_TYPE], range(1, 5)), "IDE", "but must be from 1 to 4")
+        for column, name, default in [
+            *[(col.GS, "GL", 0), (col.BS, "BL", 0), (col.BUS_AREA, "AREA", 1), (col.ZONE, "ZONE", 1)],
+            *[(col.VM, "VM", 1), (col.VA, "VA", 0), (col.BASE_KV, "BASKV", 0)],
+            *[(col.VMAX, "NVHI", 1.1), (col.VMIN, "NVLO", 0.9)],
+        ]:
+            self.table[:, column] = records.numbers(name, default)
+        self.lookup = BusLookup(self.table)
+
+    def rows(self, records: Records, name: str) -> Ints:
+        """Of the buses in this field. A minus sign only marks a branch's metered end."""
+        rows, unknown = self.lookup.find(abs(records.numbers(name)))
+        records.refuse(unknown, name, "which is not in the bus data")
+        return rows
+
+    def totals(self, records: Records, *values: Floats) -> Floats:
+        """(buses, values): sums over the records that are in service."""
+        rows, used = self.rows(records, "I"), records.in_service()
+        return np.column_stack([np.bincount(rows, value * used, len(self.table)) for value in values]).astype(
+            float
+        )
+
+
+def add_shunts(raw: RawFile, buses: Buses) -> None:
+    fixed, switched = raw["fixed shunt"], raw["switched shunt"]
+    buses.table[:, [col.GS, col.BS]] += buses.totals(fixed, fixed.numbers("GL", 0), fixed.numbers("BL", 0))
+    buses.table[:, [col.BS]] += buses.totals(switched, switched.numbers("BINIT", 0))
+
+
+def add_loads(raw: RawFile, buses: Buses, omissions: list[str]) -> Floats:
+    """Sets PD and QD, and returns the `load_shares`."""
+    loads = raw["load"]
+    generating = loads.numbers("DGENF", 0) != 0
+    power = buses.totals(
+        loads, *(loads.numbers(f"{part}L", 0) - generating * loads.numbers(f"DGEN{part}", 0) for part in "PQ")
+    )
+    current = buses.totals(loads, loads.numbers("IP", 0), loads.numbers("IQ", 0))
+    admittance = buses.totals(loads, loads.numbers("YP", 0), -loads.numbers("YQ", 0))  # YQ > 0 is capacitive
+
+    # Parts that cancel at 1 p.u. have no shares. The admittance part is then a shunt.
+    least = 1e-9 * (abs(current) + abs(admittance))
+    as_shunt = admittance * (abs(power + current + admittance) <= least)
+    buses.table[:, [col.GS, col.BS]] += as_shunt * [1, -1]
+    admittance -= as_shunt
+    total = buses.table[:, [col.PD, col.QD]] = power + current + admittance
+    cancels = abs(total) <= least
+    if lost := np.count_nonzero((cancels & (current != 0)).any(1)):
+        omissions.append(f"constant-current loads that constant power cancels ({lost})")
+    return np.hstack([current, admittance]) / np.tile(np.where(cancels, np.inf, total), 2)
