@@ -9,6 +9,7 @@ import numpy as np
 
 from gridlane._arguments import listed
 from gridlane.errors import warn
+from gridlane.io.matlab.values import is_cell
 from gridlane.io.matpower import FOLDED_SHUNTS
 from gridlane.network import Network
 from gridlane.network import columns as col
@@ -44,8 +45,10 @@ def _storable(value: Any, place: str, dropped: list[str]) -> Any:
     if isinstance(value, tuple) or (isinstance(value, list) and any(isinstance(item, str) for item in value)):
         rows = [row if isinstance(row, tuple) else (row,) for row in value]
         items = [_storable(item, place, dropped) for row in rows for item in row]
-        nested = any(isinstance(item, dict) or getattr(item, "dtype", None) == object for item in items)
-        if nested or len(set(map(len, rows))) > 1 or any(item is None for item in items):
+        flat = all(
+            isinstance(item, str) or (isinstance(item, np.ndarray) and not is_cell(item)) for item in items
+        )
+        if not flat or len(set(map(len, rows))) > 1:
             return None
         return np.fromiter(items, object, len(items)).reshape(len(rows), len(rows[0]) if rows else 0)
     try:

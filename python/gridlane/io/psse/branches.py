@@ -70,7 +70,7 @@ class _Transformers:
         nominal = np.where(nominal_kv > 0, nominal_kv / base_kv, 1)
         given = records.numbers("WINDV", np.where(form == 2, base_kv, 1))
         ratio = np.select([form == 2, form == 3], [given / base_kv, given * nominal], given)
-        records.refuse((ratio <= 0) & (self.status != 0), "WINDV", "but must be positive")
+        records.refuse(ratio < 0, "WINDV", "but must be positive")  # MATPOWER writes 0 for the nominal ratio
         return _Winding(records, bus, np.where(ratio > 0, ratio, 1), nominal)
 
     def _rated_mva(self, pair: str) -> Floats:

@@ -125,9 +125,8 @@ def _read_heading(lines: Lines) -> RawFile:
     lines.skip(2)  # the title
     version = _version(stated, comment, lines.peek())
     if version not in _VERSIONS:
-        raise InputError(
-            f"{place}: RAW version {stated[:20] or version} is not supported, only {_VERSIONS[0]} to {_VERSIONS[-1]}"
-        )
+        known = f"{_VERSIONS[0]} to {_VERSIONS[-1]}"
+        raise InputError(f"{place}: RAW version {stated[:20] or version} is not supported, only {known}")
     if version >= 34 and _opens_system_data(lines.peek()):
         while (fields := lines.next()) is not None and fields[0] != "0":
             pass

@@ -105,7 +105,7 @@ def _holds_units(cells: Cells, row: int) -> bool:
     if (cells.kinds[row] >= Kind.NUMBER).any():
         return False
     texts = [text for text in _texts(cells, row) if text]
-    return all(map(UNIT.fullmatch, texts)) and (len(texts) == cells.widths[row] or set(texts) != {"-"})
+    return all(map(UNIT.fullmatch, texts))
 
 
 def _layout(cells: Cells, expected: set[str]) -> tuple[list[str], Ints]:

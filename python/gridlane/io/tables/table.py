@@ -10,6 +10,7 @@ from decimal import Decimal, InvalidOperation
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridlane._arguments import listed
 from gridlane._types import Floats, Ints
@@ -151,7 +152,7 @@ class Table:
     def times(self, *names: str, day_first: bool | None = None) -> Times:
         """datetime64[ns], from dates and times, spreadsheet serial numbers, or Unix time in s, ms, us or ns.
 
-        Times with an offset become UTC. Dates such as 01/02/2024 need `day_first`, unless some row settles it.
+        Times with an offset become UTC. Dates such as 01/02/2024 need `day_first` if no row settles it.
         """
         name = self.column(*names)
         if self.is_numeric(name):
@@ -188,7 +189,7 @@ class Table:
             return set(".,")  # a quoted "1,5" may as well be a list
         return marks
 
-    def _settle_groups(self, values: Floats, kinds: np.ndarray, name: str) -> None:  # type: ignore[type-arg]
+    def _settle_groups(self, values: Floats, kinds: NDArray[np.uint8], name: str) -> None:
         """1,250 is 1.25 or 1250, according to the decimal mark that other numbers show."""
         marks = {self._decimal} if self._decimal else {mark for mark in ".," if _KIND_OF_MARK[mark] in kinds}
         marks = marks or self._marks_in_table
