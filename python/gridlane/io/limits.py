@@ -1,4 +1,4 @@
-"""What a file may ask of a reader. The largest standard case needs under a twentieth of each."""
+"""What a file may ask of a reader. The largest standard case has 23 MB and 2.2 million numbers in a matrix."""
 
 FILE_BYTES = 2**30
 """Also of the unpacked contents of a .mat or .xlsx file."""
@@ -6,13 +6,13 @@ FILE_BYTES = 2**30
 NESTING = 40
 """Brackets, blocks and struct fields inside each other."""
 
-MATRIX_ELEMENTS = 50_000_000
+MATRIX_ELEMENTS = 20_000_000
 """Of one matrix that a .m file computes, and of one worksheet."""
 
 TABLE_CELLS = 200_000_000
 """Of one CSV file, counting short rows as full ones."""
 
-COMPUTED_ELEMENTS = 200_000_000
+COMPUTED_ELEMENTS = 100_000_000
 """Of all that a .m file computes."""
 
 LOOP_STEPS = 1_000_000

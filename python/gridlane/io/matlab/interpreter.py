@@ -14,7 +14,7 @@ from gridlane.io.matlab import syntax as tree
 from gridlane.io.matlab.syntax import Expression, ScriptError, Statement
 from gridlane.io.matlab.values import Subscript, Value
 
-_WITHOUT_EFFECT = ("clc", "close", "format", "warning", "disp", "display", "tic", "toc", "fprintf")
+_WITHOUT_EFFECT = ("clc", "close", "global", "format", "warning", "disp", "display", "tic", "toc", "fprintf")
 _JUMPS = ("return", "break", "continue")
 
 
@@ -45,9 +45,9 @@ class Interpreter:
                         return jump
         return None
 
-    def _step(self) -> None:
+    def _step(self, to_come: int = 0) -> None:
         self._loop_steps += self._loop_depth > 0
-        if self._loop_steps > limits.LOOP_STEPS:
+        if self._loop_steps + to_come > limits.LOOP_STEPS:
             raise ScriptError(f"the file's loops exceed the limit of {limits.LOOP_STEPS:,} operations")
 
     def _execute(self, statement: Statement) -> str | None:
@@ -65,10 +65,11 @@ class Interpreter:
 
     def _loop(self, loop: tree.For) -> str | None:
         jump = None
-        columns = values.numbers(self._evaluate(loop.values)).T.copy()
+        columns = values.numbers(self._evaluate(loop.values)).T
+        self._step(to_come=len(columns))
         self._budget.spend(columns.size)
         self._loop_depth += 1
-        for column in columns:
+        for column in columns.copy():
             self._step()
             self.variables[loop.variable] = column[:, None]
             if (jump := self.run(loop.body)) in ("return", "break"):
@@ -199,11 +200,13 @@ class Interpreter:
         return value
 
     def _subscripts(self, value: Value, step: tree.Subscripts) -> list[Subscript]:
-        shape, subscripts = values.shape_of(value), []
+        shape = values.shape_of(value)
+        subscripts: list[Subscript] = []
         for axis, argument in enumerate(step.arguments):
             self._ends.append(math.prod(shape) if len(step.arguments) == 1 else shape[min(axis, 1)])
             subscripts.append(None if argument is None else self._evaluate(argument))
-            self._budget.spend(self._ends.pop() if argument is None else np.size(subscripts[-1]))  # type: ignore[arg-type]
+            length, subscript = self._ends.pop(), subscripts[-1]
+            self._budget.spend(length if subscript is None else math.prod(values.shape_of(subscript)))
         return subscripts
 
     def _brackets(self, brackets: tree.Brackets) -> Value:

@@ -8,7 +8,19 @@ import numpy as np
 
 from gridlane._types import Floats
 from gridlane.io.matlab.syntax import ScriptError
-from gridlane.io.matlab.values import Array, Budget, Value, described, numbers, one_number, scalar, shape_of
+from gridlane.io.matlab.values import (
+    Array,
+    Budget,
+    Value,
+    cell,
+    described,
+    is_cell,
+    joined,
+    numbers,
+    one_number,
+    scalar,
+    shape_of,
+)
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:
@@ -179,6 +191,24 @@ def call(name: str, arguments: list[Value], budget: Budget) -> Value:
             return np.isin(numbers(x), numbers(y))
         case "repmat", [np.ndarray() as x, *sizes]:
             return _tiled(x, sizes, budget)
+        case "eye", _:
+            return np.eye(*_filled(False, arguments, budget).shape)
+        case "reshape", [np.ndarray() as x, *sizes] if math.prod(_dimensions(sizes)) == x.size > 0:
+            return x.reshape(_dimensions(sizes), order="F")
+        case "vertcat" | "horzcat", _:
+            return joined(arguments, int(name == "horzcat"), budget)
+        case "sparse" | "full", [x]:
+            return numbers(x)
+        case "cellstr", [str() | np.ndarray() as x] if isinstance(x, str) or is_cell(x):
+            return cell(x) if isinstance(x, str) else x
+        case "strcmp", [str() as wanted, x] | [x, str() as wanted]:
+            items = x if isinstance(x, np.ndarray) and is_cell(x) else cell(x)
+            same = [isinstance(item, str) and item == wanted for item in items.flat]
+            return np.array(same, bool).reshape(items.shape)
+        case "isfield", [x, str() as field]:
+            return np.array([[isinstance(x, dict) and field in x]])
         case "struct", _:
             return _struct(arguments)
-    raise ScriptError(f"{name} is neither a variable nor a supported function of {len(arguments)} arguments")
+    if not arguments:
+        raise ScriptError(f"{name} is not defined above; a case file cannot call other files")
+    raise ScriptError(f"{name}(...) is neither a variable nor a supported use of a function")

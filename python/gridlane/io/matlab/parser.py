@@ -2,6 +2,8 @@
 
 import re
 
+import numpy as np
+
 from gridlane import _core
 from gridlane.io import limits
 from gridlane.io.matlab import syntax as tree
@@ -10,6 +12,8 @@ from gridlane.io.matlab.syntax import Expression, ScriptError, Statement
 
 _NAME = re.compile(rb"[A-Za-z]\w*")
 _NUMBER = re.compile(rb"(?:\d+(?:\.(?![*/^']|\.\.)\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?")
+# Numbers in a row that are each followed by another, and so are no operands.
+_NUMBER_RUN = re.compile(rb"(?:[-+]?\d++\.?+\d*+(?:[eE][-+]?\d++)?(?:[ \t]*+,[ \t]*+|[ \t]++)(?=[-+]?\d))++")
 _TEXT = re.compile(rb"'(?:[^'\n]|'')*+'" rb'|"(?:[^"\n]|"")*+"')
 _FIELD = re.compile(rb"\.[A-Za-z]\w*")
 _TRANSPOSE = re.compile(rb"\.?'")
@@ -22,7 +26,7 @@ _END_OF_STATEMENT = re.compile(rb"[;,\n%#]|\Z")
 _WORDS = re.compile(rb"[^;,\n%#]*")
 _ASSIGNS = re.compile(rb"=(?!=)")
 _KEYWORD = re.compile(
-    rb"(?:if|for|elseif|else|end(?:if|for|function)?|function|while|switch|try|parfor|global|persistent)\b"
+    rb"(?:if|for|elseif|else|end(?:if|for|function)?|function|while|switch|try|parfor|persistent)\b"
 )
 _CLOSERS = ("elseif", "else", "end", "endif", "endfor", "endfunction", "function")
 _HEADER = re.compile(rb"function\b(?:[^\n%#;.]|\.\.\.[^\n]*\n|\.)*+")
@@ -42,7 +46,7 @@ class _Parser(Scanner):
         self.skip_gap(b";,\n")
         header = self.take(_HEADER)
         outputs = re.findall(r"[A-Za-z]\w*", re.sub(r"\.\.\..*", " ", header).rpartition("=")[0])[1:]
-        body, closer = self._block()
+        body, closer = self._block(outermost=True)
         if closer not in ("", "function"):
             if not header or closer not in ("end", "endfunction"):
                 raise ScriptError(f"this {closer} closes nothing", self.offset)
@@ -51,7 +55,7 @@ class _Parser(Scanner):
                 raise ScriptError("there is code after the function's end", (after or [self])[0].offset)
         return tree.Script(outputs, body)
 
-    def _block(self) -> tuple[list[Statement], str]:
+    def _block(self, outermost: bool = False) -> tuple[list[Statement], str]:
         """Statements up to a closing keyword, and that keyword ('' at the end of the file)."""
         body: list[Statement] = []
         with self.nested():
@@ -67,7 +71,9 @@ class _Parser(Scanner):
                 elif keyword:
                     raise ScriptError(f"{keyword} is not supported in a case file", start)
                 else:
-                    body.append(self._simple_statement())
+                    body.append(statement := self._simple_statement())
+                    if outermost and isinstance(statement, tree.Command) and statement.name == "return":
+                        return body, ""
 
     def _if(self, start: int) -> tree.If:
         branches, closer = [], "elseif"
@@ -210,7 +216,7 @@ class _Parser(Scanner):
                 return brackets
             if not self.peek():
                 raise ScriptError(f"this bracket is never closed by {closer.decode()}", start)
-            brackets.rows.append(self._literal_rows(brackets.braces) or self._row())
+            brackets.rows.append(self._literal_rows(brackets.braces) or self._row(brackets.braces))
 
     def _literal_rows(self, braces: bool) -> tree.NumberRows | tree.TextRows | None:
         if braces:
@@ -219,9 +225,11 @@ class _Parser(Scanner):
         values, offsets, self.offset = _core.files.number_rows(self.text, self.offset)
         return tree.NumberRows(values, offsets) if len(values) else None
 
-    def _row(self) -> tree.Row:
+    def _row(self, braces: bool) -> tree.Row:
         row = tree.Row([], self.offset)
         while True:
+            if not braces and (run := self.take(_NUMBER_RUN)):
+                row.elements.append(tree.Literal(np.array([run.replace(",", " ").split()], float)))
             row.elements.append(self._expression(in_row=True))
             parted = self.skip_blanks() | self.accept(b",")
             self.skip_blanks()

@@ -16,7 +16,7 @@ class ScriptError(Exception):
 
 
 class Literal(NamedTuple):
-    value: float | str
+    value: float | str | Floats
 
 
 class Field(NamedTuple):

@@ -19,7 +19,7 @@ Subscript: TypeAlias = Value | None
 _ELEMENTS_PER_OBJECT = 20  # a cell or a field costs about this many numbers' time
 
 
-def scalar(number: float) -> Floats:
+def scalar(number: float | Floats) -> Floats:
     return np.array(number, float, ndmin=2)
 
 
