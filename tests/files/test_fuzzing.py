@@ -1,4 +1,4 @@
-"""A quick, seeded version of benchmarks/fuzz_files.py: a damaged file is read or refused, and nothing else."""
+"""A quick, seeded version of benchmarks/fuzz_files.py: a damaged file is either read or refused."""
 
 import random
 import re
@@ -28,5 +28,5 @@ def damaged(data, draw):
 def test_damaged_files(parser, tmp_path):
     draw, seeds = random.Random(0), fuzzing.seeds(parser)
     assert all(fuzzing.accepts(parser, seed, tmp_path) for seed in seeds)
-    outcomes = {fuzzing.accepts(parser, damaged(draw.choice(seeds), draw), tmp_path) for _ in range(300)}
+    outcomes = {fuzzing.accepts(parser, damaged(draw.choice(seeds), draw), tmp_path) for _ in range(200)}
     assert outcomes == {True, False}

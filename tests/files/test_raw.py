@@ -97,7 +97,7 @@ def test_one_of_everything_with_one_warning():
     wind, swing, rectifier, inverter, balancing, scheduled = net.gen[1:]
     assert_allclose(wind[1:5], [8, -6, -6, -6])
     assert swing[[0, 5]].tolist() == [1, 1.02]
-    # 20 MW at 200 kV is 0.1 kA, which loses 0.1 MW in 10 ohms. With no reactance, the angle is the phase angle.
+    # 20 MW at 200 kV is 0.1 kA, which loses 0.1 MW in 10 ohms. With XC = 0, Q/P is tan(firing angle).
     assert_allclose(rectifier[:3], [1, -20.1, -20.1 * np.tan(np.radians(15))])
     assert_allclose(inverter[:3], [5, 20, -20 * np.tan(np.radians(20))])
     assert_allclose([balancing[1], *scheduled[1:3]], [-4.2, 4, 3])

@@ -53,7 +53,7 @@ def assert_plain(table):
         PLAIN.replace("2024-03-01", "01/03/24")
         .replace("2024-03-14", "14 Mar 2024")
         .replace("01/03/24", "1.3.24"),
-        PLAIN.replace(" 10:15:00", "T11:15:00+01:00"),
+        PLAIN.replace(" 10:15:00", "T11:15:00+01:00").replace("00.25", "00.25Z"),
         f" TIME , Bus,NAME ,P [MW]\n{BODY}",
         f"Loads of the feeder\nExported,2024-04-01\n\n{PLAIN}",
         f"when,where,where,what\n{PLAIN}",
@@ -71,11 +71,11 @@ def test_workbooks_and_data_frames(tmp_path):
     assert_plain(read_table(frame))
     assert_plain(read_table(frame.set_index("time").convert_dtypes()))
     with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
-        pd.DataFrame().to_excel(book, sheet_name="empty")
+        pd.DataFrame({"Notes": ["none"]}).to_excel(book, sheet_name="cover", index=False)
         frame.to_excel(book, sheet_name="Loads", index=False, startrow=2, startcol=1)
     assert_plain(read_table(tmp_path / "t.xlsx"))
     assert_plain(read_table(tmp_path / "t.xlsx", sheet="loads"))
-    with pytest.raises(gl.InputError, match="no sheet 'lines', only empty, Loads"):
+    with pytest.raises(gl.InputError, match="no sheet 'lines', only cover, Loads"):
         read_table(tmp_path / "t.xlsx", sheet="lines")
 
 
@@ -120,12 +120,14 @@ def test_refusals_name_the_place_and_cause(table, content, message):
 
 def test_options_settle_what_is_ambiguous(table):
     assert table("a;b\n1.250;1\n", decimal=",").numbers("a").tolist() == [1250]
-    assert table("a\nюг\n".encode("cp1251"), encoding="cp1251").text("a") == ["юг"]
+    assert table("a\nюж\n".encode("cp1251"), encoding="cp1251").text("a") == ["юж"]
     dates = table("t,a\n01/02/2024 10:00,1\n01/02/2024 10:01,1\n")
     with pytest.raises(gl.InputError, match="day/month or month/day"):
         dates.times("t")
     assert dates.times("t", day_first=True)[0] == np.datetime64("2024-02-01T10:00")
     assert dates.seconds("t").tolist() == [0, 60]
+    with pytest.raises(gl.InputError, match=r"line 3.*has no time zone"):
+        table(PLAIN.replace("10:15:00", "10:15:00+01:00")).times("time")
 
 
 def test_missing_values_and_bus_numbers_as_headings(table):

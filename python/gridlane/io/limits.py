@@ -1,4 +1,4 @@
-"""What a file may ask of a reader. The largest standard case has 23 MB and 2.2 million numbers in a matrix."""
+"""What a file may ask of a reader. Each is far above what the largest standard case needs."""
 
 FILE_BYTES = 2**30
 """Also of the unpacked contents of a .mat or .xlsx file."""

@@ -46,7 +46,7 @@ def _find_case(variables: dict[str, Any], outputs: Sequence[str]) -> dict[str, A
     if outputs and outputs[0] in structs:
         return structs[outputs[0]]
     if len(outputs) >= 4 or ("bus" in variables and not structs):
-        names = dict(zip(_VERSION_1_OUTPUTS, _VERSION_1_OUTPUTS, strict=True))
+        names = {name: name for name in (*_VERSION_1_OUTPUTS, "dcline", "bus_name")}
         if len(outputs) >= 4 and not set(outputs) >= set(_VERSION_1_OUTPUTS[:4]):
             names = dict(zip(_VERSION_1_OUTPUTS, outputs, strict=False))
         return {"version": "1"} | {key: variables[name] for key, name in names.items() if name in variables}

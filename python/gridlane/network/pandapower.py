@@ -18,9 +18,9 @@ _GEN_LIMITS = {col.PMAX: "max_p_mw", col.PMIN: "min_p_mw", col.QMAX: "max_q_mvar
 
 
 def network_arguments(original: Any) -> dict[str, Any]:
-    if not isinstance(original, dict) or not hasattr(original, "ext_grid"):
+    if not hasattr(original, "ext_grid"):
         raise InputError(f"from_pandapower takes a pandapower network, not a {type(original).__name__}")
-    net = deepcopy(original)
+    net: Any = deepcopy(original)
     _switch_off_unmodelled(net)
     # pandapower fuses the buses of an ideal switch. With an impedance, it makes a branch of it instead.
     closed = (net.switch.et == "b") & net.switch.closed

@@ -64,7 +64,11 @@ _PAIRWISE: dict[str, Callable[[Floats, Floats], Array]] = {
     "mod": lambda x, y: np.where(y == 0, x, np.mod(x, y)),
 }
 _REDUCTIONS: dict[str, Callable[..., Any]] = {
-    **{"sum": np.sum, "any": np.any, "all": np.all, "min": np.fmin.reduce, "max": np.fmax.reduce},
+    "sum": np.sum,
+    "any": np.any,
+    "all": np.all,
+    "min": np.fmin.reduce,
+    "max": np.fmax.reduce,
     "mean": lambda x, axis, keepdims: x.sum(axis, keepdims=keepdims) / x.shape[axis],
 }
 _MAY_BE_COMPLEX = ("sqrt", "log", "log10", "asin", "acos", "acosd", "^")
@@ -148,7 +152,7 @@ def _reduced(name: str, array: Floats, axis: int | None) -> Array:
     return _REDUCTIONS[name](array, axis=int(array.shape[0] == 1) if axis is None else axis, keepdims=True)
 
 
-def _found(array: Floats) -> Floats:
+def _found(array: Floats) -> Array:
     positions = np.flatnonzero(array.ravel("F")) + 1.0
     return positions[None, :] if array.shape[0] == 1 else positions[:, None]
 

@@ -52,7 +52,8 @@ class _Parser(Scanner):
                 raise ScriptError(f"this {closer} closes nothing", self.offset)
             after, closer = self._block()
             if after or closer not in ("", "function"):
-                raise ScriptError("there is code after the function's end", (after or [self])[0].offset)
+                offset = after[0].offset if after else self.offset
+                raise ScriptError("there is code after the function's end", offset)
         return tree.Script(outputs, body)
 
     def _block(self, outermost: bool = False) -> tuple[list[Statement], str]:

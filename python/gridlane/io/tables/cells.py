@@ -128,7 +128,7 @@ def from_frame(frame: pd.DataFrame) -> tuple[Cells, list[str]]:
     columns = [
         item.to_numpy()
         if isinstance(item.dtype, np.dtype) and item.dtype.kind in "fiu"
-        else np.where(item.isna(), None, item.astype(object).to_numpy())  # type: ignore[call-overload]
+        else np.where(item.isna(), np.array(None), item.astype(object).to_numpy())
         for item in series
     ]
     return _from_columns(columns, len(frame), 0), headings
@@ -143,6 +143,7 @@ def _worksheet_rows(data: bytes, sheet: str | None) -> list[tuple[Any, ...]]:
     named = [item for item in book.worksheets if item.title.strip().casefold() == (sheet or "").casefold()]
     if sheet is not None and not named and len(book.worksheets) > 1:
         raise InputError(f"it has no sheet {sheet!r}, only {', '.join(book.sheetnames)}")
+    first_filled: list[tuple[Any, ...]] = []
     for worksheet in named or [item for item in book.worksheets if item.sheet_state == "visible"]:
         worksheet.reset_dimensions()  # some programs write a wrong size
         rows, width = [], 20
@@ -151,9 +152,11 @@ def _worksheet_rows(data: bytes, sheet: str | None) -> list[tuple[Any, ...]]:
             width = max(width, len(row))
             if len(rows) * width > limits.MATRIX_ELEMENTS:
                 raise InputError(f"its sheet has more than the limit of {limits.MATRIX_ELEMENTS:,} cells")
-        if any(item is not None for row in rows for item in row):
+        filled = [sum(item is not None for item in row) for row in rows]
+        if sum(count > 1 for count in filled) > 1:
             return rows
-    return []
+        first_filled = first_filled or (rows if any(filled) else [])  # perhaps only a cover sheet
+    return first_filled
 
 
 def from_workbook(data: bytes, sheet: str | None) -> Cells:

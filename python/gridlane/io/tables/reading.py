@@ -36,7 +36,7 @@ def read_table(
     """Read a CSV file, an .xlsx workbook or a DataFrame. Empty rows and a title above the header are skipped.
 
     `expect` lists column names that may occur, which makes sure of the header row. `sheet` names the
-    worksheet of a workbook that has several (default: the first that holds anything). `encoding` and
+    worksheet of a workbook that has several (default: the first that holds a table). `encoding` and
     `decimal` are detected unless given.
     """
     if decimal is not None:
@@ -81,7 +81,7 @@ def _header_place(cells: Cells, rows: Ints, expected: set[str]) -> int:
         if max(matches) >= min(2, len(expected)):
             return int(np.argmax(matches))
     filled = (cells.kinds[rows] != Kind.EMPTY).sum(1)
-    has_numbers = (cells.kinds[rows] >= Kind.NUMBER).any(1)
+    has_numbers = cells.kinds[rows].max(1) >= Kind.NUMBER
     width = np.sort(filled[len(rows) // 2 :])[(len(rows) - len(rows) // 2) // 2]
     # A header may leave the index column without a name.
     full = np.flatnonzero(filled >= (width - 1 if width > 3 else min(width, 2))).tolist()

@@ -23,6 +23,7 @@ _UNGROUPED = re.compile(r"(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"([1-9]\d{0,2}([ ',.])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d*))?", re.ASCII)
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)(?!\d),?(.*)", re.ASCII)
 _TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?", re.ASCII)
+_OFFSET = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[-+]\d)")
 _YEAR = re.compile(r"\d{4}|\d\d?[- ][A-Za-z]{3}[- ]\d\d")
 
 
@@ -53,7 +54,7 @@ def meant_as_number(text: str) -> bool:
 
 
 class AmbiguousDates(Exception):
-    """Every date reads both as day/month and as month/day."""
+    """Its arguments are a row and the cause."""
 
 
 def _year_first(texts: Sequence[str], day_first: bool | None) -> list[str]:
@@ -65,7 +66,7 @@ def _year_first(texts: Sequence[str], day_first: bool | None) -> list[str]:
         elif found[0][2] == "." or all(int(date[1]) == int(date[3]) for date in found):
             day_first = True
         else:
-            raise AmbiguousDates
+            raise AmbiguousDates(0, "may be day/month or month/day; write dates as 2024-01-31")
     month, day = (3, 1) if day_first else (1, 3)
 
     def rewritten(date: re.Match[str]) -> str:
@@ -87,6 +88,9 @@ def spelled_times(texts: Sequence[str], day_first: bool | None) -> Times:
         re.sub(r"(:\d\d),(?=\d)", r"\1.", text) if len(text) < 60 and _YEAR.search(text) else ""
         for text in _year_first(texts, day_first)
     ]
+    zoned = [_OFFSET.search(text) is not None for text in texts]
+    if any(zoned) and (plain := [row for row, text in enumerate(texts) if text and not zoned[row]]):
+        raise AmbiguousDates(plain[0], "has no time zone, though other rows have one")
     times = np.full(len(texts), np.datetime64("NaT", "ns"))
     for form in ("ISO8601", "mixed"):
         left = np.flatnonzero(np.isnat(times))

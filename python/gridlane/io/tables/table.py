@@ -28,7 +28,7 @@ from gridlane.io.tables.spelling import (
 _KIND_OF_MARK = {"": Kind.NUMBER, ".": Kind.POINT, ",": Kind.COMMA}
 _KIND_OF_MARK |= {".?": Kind.POINT_OR_GROUP, ",?": Kind.COMMA_OR_GROUP}
 _SERIAL_1970, _SERIAL_2100 = 25569, 73051  # a spreadsheet counts days from 1899-12-30
-_LEAST_UNIX_SECONDS = 1e8
+_LEAST_UNIX_SECONDS = 6e8  # 1989, so that 202403011015 is not taken for milliseconds
 
 
 def name_key(name: str) -> str:
@@ -134,7 +134,7 @@ class Table:
         indices = np.array([self._index(name) for name in names], np.int64)
         block = np.ix_(self._rows, indices)
         values, kinds = self._cells.values[block], self._cells.kinds[block]
-        for row, column in zip(*np.nonzero(kinds == Kind.TEXT), strict=True):
+        for row, column in map(tuple, np.argwhere(kinds == Kind.TEXT)):
             text = self._cells.text(self._rows[row], indices[column])
             if text.casefold() in MISSING:
                 kinds[row, column] = Kind.EMPTY
@@ -159,8 +159,8 @@ class Table:
             return self._counted_times(name)
         try:
             times = spelled_times(self.text(name), day_first)
-        except AmbiguousDates:
-            raise self.error(0, name, "may be day/month or month/day; write dates as 2024-01-31") from None
+        except AmbiguousDates as doubt:
+            raise self.error(doubt.args[0], name, doubt.args[1]) from None
         if np.isnat(times).any():
             raise self.error(int(np.isnat(times).argmax()), name, "is not a date or a time")
         return times
