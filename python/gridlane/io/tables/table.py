@@ -134,7 +134,7 @@ class Table:
         indices = np.array([self._index(name) for name in names], np.int64)
         block = np.ix_(self._rows, indices)
         values, kinds = self._cells.values[block], self._cells.kinds[block]
-        for row, column in map(tuple, np.argwhere(kinds == Kind.TEXT)):
+        for row, column in np.argwhere(kinds == Kind.TEXT):
             text = self._cells.text(self._rows[row], indices[column])
             if text.casefold() in MISSING:
                 kinds[row, column] = Kind.EMPTY
