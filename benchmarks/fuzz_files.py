@@ -9,9 +9,9 @@ from pathlib import Path
 
 import atheris
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "files"))
 with atheris.instrument_imports(include=["gridlane"]):
-    from files import fuzzing
+    import fuzzing
 
 
 def main(parser, seconds="600"):

@@ -107,6 +107,13 @@ def test_one_of_everything_with_one_warning():
     assert flow.vm_pu[3] == pytest.approx(1.01)
 
 
+def test_a_dc_terminal_holds_its_stored_voltage_until_limits_pin_its_reactive_power():
+    text = (DATA / "version33.raw").read_text().replace("5,1,20,20", "2,1,20,20")
+    net = read_raw(text.replace("2,'TWO',230,1", "2,'TWO',230,1,,,,1.03").encode(), "t")
+    assert gl.power_flow(net).vm_pu[1] == pytest.approx(1.03)
+    assert gl.power_flow(net, q_limits=True).gen_q_mvar[4] == pytest.approx(-20 * np.tan(np.radians(20)))
+
+
 def test_loads_that_cancel_at_nominal_voltage_keep_their_admittance():
     text = (DATA / "version33.raw").read_text().replace("40,10,20,5,20,-5", "40,10,0,0,0,10")
     net = read_raw(text.encode(), "t")

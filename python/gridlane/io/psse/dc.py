@@ -23,6 +23,20 @@ def _current(power: Floats, voltage: Floats, resistance: Floats) -> Floats:
     return 2 * power / (voltage + np.sqrt(voltage**2 + 4 * resistance * power))
 
 
+def _holding_voltage(net: Network, vm_pu: Floats) -> Network:
+    """The last generators hold their buses at `vm_pu`, where it is positive and no machine holds them."""
+    added = np.arange(len(net.gen) - len(vm_pu), len(net.gen))
+    rows = net.gen_bus_rows[added]
+    holds = (vm_pu > 0) & (net.bus[rows, col.BUS_TYPE] == col.PQ)
+    holds &= ~np.isin(rows, net.gen_bus_rows[: added[0]][net.gen_in_service[: added[0]]])
+    if net.regulation is not None:
+        holds &= ~np.isin(net.bus_ids[rows], net.regulation[net.gen_in_service, col.REGULATED_BUS])
+    bus, gen = net.bus.copy(), net.gen.copy()
+    bus[rows[holds], col.BUS_TYPE] = col.PV
+    gen[added[holds], col.VG] = vm_pu[holds]
+    return net.replace(bus=bus, gen=gen)
+
+
 def _bridge(
     records: Records, bus: Floats, dc_kv: Floats, current: Floats, sign: int
 ) -> tuple[Floats, Floats]:
@@ -46,6 +60,7 @@ def _bridge(
 
 
 def with_two_terminal_lines(net: Network, raw: RawFile, buses: Buses) -> Network:
+    """Terminals hold their stored voltage, as in MATPOWER. Reactive limits pin them to the bridge's Mvar."""
     lines, rectifiers, inverters = _in_service(raw, "two-terminal DC", "converter")
     if not lines:
         return net
@@ -68,6 +83,7 @@ def with_two_terminal_lines(net: Network, raw: RawFile, buses: Buses) -> Network
         p_mw, q_mvar = _bridge(records, bus, dc_kv, current, sign)
         records.refuse(~np.isfinite(p_mw + q_mvar), "IP", "but this converter has no operating point")
         net = net.with_generators(bus[:, col.BUS_I], p_mw=-p_mw, q_mvar=-q_mvar)
+        net = _holding_voltage(net, bus[:, col.VM])
     return net
 
 
@@ -90,11 +106,7 @@ def _with_source_converters(net: Network, records: Records, buses: Buses, p_mw: 
     net = net.with_generators(
         net.bus_ids[rows], p_mw=p_mw, q_mvar=q_mvar, q_min_mvar=limits[0], q_max_mvar=limits[1]
     )
-    takes_over = holds & (net.bus[rows, col.BUS_TYPE] == col.PQ)
-    bus, gen = net.bus.copy(), net.gen.copy()
-    bus[rows[takes_over], col.BUS_TYPE] = col.PV
-    gen[len(gen) - len(rows) + np.flatnonzero(takes_over), col.VG] = setting[takes_over]
-    return net.replace(bus=bus, gen=gen)
+    return _holding_voltage(net, np.where(holds, setting, 0))
 
 
 def with_vsc_lines(net: Network, raw: RawFile, buses: Buses) -> Network:
