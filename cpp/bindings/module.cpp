@@ -1,4 +1,4 @@
-#include "bindings/bindings.hpp"
+#include "bindings/engine.hpp"
 
 PYBIND11_MODULE(_core, module) {
   using namespace gridlane::bindings;
@@ -9,6 +9,9 @@ PYBIND11_MODULE(_core, module) {
       py::set_error(py::module_::import("gridlane.errors").attr("InputError"), error.what());
     }
   });
+  bind_network(module);
+  bind_power_flow(module);
+  bind_batch(module);
   bind_files(module.def_submodule("files"));
   bind_search(module.def_submodule("search"));
   bind_detection(module.def_submodule("detection"));

@@ -2,3 +2,67 @@ from . import bounds as bounds
 from . import detection as detection
 from . import files as files
 from . import search as search
+
+import numpy as np
+from collections.abc import Callable
+from typing import TypeAlias
+from numpy.typing import NDArray
+from gridlane._types import Complexes, Floats, Ints
+
+_Options: TypeAlias = tuple[float, int, int]
+_Progress: TypeAlias = Callable[[int], object] | None
+_Verdicts: TypeAlias = tuple[NDArray[np.int8], NDArray[np.int32], Floats, NDArray[np.bool_]]
+_Summaries: TypeAlias = tuple[Floats, Floats, Floats, Floats, Ints, Ints, Ints]
+
+def instruction_set() -> str: ...
+
+class Engine:
+    def __init__(
+        self,
+        base_mva: float,
+        bus: Floats,
+        gen: Floats,
+        branch: Floats,
+        gen_bus: Ints,
+        from_bus: Ints,
+        to_bus: Ints,
+        load_shares: Floats | None,
+        regulation: Floats | None,
+        branch_shunts: Floats | None,
+        slack_weights: Floats | None,
+        /,
+    ) -> None: ...
+    def coordinates(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]: ...
+    def admittances(self) -> Complexes: ...
+    def branch_flows(self, voltage: Complexes, /) -> tuple[Complexes, Complexes]: ...
+    def islands(self) -> Ints: ...
+    def references(self) -> Ints: ...
+
+class OperatingPoint:
+    def __init__(self, engine: Engine, voltage: Complexes, controls: bytes, /) -> None: ...
+    def generator_outputs(self) -> Complexes: ...
+    def loads(self) -> Complexes: ...
+    def mismatches(self) -> Complexes: ...
+    def limits(self) -> NDArray[np.int8]: ...
+    def held(self) -> NDArray[np.uint8]: ...
+    def jacobian(self) -> Floats: ...
+
+def power_flow(
+    engine: Engine, start: int, voltage: Complexes | None, options: _Options, /
+) -> tuple[int, int, float, Complexes, bytes]: ...
+def dc_power_flow(engine: Engine, /) -> tuple[bool, Floats, Floats]: ...
+def power_flow_batch(
+    engine: Engine,
+    rows: int,
+    load_p: Floats | None,
+    load_q: Floats | None,
+    gen_p: Floats | None,
+    gen_q: Floats | None,
+    options: _Options,
+    voltage: Complexes | None,
+    summarize: bool,
+    threads: int,
+    progress: _Progress,
+    /,
+) -> tuple[_Verdicts, _Summaries | None]: ...
+def summarize(engine: Engine, voltage: Complexes, /) -> _Summaries: ...

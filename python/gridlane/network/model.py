@@ -195,6 +195,21 @@ class Network:
             raise InputError("distributed slack needs a running generator with a positive weight")
         return shared
 
+    @cached_property
+    def _engine(self) -> _core.Engine:
+        """The ordering, admittances and islands, found at the first solve."""
+        regulation = self.regulation
+        if regulation is not None:
+            targets, weights = regulation.T
+            target_rows = np.where(targets == 0, self.gen_bus_rows, self._lookup.find(targets)[0])
+            regulation = np.column_stack([target_rows, weights])
+        return _core.Engine(
+            *(self.base_mva, self.bus, self.gen, self.branch),
+            *(self.gen_bus_rows, self.from_bus_rows, self.to_bus_rows),
+            *(self.load_shares, regulation, self.branch_shunts),
+            None if self.slack_weights is None else self.slack_weights[:, None],
+        )
+
     def _arguments(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self) if item.init}
 
@@ -212,4 +227,11 @@ class Network:
         return (
             f"<Network {self.name}: {len(self.bus):,} buses, {len(self.branch):,} branches, "
             f"{len(self.gen):,} generators, {self.load_p_mw.sum():,.6g} MW of load>"
+        )
+
+
+def require_network(net: object) -> None:
+    if not isinstance(net, Network):
+        raise InputError(
+            f"a study needs a Network, not a {type(net).__name__}: see load and Network.from_matpower"
         )

@@ -1,0 +1,95 @@
+#include "bindings/engine.hpp"
+#include "gridlane/powerflow/outputs.hpp"
+
+namespace gridlane::bindings {
+namespace {
+
+Table table(const Array<double>& array, const char* name, py::ssize_t least_columns, py::ssize_t rows = kAnyLength) {
+  const auto numbers = checked(array, name, {rows, kAnyLength});
+  if (array.shape(1) < least_columns) throw std::invalid_argument(std::string(name) + " has too few columns");
+  return {numbers.data(), static_cast<int>(array.shape(0)), static_cast<int>(array.shape(1))};
+}
+
+using Optional = std::optional<Array<double>>;
+
+std::unique_ptr<Engine> make_engine(double base_mva, const Array<double>& bus, const Array<double>& gen,
+                                    const Array<double>& branch, const Array<std::int64_t>& gen_bus,
+                                    const Array<std::int64_t>& from_bus, const Array<std::int64_t>& to_bus,
+                                    const Optional& load_shares, const Optional& regulation,
+                                    const Optional& branch_shunts, const Optional& slack_weights) {
+  CaseTables tables{};
+  tables.base_mva = base_mva;
+  tables.bus = table(bus, "bus", 13);
+  tables.gen = table(gen, "gen", 10);
+  tables.branch = table(branch, "branch", 11);
+  if (tables.bus.rows == 0) throw std::invalid_argument("the bus table is empty");
+  tables.gen_bus = checked_rows(gen_bus, "gen_bus", tables.bus.rows, tables.gen.rows);
+  tables.from_bus = checked_rows(from_bus, "from_bus", tables.bus.rows, tables.branch.rows);
+  tables.to_bus = checked_rows(to_bus, "to_bus", tables.bus.rows, tables.branch.rows);
+  if (load_shares) tables.load_shares = table(*load_shares, "load_shares", 4, tables.bus.rows);
+  if (regulation) tables.regulation = table(*regulation, "regulation", 2, tables.gen.rows);
+  if (branch_shunts) tables.branch_shunts = table(*branch_shunts, "branch_shunts", 4, tables.branch.rows);
+  if (slack_weights) tables.slack_weights = table(*slack_weights, "slack_weights", 1, tables.gen.rows);
+  for (int g = 0; g < tables.regulation.rows; ++g) {
+    const double row = tables.regulation(g, 0);
+    if (!(row >= 0 && row < tables.bus.rows)) throw std::invalid_argument("a regulated bus does not exist");
+  }
+  const py::gil_scoped_release released;
+  return std::make_unique<Engine>(tables);
+}
+
+// The rows and columns, in the file's order, of the diagonal and then of the other entries.
+py::tuple coordinates(const Engine& engine) {
+  const Pattern& pattern = engine.grid.pattern;
+  std::vector<int> rows = pattern.file_row;
+  std::vector<int> columns = pattern.file_row;
+  for (int bus = 0; bus < pattern.size; ++bus) rows.insert(rows.end(), pattern.neighbours.length(bus), pattern.file_row[bus]);
+  for (const int other : pattern.neighbours.column) columns.push_back(pattern.file_row[other]);
+  return py::make_tuple(to_array(rows), to_array(columns));
+}
+
+Array<Complex> admittances(const Engine& engine) {
+  std::vector<Complex> entries = engine.model.diagonal;
+  entries.insert(entries.end(), engine.model.off_diagonal.begin(), engine.model.off_diagonal.end());
+  return to_array(entries);
+}
+
+py::tuple branch_flows(const Engine& engine, const Array<Complex>& voltage) {
+  const auto rows = checked(voltage, "voltage", {kAnyLength, engine.grid.size()});
+  const py::ssize_t branches = std::ssize(engine.grid.branches);
+  const py::ssize_t count = voltage.shape(0);
+  Array<Complex> from({count, branches});
+  Array<Complex> to({count, branches});
+  Complex* const from_flows = from.mutable_data();
+  Complex* const to_flows = to.mutable_data();
+  {
+    const py::gil_scoped_release released;
+    for (py::ssize_t row = 0; row < count; ++row) {
+      write_branch_flows(engine.grid, &rows[row * engine.grid.size()], from_flows + row * branches, to_flows + row * branches);
+    }
+  }
+  return py::make_tuple(from, to);
+}
+
+}  // namespace
+
+void bind_network(py::module_& module) {
+  module.def("instruction_set", &instruction_set);
+  py::class_<Engine>(module, "Engine")
+      .def(py::init(&make_engine))
+      .def("coordinates", &coordinates)
+      .def("admittances", &admittances)
+      .def("branch_flows", &branch_flows)
+      .def("islands",
+           [](const Engine& engine) {
+             return by_file_row<std::int64_t>(engine.grid, [&](int bus) { return engine.model.island[bus]; });
+           })
+      .def("references", [](const Engine& engine) {
+        std::vector<std::int64_t> rows;
+        rows.reserve(engine.model.references.size());
+        for (const int bus : engine.model.references) rows.push_back(engine.grid.pattern.file_row[bus]);
+        return to_array(rows);
+      });
+}
+
+}  // namespace gridlane::bindings

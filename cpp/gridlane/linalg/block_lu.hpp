@@ -1,0 +1,51 @@
+// LU factorisation on the fixed pattern, with an optional border and a pivoting fallback.
+#pragma once
+
+#include <memory>
+#include <span>
+#include <vector>
+
+#include "gridlane/linalg/block_matrix.hpp"
+#include "gridlane/parallel/dispatch.hpp"
+
+namespace gridlane {
+
+// One more unknown and one more equation: [A column; row corner]. In a vector, it is the first value of a
+// pair that follows those of the buses.
+struct Border {
+  SparseVector column, row;
+  double corner = 0;
+};
+
+class BlockLU {
+ public:
+  BlockLU();
+  BlockLU(BlockLU&&) noexcept;
+  BlockLU& operator=(BlockLU&&) noexcept;
+  ~BlockLU();
+
+  // False if the matrix is singular. Eliminates in the pattern's order, and pivots only if that is unsafe.
+  bool factorize(const BlockMatrix& matrix, std::span<const Border> borders = {});
+
+  // In place, on one pair per bus and per border. Any number of threads may solve at once.
+  void solve(std::span<Pair> x) const;
+  void solve_transposed(std::span<Pair> x) const;
+
+  // The factors, for kernels that work on many right-hand sides. Null with a border or after pivoting.
+  [[nodiscard]] const Factors* plain_factors() const { return general_ ? nullptr : &factors_; }
+
+ private:
+  class General;
+  class Bordered;
+  class Pivoted;
+
+  Factors factors_;
+  std::vector<Block> row_;
+  std::unique_ptr<General> general_;
+};
+
+// Returns the largest entry of U, which tells whether the pivots were safe; NaN if one was zero.
+GRIDLANE_KERNEL(double eliminate(const BlockMatrix& matrix, Factors& factors, Block* row))
+GRIDLANE_KERNEL(void substitute(const Factors& factors, Pair* x))
+
+}  // namespace gridlane

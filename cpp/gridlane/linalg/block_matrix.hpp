@@ -1,0 +1,64 @@
+// Sparse matrices with one 2x2 block per pair of joined buses.
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "gridlane/linalg/pattern.hpp"
+
+namespace gridlane {
+
+// A bus's two unknowns (angle, relative change of magnitude) or two equations (P, Q), in one register.
+using Pair = double __attribute__((vector_size(16)));
+
+// [a b; c d], stored by columns.
+template <class Scalar>
+struct alignas(4 * sizeof(Scalar)) BlockOf {
+  Scalar a, c, b, d;
+};
+using Block = BlockOf<double>;
+
+struct BlockMatrix {
+  explicit BlockMatrix(const Pattern& shape)
+      : pattern(&shape), diagonal(shape.size), off_diagonal(shape.neighbours.entries()) {}
+
+  // Swaps one of a bus's two equations for "this unknown does not change", which keeps the pattern.
+  void hold(int bus, int equation) {
+    const auto clear = [equation](Block& block) {
+      (equation == 0 ? block.a : block.c) = 0;
+      (equation == 0 ? block.b : block.d) = 0;
+    };
+    for (int k = pattern->neighbours.start[bus]; k < pattern->neighbours.start[bus + 1]; ++k) {
+      clear(off_diagonal[k]);
+    }
+    clear(diagonal[bus]);
+    (equation == 0 ? diagonal[bus].a : diagonal[bus].d) = 1;
+  }
+
+  const Pattern* pattern;
+  std::vector<Block> diagonal;
+  std::vector<Block> off_diagonal;  // on pattern->neighbours
+};
+
+// A sparse row or column: a pair of values at each of a few buses.
+struct SparseEntry {
+  int bus;
+  Pair value;
+};
+using SparseVector = std::vector<SparseEntry>;
+
+inline double dot(const SparseVector& sparse, const Pair* dense) {
+  Pair sum{};
+  for (const auto& [bus, value] : sparse) sum += value * dense[bus];
+  return sum[0] + sum[1];
+}
+
+// A = L U, where U has a unit diagonal and L's diagonal blocks are kept inverted.
+template <class Scalar>
+struct FactorsOf {
+  const Pattern* pattern = nullptr;
+  std::vector<BlockOf<Scalar>> lower, inverse_pivot, upper;
+};
+using Factors = FactorsOf<double>;
+
+}  // namespace gridlane

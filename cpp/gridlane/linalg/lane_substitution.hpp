@@ -1,0 +1,54 @@
+// Substitution with one set of factors and a right-hand side per lane. Only for *_kernels.cpp files.
+#pragma once
+
+#include "gridlane/linalg/block_matrix.hpp"
+#include "gridlane/parallel/lanes.hpp"
+
+GRIDLANE_BEGIN_TARGET
+
+template <class Scalar, class Real>
+GRIDLANE_INLINE Two<Real> times(const BlockOf<Scalar>& m, const Two<Real>& x) {
+  return {m.a * x.first + m.b * x.second, m.c * x.first + m.d * x.second};
+}
+
+template <class Scalar, class Real>
+GRIDLANE_INLINE void subtract_product(Two<Real>& target, const BlockOf<Scalar>& m, const Two<Real>& x) {
+  target.first = target.first - m.a * x.first - m.b * x.second;
+  target.second = target.second - m.c * x.first - m.d * x.second;
+}
+
+// A triangular factor as bare pointers, which the compiler keeps in registers across a sweep.
+template <class Scalar>
+struct Triangle {
+  Triangle(const SparseRows& rows, const std::vector<BlockOf<Scalar>>& blocks)
+      : start(rows.start.data()), column(rows.column.data()), values(blocks.data()) {}
+
+  // `sum` less row i times x.
+  template <class Real>
+  GRIDLANE_INLINE Two<Real> reduce(int i, Two<Real> sum, const Two<Real>* x) const {
+    for (int k = start[i], end = start[i + 1]; k < end; ++k) subtract_product(sum, values[k], x[column[k]]);
+    return sum;
+  }
+
+  const int* start;
+  const int* column;
+  const BlockOf<Scalar>* values;
+};
+
+// x = inv(L) x
+template <class Scalar, class Real>
+void substitute_forward(const FactorsOf<Scalar>& factors, Two<Real>* x) {
+  const Triangle<Scalar> lower(factors.pattern->lower, factors.lower);
+  for (int i = 0, size = factors.pattern->size; i < size; ++i) {
+    x[i] = times(factors.inverse_pivot[i], lower.reduce(i, x[i], x));
+  }
+}
+
+// x = inv(U) x
+template <class Scalar, class Real>
+void substitute_backward(const FactorsOf<Scalar>& factors, Two<Real>* x) {
+  const Triangle<Scalar> upper(factors.pattern->upper, factors.upper);
+  for (int i = factors.pattern->size - 1; i >= 0; --i) x[i] = upper.reduce(i, x[i], x);
+}
+
+GRIDLANE_END_TARGET

@@ -1,0 +1,40 @@
+// The order of elimination and the sparsity of the factors, found once per network.
+#pragma once
+
+#include <span>
+#include <utility>
+#include <vector>
+
+namespace gridlane {
+
+// Compressed rows: row i has the entries start[i] to start[i + 1], by ascending column.
+struct SparseRows {
+  std::vector<int> start;
+  std::vector<int> column;
+
+  [[nodiscard]] int entries() const { return static_cast<int>(column.size()); }
+  [[nodiscard]] int length(int row) const { return start[row + 1] - start[row]; }
+  [[nodiscard]] int find(int row, int wanted) const;
+};
+
+// Inside the core, buses are numbered in the order of elimination.
+struct Pattern {
+  // `edges` join rows of the file's bus table; they may repeat.
+  Pattern(int buses, std::span<const std::pair<int, int>> edges);
+
+  int size;
+  std::vector<int> position;  // of each row of the file
+  std::vector<int> file_row;  // of each bus
+  SparseRows neighbours;      // the matrix without its diagonal
+  SparseRows lower, upper;    // the factors without their diagonals
+  std::vector<int> mirror;    // for entry (i, j) of `upper`, entry (j, i) of `lower`
+
+  // Bounds of consecutive blocks of buses. Each holds whole subtrees of the elimination tree and fits in
+  // cache. The buses from the last bound on are the top of the tree: a block touches only itself and them.
+  std::vector<int> blocks;
+
+  // In the elimination tree; -1 at a root.
+  [[nodiscard]] int parent(int bus) const { return upper.length(bus) > 0 ? upper.column[upper.start[bus]] : -1; }
+};
+
+}  // namespace gridlane

@@ -1,0 +1,34 @@
+// For *_kernels.cpp files, which are compiled once per vector width.
+//
+// No file is built with -mavx: the linker could then pick an AVX copy of some shared inline function, and
+// the baseline path would crash on an old processor. Only what stands between GRIDLANE_BEGIN_TARGET and
+// GRIDLANE_END_TARGET gets the wider instructions, and that lies in a namespace of its own.
+#pragma once
+
+#ifdef GRIDLANE_X86
+#include <immintrin.h>
+#endif
+
+#define GRIDLANE_PRAGMA(...) _Pragma(#__VA_ARGS__)
+
+#ifdef __clang__
+#define GRIDLANE_PUSH(features) \
+  GRIDLANE_PRAGMA(clang attribute push(__attribute__((target(features))), apply_to = function))
+#define GRIDLANE_POP GRIDLANE_PRAGMA(clang attribute pop)
+#else
+#define GRIDLANE_PUSH(features) GRIDLANE_PRAGMA(GCC push_options) GRIDLANE_PRAGMA(GCC target(features))
+#define GRIDLANE_POP GRIDLANE_PRAGMA(GCC pop_options)
+#endif
+
+#if GRIDLANE_VECTOR_BITS == 512
+#define GRIDLANE_BEGIN_TARGET GRIDLANE_PUSH("avx2,fma,avx512f,avx512dq,avx512vl") namespace gridlane::v512 {
+#define GRIDLANE_END_TARGET } GRIDLANE_POP
+#elif GRIDLANE_VECTOR_BITS == 256
+#define GRIDLANE_BEGIN_TARGET GRIDLANE_PUSH("avx2,fma") namespace gridlane::v256 {
+#define GRIDLANE_END_TARGET } GRIDLANE_POP
+#else
+#define GRIDLANE_BEGIN_TARGET namespace gridlane::v128 {
+#define GRIDLANE_END_TARGET }
+#endif
+
+#define GRIDLANE_INLINE [[gnu::always_inline]] inline

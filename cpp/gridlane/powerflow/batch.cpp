@@ -1,0 +1,178 @@
+#include "gridlane/powerflow/batch.hpp"
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <numeric>
+
+namespace gridlane {
+namespace {
+
+// Shared factors serve well only near their anchor. So rows are sorted by their level of load, and each
+// band of levels is anchored at the mean of its own rows.
+constexpr double kBandWidth = 0.08;  // of the highest level
+constexpr std::size_t kLeastBandRows = 96;
+constexpr std::size_t kMostBands = 12;
+constexpr int kLevelSamples = 48;
+constexpr std::size_t kRowsInMean = 24;
+constexpr std::size_t kLeastLaneRows = 3;
+
+struct Band {
+  std::span<const std::size_t> rows;
+  std::unique_ptr<Anchor> anchor;
+};
+
+// The sum of a row's first few loads from four stretches of the bus table: a few cache lines tell the level.
+double sampled_sum(const double* row, int count) {
+  if (!row) return 0;
+  const int run = std::min(kLevelSamples, count / 4 + 1);
+  double sum = 0;
+  for (int first = 0; first < count; first += count / 4 + 1) {
+    sum = std::reduce(row + first, row + std::min(first + run, count), sum);
+  }
+  return std::isfinite(sum) ? sum : 0;
+}
+
+std::vector<Band> make_bands(const Grid& grid, const Batch& batch, std::vector<std::size_t>& order) {
+  order.resize(batch.rows);
+  std::iota(order.begin(), order.end(), 0);
+  std::vector<Band> bands;
+  std::size_t first = 0;
+  if (batch.rows >= 2 * kLeastBandRows) {
+    std::vector<double> level(batch.rows);
+    for (const std::size_t row : order) {
+      level[row] = batch.load_p.stride != 0 ? sampled_sum(batch.load_p[row], grid.size())
+                                            : sampled_sum(batch.gen_p[row], static_cast<int>(grid.generators.size()));
+    }
+    std::vector<std::size_t> sorted = order;
+    std::ranges::sort(sorted, {}, [&](std::size_t row) { return std::pair(level[row], row); });
+    const double low = level[sorted[batch.rows / 50]];
+    const double high = level[sorted[batch.rows - 1 - batch.rows / 50]];
+    const double width = std::max(kBandWidth * std::max(std::abs(low), std::abs(high)), (high - low) / kMostBands);
+    if (high - low > 1.5 * width) {
+      order = std::move(sorted);
+      for (std::size_t next = kLeastBandRows; next + kLeastBandRows <= batch.rows; next += kMostLanes) {
+        if (next - first < kLeastBandRows || level[order[next]] - std::max(low, level[order[first]]) < width) continue;
+        if (bands.size() + 1 == kMostBands) break;
+        bands.push_back({std::span(order).subspan(first, next - first), nullptr});
+        first = next;
+      }
+    }
+  }
+  bands.push_back({std::span(order).subspan(first), nullptr});
+  return bands;
+}
+
+// Over a sample of the rows, leaving out the lowest and highest value of each column and any that is not
+// finite, so that one wild row cannot drag the anchor away from the others.
+std::vector<double> typical_row(const InputRows& input, std::span<const std::size_t> rows, std::size_t columns) {
+  if (!input.first) return {};
+  const std::size_t samples = input.stride == 0 ? 1 : std::min(kRowsInMean, rows.size());
+  std::vector<double> sum(columns, 0);
+  std::vector<double> count(columns, 0);
+  std::vector<double> lowest(columns, kInfinity);
+  std::vector<double> highest(columns, -kInfinity);
+  for (std::size_t k = 0; k < samples; ++k) {
+    const double* row = input[rows[(2 * k + 1) * rows.size() / (2 * samples)]];
+    for (std::size_t j = 0; j < columns; ++j) {
+      const bool finite = std::abs(row[j]) < kInfinity;
+      sum[j] += finite ? row[j] : 0;
+      count[j] += finite ? 1 : 0;
+      lowest[j] = finite && row[j] < lowest[j] ? row[j] : lowest[j];
+      highest[j] = finite && row[j] > highest[j] ? row[j] : highest[j];
+    }
+  }
+  for (std::size_t j = 0; j < columns; ++j) {
+    sum[j] = count[j] > 2 ? (sum[j] - lowest[j] - highest[j]) / (count[j] - 2) : sum[j] / std::max(count[j], 1.0);
+  }
+  return sum;
+}
+
+std::unique_ptr<Anchor> make_anchor(const PreparedModel& model, const Batch& batch, std::span<const std::size_t> rows,
+                                    const SolveOptions& options) {
+  const std::size_t generators = model.grid->generators.size();
+  const std::array means{typical_row(batch.load_p, rows, model.size()), typical_row(batch.load_q, rows, model.size()),
+                         typical_row(batch.gen_p, rows, generators), typical_row(batch.gen_q, rows, generators)};
+  const auto mean = [&](int k) { return means[k].empty() ? nullptr : means[k].data(); };
+  auto anchor = std::make_unique<Anchor>(model, Scenario{mean(0), mean(1), mean(2), mean(3)}, options);
+  return anchor->usable() ? std::move(anchor) : std::make_unique<Anchor>(model, Scenario{}, options);
+}
+
+class Worker {
+ public:
+  Worker(const Engine& engine, const SolveOptions& options)
+      : engine_(engine), options_(options), lanes_(GRIDLANE_DISPATCH(make_lane_solver)(engine.model, options)) {}
+
+  void solve(const Batch& batch, const Anchor* anchor, std::span<const std::size_t> rows, const BatchOutput& output) {
+    const std::size_t count = rows.size();
+    std::array<Scenario, kMostLanes> scenarios;
+    std::array<Verdict, kMostLanes> verdicts;
+    for (std::size_t lane = 0; lane < count; ++lane) scenarios[lane] = batch.scenario(rows[lane]);
+    if (anchor && anchor->usable()) lanes_->solve(*anchor, std::span(scenarios).first(count), std::span(verdicts).first(count));
+    for (std::size_t lane = 0; lane < count; ++lane) {
+      if (!verdicts[lane].converged()) verdicts[lane] = solve_alone(scenarios[lane], static_cast<int>(lane));
+      output.verdicts[rows[lane]] = verdicts[lane];
+    }
+    if (!output.voltages.empty()) {
+      std::array<Complex*, kMostLanes> targets{};
+      for (std::size_t lane = 0; lane < count; ++lane) targets[lane] = &output.voltages[rows[lane] * engine_.grid.size()];
+      lanes_->write_voltages(std::span(targets).first(count));
+    }
+    if (!output.summaries.empty()) {
+      std::array<Summary, kMostLanes> summaries;
+      lanes_->summarize({}, std::span(summaries).first(count));
+      for (std::size_t lane = 0; lane < count; ++lane) output.summaries[rows[lane]] = summaries[lane];
+    }
+  }
+
+ private:
+  // Exactly as a single power flow would, so that the verdict is the same.
+  Verdict solve_alone(const Scenario& scenario, int lane) {
+    if (!solver_) solver_ = engine_.solver();
+    solver_->pose(engine_.model, scenario);
+    const Verdict verdict = solver_->solve(Start::kAuto, options_);
+    const std::span<const Complex> voltage = solver_->equations.state.voltage;
+    lanes_->set_voltages(lane, engine_.model, voltage.first(verdict.converged() ? voltage.size() : 0));
+    return verdict;
+  }
+
+  const Engine& engine_;
+  SolveOptions options_;
+  std::unique_ptr<LaneSolver> lanes_;
+  Engine::Lease solver_;
+};
+
+}  // namespace
+
+void solve_batch(const Engine& engine, const Batch& batch, const SolveOptions& options, const Execution& execution,
+                 const BatchOutput& output) {
+  std::vector<std::size_t> order;
+  std::vector<Band> bands = make_bands(engine.grid, batch, order);
+  if (batch.rows >= kLeastLaneRows && !engine.model.has_border()) {
+    Execution quiet{execution.threads, nullptr};
+    if (execution.progress) quiet.progress = [&](std::size_t /*bands*/) { execution.progress(0); };
+    parallel_for(bands.size(), 1, quiet, [&](std::size_t b, std::size_t /*end*/, int /*worker*/) {
+      bands[b].anchor = make_anchor(engine.model, batch, bands[b].rows, options);
+    });
+  }
+  // Bands begin at multiples of the widest group, so no group straddles two.
+  std::vector<std::unique_ptr<Worker>> workers(execution.threads);
+  parallel_for(batch.rows, lane_count(), execution, [&](std::size_t begin, std::size_t end, int worker) {
+    if (!workers[worker]) workers[worker] = std::make_unique<Worker>(engine, options);
+    const auto band = std::ranges::find_if(bands, [&](const Band& b) { return &order[begin] <= &b.rows.back(); });
+    workers[worker]->solve(batch, band->anchor.get(), std::span(order).subspan(begin, end - begin), output);
+  });
+}
+
+void summarize_voltages(const Model& model, std::span<const Complex> voltages, std::span<Summary> summaries) {
+  const auto lanes = GRIDLANE_DISPATCH(make_lane_solver)(model, {});
+  std::array<const Complex*, kMostLanes> rows{};
+  for (std::size_t first = 0; first < summaries.size(); first += lane_count()) {
+    const std::size_t count = std::min<std::size_t>(lane_count(), summaries.size() - first);
+    for (std::size_t lane = 0; lane < count; ++lane) rows[lane] = &voltages[(first + lane) * model.size()];
+    lanes->read_voltages(std::span(rows).first(count));
+    lanes->summarize({}, summaries.subspan(first, count));
+  }
+}
+
+}  // namespace gridlane

@@ -1,0 +1,172 @@
+#include "gridlane/powerflow/equations.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+namespace gridlane {
+namespace {
+
+Complex each_times(Complex a, Complex b) { return {a.real() * b.real(), a.imag() * b.imag()}; }
+
+Pair row_of(const Block& block, int equation) {
+  return equation == 0 ? Pair{block.a, block.b} : Pair{block.c, block.d};
+}
+
+}  // namespace
+
+void Equations::prepare() {
+  const int size = model->size();
+  state.shared.resize(model->slack_groups.size() + model->groups.size());
+  state.limits.resize(model->sources.size());
+  held = model->held;
+  specified.resize(size);
+  supplied.resize(size);
+  for (int bus = 0; bus < size; ++bus) specified[bus] = injections.generation[bus] - injections.load[bus];
+  for (std::size_t s = 0; s < state.limits.size(); ++s) {
+    if (state.limits[s] == Limit::kNone) continue;
+    const Source& source = model->sources[s];
+    held[source.bus] &= kAngleHeld;
+    specified[source.bus] += Complex(0, state.limits[s] == Limit::kUpper ? source.q_max : source.q_min);
+  }
+  active_groups_.clear();
+  for (int group = 0; group < std::ssize(model->groups); ++group) {
+    if (group_regulates(group)) active_groups_.push_back(group);
+  }
+  residual.resize(size + model->slack_groups.size() + active_groups_.size());
+}
+
+bool Equations::group_regulates(int group) const {
+  return std::ranges::any_of(model->groups[group].sources, [&](int s) { return state.limits[s] == Limit::kNone; });
+}
+
+Complex Equations::drawn(int bus, Complex nominal) const {
+  if (model->grid->load_shares.empty()) return nominal;
+  const auto& [current, admittance] = model->grid->load_shares[bus];
+  const double square = squared(state.voltage[bus]);
+  return nominal + each_times(nominal, current * (std::sqrt(square) - 1) + admittance * (square - 1));
+}
+
+Complex Equations::load_slope(int bus) const {
+  if (model->grid->load_shares.empty()) return 0;
+  const auto& [current, admittance] = model->grid->load_shares[bus];
+  const double square = squared(state.voltage[bus]);
+  return each_times(injections.load[bus], current * std::sqrt(square) + admittance * (2 * square));
+}
+
+Mismatch Equations::evaluate() {
+  const bool dependent_loads = !model->grid->load_shares.empty();
+  if (!dependent_loads && !model->has_border()) return GRIDLANE_DISPATCH(power_mismatch)(*this, specified.data());
+
+  const int size = model->size();
+  const auto load_change = [&](int bus) { return drawn(bus, injections.load[bus]) - injections.load[bus]; };
+  wanted_ = specified;
+  for (int bus = 0; dependent_loads && bus < size; ++bus) wanted_[bus] -= load_change(bus);
+  for (std::size_t k = 0; k < model->slack_groups.size(); ++k) {
+    for (const auto& [bus, share] : model->slack_groups[k].shares) wanted_[bus] += share[0] * state.shared[k];
+  }
+  for (const int group : active_groups_) {
+    for (const int s : model->groups[group].sources) {
+      const Source& source = model->sources[s];
+      if (state.limits[s] == Limit::kNone) wanted_[source.bus] += Complex(0, source.share * group_output(group));
+    }
+  }
+  Mismatch mismatch = GRIDLANE_DISPATCH(power_mismatch)(*this, wanted_.data());
+
+  int row = size;
+  const auto add_row = [&](double value, double floor) {
+    residual[row++] = Pair{value, 0};
+    mismatch.largest = std::max(mismatch.largest, std::abs(value));
+    if (std::abs(value) > floor) mismatch.above_floor = std::max(mismatch.above_floor, std::abs(value));
+    mismatch.sum_of_squares += value * value;
+  };
+  for (const SlackGroup& group : model->slack_groups) {
+    add_row((wanted_[group.reference] - supplied[group.reference]).real(), model->rounding_floor[group.reference]);
+  }
+  for (const int group : active_groups_) {
+    const int bus = model->groups[group].bus;
+    add_row(magnitude_gap(state.voltage[bus], model->set_point[bus]), 0);
+  }
+  for (int bus = 0; dependent_loads && bus < size; ++bus) supplied[bus] += load_change(bus);
+  return mismatch;
+}
+
+const BlockMatrix& Equations::full_jacobian() {
+  GRIDLANE_DISPATCH(assemble_jacobian)(*model, state.voltage.data(), jacobian_);
+  for (int bus = 0; bus < std::ssize(model->grid->load_shares); ++bus) {
+    const Complex slope = load_slope(bus);
+    jacobian_.diagonal[bus].b += slope.real();
+    jacobian_.diagonal[bus].d += slope.imag();
+  }
+  return jacobian_;
+}
+
+SparseVector Equations::power_row(int bus, int equation) const {
+  const SparseRows& neighbours = model->grid->pattern.neighbours;
+  const Complex voltage = state.voltage[bus];
+  const Complex own = squared(voltage) * std::conj(model->diagonal[bus]);
+  Complex power = own;
+  SparseVector row;
+  row.reserve(neighbours.length(bus) + 1);
+  for (int k = neighbours.start[bus]; k < neighbours.start[bus + 1]; ++k) {
+    const Complex a = voltage * std::conj(model->off_diagonal[k] * state.voltage[neighbours.column[k]]);
+    row.push_back({neighbours.column[k], row_of(coupling_block(a), equation)});
+    power += a;
+  }
+  const Complex slope = load_slope(bus);
+  row.push_back({bus, row_of(own_block(power, own), equation) + Pair{0, equation == 0 ? slope.real() : slope.imag()}});
+  return row;
+}
+
+std::vector<Border> Equations::borders() const {
+  std::vector<Border> result;
+  for (const SlackGroup& group : model->slack_groups) {
+    Border& border = result.emplace_back(Border{{}, power_row(group.reference, 0)});
+    for (const auto& [bus, share] : group.shares) {
+      if (bus == group.reference) {
+        border.corner -= share[0];
+      } else {
+        border.column.push_back({bus, -share});
+      }
+    }
+  }
+  for (const int group : active_groups_) {
+    Border& border = result.emplace_back(Border{{}, {{model->groups[group].bus, Pair{0, 1}}}});
+    for (const int s : model->groups[group].sources) {
+      const Source& source = model->sources[s];
+      if (state.limits[s] == Limit::kNone) border.column.push_back({source.bus, Pair{0, -source.share}});
+    }
+  }
+  return result;
+}
+
+bool Equations::factorize() {
+  full_jacobian();
+  for (int bus = 0; bus < model->size(); ++bus) {
+    if (held[bus] == 0) continue;
+    if (held[bus] & kAngleHeld) jacobian_.hold(bus, 0);
+    if (held[bus] & kMagnitudeHeld) jacobian_.hold(bus, 1);
+  }
+  return lu.factorize(jacobian_, borders());
+}
+
+void Equations::advance(std::span<const Pair> step, double length) {
+  GRIDLANE_DISPATCH(rotate_and_scale)(state.voltage, step.data(), length);
+  const std::size_t slack_groups = model->slack_groups.size();
+  const auto border = step.subspan(model->size());
+  for (std::size_t k = 0; k < border.size(); ++k) {
+    state.shared[k < slack_groups ? k : slack_groups + active_groups_[k - slack_groups]] += length * border[k][0];
+  }
+}
+
+void Equations::differentiate(const Injections& direction, std::vector<Pair>& change) const {
+  const auto net = [&](int bus) { return direction.generation[bus] - drawn(bus, direction.load[bus]); };
+  change.assign(residual.size(), Pair{});
+  int row = 0;
+  for (; row < model->size(); ++row) {
+    const Complex power = net(row);
+    change[row] = Pair{held[row] & kAngleHeld ? 0 : power.real(), held[row] & kMagnitudeHeld ? 0 : power.imag()};
+  }
+  for (const SlackGroup& group : model->slack_groups) change[row++][0] = net(group.reference).real();
+}
+
+}  // namespace gridlane

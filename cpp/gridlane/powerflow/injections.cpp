@@ -1,0 +1,39 @@
+#include "gridlane/powerflow/injections.hpp"
+
+namespace gridlane {
+
+void Injections::assign(const Model& model, const Scenario& scenario) {
+  const Grid& grid = *model.grid;
+  const auto value = [per_unit = 1 / grid.base_mva](const double* given, std::size_t row, double own) {
+    return given ? given[row] * per_unit : own;
+  };
+  load.resize(grid.size());
+  for (int bus = 0; bus < grid.size(); ++bus) {
+    const int row = grid.pattern.file_row[bus];
+    const Complex own = grid.buses[bus].load;
+    load[bus] = {value(scenario.load_p, row, own.real()), value(scenario.load_q, row, own.imag())};
+    if (!model.live(bus)) load[bus] = 0;
+  }
+  generation.assign(grid.size(), 0);
+  for (std::size_t g = 0; g < grid.generators.size(); ++g) {
+    if (!model.generator_on[g]) continue;
+    const Generator& unit = grid.generators[g];
+    generation[unit.bus] += Complex(value(scenario.gen_p, g, unit.output.real()),
+                                    has_fixed_q(model, unit) ? value(scenario.gen_q, g, unit.output.imag()) : 0);
+  }
+}
+
+void Injections::add(double factor, const Injections& other) {
+  for (std::size_t bus = 0; bus < load.size(); ++bus) {
+    load[bus] += factor * other.load[bus];
+    generation[bus] += factor * other.generation[bus];
+  }
+}
+
+bool Injections::finite() const {
+  Complex zero = 0;
+  for (std::size_t bus = 0; bus < load.size(); ++bus) zero += 0.0 * (load[bus] + generation[bus]);
+  return zero == 0.0;
+}
+
+}  // namespace gridlane

@@ -1,0 +1,34 @@
+// The load and generation of one scenario.
+#pragma once
+
+#include <cstddef>
+#include <vector>
+
+#include "gridlane/network/model.hpp"
+
+namespace gridlane {
+
+// A row of the user's arrays, in MW and MVAr and in the file's order. Null keeps the network's own values.
+struct Scenario {
+  const double* load_p = nullptr;
+  const double* load_q = nullptr;
+  const double* gen_p = nullptr;
+  const double* gen_q = nullptr;
+};
+
+// Per bus, in per unit. `generation` leaves out what the solution decides: the sources' reactive power.
+struct Injections {
+  Injections() = default;
+  explicit Injections(const Model& model, const Scenario& scenario = {}) { assign(model, scenario); }
+
+  void assign(const Model& model, const Scenario& scenario);
+  void add(double factor, const Injections& other);
+  [[nodiscard]] bool finite() const;
+
+  std::vector<Complex> load, generation;
+};
+
+// Whether this generator's reactive power is given, as it is on a PQ bus.
+inline bool has_fixed_q(const Model& model, const Generator& unit) { return model.source_at[unit.bus] < 0; }
+
+}  // namespace gridlane

@@ -1,0 +1,155 @@
+// Reactive limits in the lanes, without new factors. Only for *_kernels.cpp files.
+//
+// Each lane starts with the anchor's sources at their limits, and "flips" a few. A flipped source needs its
+// other equation (Q for the magnitude, or the reverse), which the shared matrix lacks. But the right-hand
+// side of the equation that it does have is then free, and a small dense system per lane chooses those free
+// values so that the other equations hold.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <vector>
+
+#include "gridlane/linalg/lane_substitution.hpp"
+#include "gridlane/linalg/small_dense.hpp"
+#include "gridlane/powerflow/lane_solver.hpp"
+
+GRIDLANE_BEGIN_TARGET
+
+class LaneLimits {
+ public:
+  LaneLimits(const Model& model, const SolveOptions& options)
+      : model_(model), options_(options), sources_(model.sources.size()), work_(model.size()) {}
+
+  void start(const Anchor& anchor) {
+    anchor_ = &anchor;
+    for (std::size_t s = 0; s < sources_.size(); ++s) {
+      const Limit limit = anchor.equations().state.limits[s];
+      sources_[s].at_upper = limit == Limit::kUpper ? ~0U : 0;
+      sources_[s].at_lower = limit == Limit::kLower ? ~0U : 0;
+      sources_[s].limited_in_anchor = limit != Limit::kNone ? ~0U : 0;
+    }
+    for (Lane& lane : lanes_) lane.flipped.clear();
+  }
+
+  // Takes note of a source's output and voltage gap. Returns the mismatch of its second equation.
+  GRIDLANE_INLINE Floats observe(int s, const Wide& output, Floats voltage_gap, LaneSet dead) {
+    SourceLanes& source = sources_[s];
+    source.below_upper = narrow(model_.sources[s].q_max - output);
+    source.below_lower = narrow(model_.sources[s].q_min - output);
+    source.voltage_gap = voltage_gap;
+    source.dead = dead;
+    return mismatch(source);
+  }
+
+  // The lanes in which the shared matrix has the wrong equation for this source.
+  [[nodiscard]] GRIDLANE_INLINE LaneSet flipped(int s) const {
+    return (sources_[s].at_upper | sources_[s].at_lower) ^ sources_[s].limited_in_anchor;
+  }
+
+  // Switches what is overdue in these lanes, by the rule of `headroom`. Returns the lanes that changed.
+  LaneSet switch_overdue(LaneSet lanes) {
+    const auto threshold = static_cast<float>(switch_threshold(options_.tolerance));
+    LaneSet changed = 0;
+    for (int s = 0; s < std::ssize(sources_); ++s) {
+      const Source& data = model_.sources[s];
+      if (!is_limited_by(options_.limits, model_, data)) continue;
+      SourceLanes& source = sources_[s];
+      const LaneSet live = lanes & ~source.dead;
+      const LaneSet regulating = live & ~(source.at_upper | source.at_lower);
+      const float allowance = threshold + static_cast<float>(model_.rounding_floor[data.bus]);
+      const LaneSet to_upper = regulating & lanes_where(source.below_upper < -allowance);
+      const LaneSet to_lower = regulating & lanes_where(source.below_lower > allowance);
+      LaneSet returning = live & ((source.at_upper & lanes_where(source.voltage_gap < -threshold)) |
+                                  (source.at_lower & lanes_where(source.voltage_gap > threshold)));
+      if (data.q_min == data.q_max) returning = 0;
+      source.at_upper = (source.at_upper | to_upper) & ~returning;
+      source.at_lower = (source.at_lower | to_lower) & ~returning;
+      changed |= to_upper | to_lower | returning;
+    }
+    if (changed != 0) factorize(changed);
+    return changed;
+  }
+
+  // Amends the forward-substituted mismatch `y`.
+  void correct(Two<Floats>* y, LaneSet active) {
+    const auto flips = [&](int s) { return (flipped(s) & active) != 0; };
+    int first = 0;
+    while (first < std::ssize(sources_) && !flips(first)) ++first;
+    if (first == std::ssize(sources_)) return;
+
+    std::copy_n(y, work_.size(), work_.data());
+    substitute_backward(anchor_->factors(), work_.data());
+    for (int s = first; s < std::ssize(sources_); ++s) {
+      if (!flips(s)) continue;
+      Floats unmet = mismatch(sources_[s]);
+      for (const auto& [bus, value] : anchor_->other_row(s)) {
+        unmet -= static_cast<float>(value[0]) * work_[bus].first + static_cast<float>(value[1]) * work_[bus].second;
+      }
+      sources_[s].unmet = unmet;
+    }
+    std::fill(work_.begin(), work_.end(), Two<Floats>{});
+    for (int l = 0; l < kLanes; ++l) {
+      Lane& lane = lanes_[l];
+      if (!(active >> l & 1) || lane.flipped.empty()) continue;
+      free_values_.clear();
+      for (const int s : lane.flipped) free_values_.push_back(sources_[s].unmet[l]);
+      lane.responses.solve(free_values_);
+      for (std::size_t k = 0; k < lane.flipped.size(); ++k) {
+        work_[model_.sources[lane.flipped[k]].bus].second[l] = static_cast<float>(free_values_[k]);
+      }
+    }
+    substitute_forward(anchor_->factors(), work_.data());
+    for (std::size_t i = 0; i < work_.size(); ++i) {
+      y[i].first += work_[i].first;
+      y[i].second += work_[i].second;
+    }
+  }
+
+ private:
+  struct alignas(kVectorBytes) SourceLanes {
+    Floats below_upper, below_lower, voltage_gap, unmet;
+    LaneSet at_upper, at_lower, limited_in_anchor, dead;
+  };
+  struct Lane {
+    std::vector<int> flipped;
+    SmallDense responses;
+  };
+
+  GRIDLANE_INLINE static Floats mismatch(const SourceLanes& source) {
+    return members(source.at_upper)   ? source.below_upper
+           : members(source.at_lower) ? source.below_lower
+                                      : source.voltage_gap;
+  }
+
+  void factorize(LaneSet changed) {
+    for (int l = 0; l < kLanes; ++l) {
+      if (changed >> l & 1) lanes_[l].flipped.clear();
+    }
+    for (int s = 0; s < std::ssize(sources_); ++s) {
+      for (LaneSet rest = flipped(s) & changed; rest != 0; rest &= rest - 1) {
+        lanes_[__builtin_ctz(rest)].flipped.push_back(s);
+      }
+    }
+    for (int l = 0; l < kLanes; ++l) {
+      if (!(changed >> l & 1)) continue;
+      Lane& lane = lanes_[l];
+      auto entry = lane.responses.reset(static_cast<int>(lane.flipped.size())).begin();
+      for (const int cause : lane.flipped) {
+        const std::vector<float>& response = anchor_->response_to(cause);
+        for (const int effect : lane.flipped) *entry++ = response[effect];
+      }
+      lane.responses.factorize();
+    }
+  }
+
+  const Model& model_;
+  SolveOptions options_;
+  const Anchor* anchor_ = nullptr;
+  std::vector<SourceLanes> sources_;
+  std::array<Lane, kLanes> lanes_;
+  std::vector<Two<Floats>> work_;
+  std::vector<double> free_values_;
+};
+
+GRIDLANE_END_TARGET

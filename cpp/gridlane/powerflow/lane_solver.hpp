@@ -1,0 +1,95 @@
+// Solves a group of scenarios at once, one per vector lane, on an anchor's factors.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <span>
+#include <vector>
+
+#include "gridlane/linalg/row_changes.hpp"
+#include "gridlane/powerflow/anchor.hpp"
+
+namespace gridlane {
+
+// How one lane's network differs from the anchor's.
+struct Disturbance {
+  struct Admittance {
+    int bus, other;
+    Complex change;
+  };
+  struct Power {
+    int bus;
+    Complex change;
+  };
+
+  void clear() {
+    admittances.clear();
+    powers.clear();
+    released_buses.clear();
+    dead_buses.clear();
+    jacobian.clear();
+  }
+
+  std::vector<Admittance> admittances;
+  std::vector<Power> powers;
+  std::vector<int> released_buses;  // they no longer hold their voltage
+  std::vector<int> dead_buses;
+  RowChanges jacobian;  // all of the above, at the anchor's voltages
+};
+
+// Elements are rows of the file, or -1.
+struct Summary {
+  double loss = kNaN, min_vm = kNaN, max_vm = kNaN, max_loading = kNaN;
+  std::int64_t min_bus = -1, max_bus = -1, worst_branch = -1;
+};
+
+enum class ViolationKind : std::int8_t { kOverload, kUndervoltage, kOvervoltage };
+
+struct Violation {
+  std::int64_t scenario, element;
+  double value;
+  ViolationKind kind;
+};
+
+// The values beyond which a violation is reported: per bus, and per branch as a loading.
+struct Thresholds {
+  std::vector<double> vm_low, vm_high, loading;
+};
+
+// What `summarize` needs beside the voltages. Both spans are per lane, or empty.
+struct SummaryRequest {
+  std::span<const Outage* const> outages;
+  const Thresholds* thresholds = nullptr;
+  std::vector<Violation>* violations = nullptr;  // appended to, with the lane as `scenario`
+};
+
+constexpr int kMostLanes = 16;
+
+// One thread's workspace. A lane that does not converge is left to the robust solver, whose voltages are
+// then put in its place, so that there is one way out for all.
+class LaneSolver {
+ public:
+  virtual ~LaneSolver() = default;
+
+  // At most lane_count() scenarios. The anchor must be usable.
+  virtual void solve(const Anchor& anchor, std::span<const Scenario> scenarios, std::span<Verdict> verdicts) = 0;
+
+  // The same for the anchor's own injections. A null lane is skipped.
+  virtual void solve(const Anchor& anchor, std::span<const Disturbance* const> disturbances,
+                     std::span<Verdict> verdicts) = 0;
+
+  // Voltages in the core's order. Buses that are dead in `model` become NaN, as all do if `voltage` is empty.
+  virtual void set_voltages(int lane, const Model& model, std::span<const Complex> voltage) = 0;
+
+  // Rows of voltages in the file's order.
+  virtual void read_voltages(std::span<const Complex* const> rows) = 0;
+  virtual void write_voltages(std::span<Complex* const> rows) const = 0;
+
+  virtual void summarize(const SummaryRequest& request, std::span<Summary> summaries) = 0;
+};
+
+inline int lane_count() { return vector_bits() / 32; }
+
+GRIDLANE_KERNEL(std::unique_ptr<LaneSolver> make_lane_solver(const Model& model, const SolveOptions& options))
+
+}  // namespace gridlane

@@ -1,0 +1,144 @@
+// Extreme voltages, losses, loadings and violations of the voltages in the lanes. Only for *_kernels.cpp files.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <span>
+#include <vector>
+
+#include "gridlane/parallel/lanes.hpp"
+#include "gridlane/powerflow/lane_solver.hpp"
+
+GRIDLANE_BEGIN_TARGET
+
+// sum + y x
+GRIDLANE_INLINE Two<Wide> plus_product(const Two<Wide>& sum, const Complex& y, const Two<Wide>& x) {
+  return {sum.first + y.real() * x.first - y.imag() * x.second, sum.second + y.real() * x.second + y.imag() * x.first};
+}
+
+GRIDLANE_INLINE Two<Wide> product(const Complex& y, const Two<Wide>& x) {
+  return {y.real() * x.first - y.imag() * x.second, y.real() * x.second + y.imag() * x.first};
+}
+
+// Re(a conj(b))
+GRIDLANE_INLINE Wide inner(const Two<Wide>& a, const Two<Wide>& b) { return a.first * b.first + a.second * b.second; }
+
+// Dead buses and unsolved lanes hold NaN, which loses every comparison here and so drops out.
+class LaneSummarizer {
+ public:
+  explicit LaneSummarizer(const Model& model) : grid_(*model.grid), open_in_(grid_.branches.size(), 0) {
+    // In the order of the buses, so that the voltages are read nearly in sequence.
+    std::vector<int> next(grid_.size() + 1, 0);
+    const auto first_bus = [&](int k) { return std::min(grid_.branches[k].from, grid_.branches[k].to); };
+    const int count = static_cast<int>(grid_.branches.size());
+    for (int k = 0; k < count; ++k) next[first_bus(k) + 1] += model.branch_on[k];
+    for (int bus = 0; bus < grid_.size(); ++bus) next[bus + 1] += next[bus];
+    lines_.resize(next.back());
+    for (int k = 0; k < count; ++k) {
+      if (!model.branch_on[k]) continue;
+      const Branch& b = grid_.branches[k];
+      const double scale = std::isinf(b.rating) ? kNaN : 1 / (b.rating * b.rating);
+      lines_[next[first_bus(k)]++] = {b.from_sum, b.ft, b.to_sum, b.tf, scale, b.from, b.to, k};
+    }
+  }
+
+  void summarize(const Two<Wide>* voltage, const SummaryRequest& request, std::span<Summary> summaries) {
+    for (std::size_t lane = 0; lane < request.outages.size(); ++lane) {
+      for (const int k : request.outages[lane]->branches) open_in_[k] |= 1U << lane;
+    }
+    summarize_buses(voltage, request, summaries);
+    summarize_branches(voltage, request, summaries);
+    for (const Outage* outage : request.outages) {
+      for (const int k : outage->branches) open_in_[k] = 0;
+    }
+  }
+
+ private:
+  struct Line {
+    Complex from_sum, ft, to_sum, tf;
+    double inverse_square_rating;
+    int from, to, row;
+  };
+
+  struct Largest {
+    GRIDLANE_INLINE void offer(const Wide& x, int element) {
+      const Doubles label = spread(element).low;
+      at = {x.low > value.low ? label : at.low, x.high > value.high ? label : at.high};
+      value = {x.low > value.low ? x.low : value.low, x.high > value.high ? x.high : value.high};
+    }
+    Wide value, at;
+  };
+
+  GRIDLANE_INLINE static Largest none_yet() { return {spread(-kInfinity), spread(-1)}; }
+
+  GRIDLANE_INLINE static void report(const Wide& square, double threshold, ViolationKind kind, int element,
+                                     int lanes, std::vector<Violation>& violations) {
+    const double sign = kind == ViolationKind::kUndervoltage ? -1 : 1;
+    const Wide margin = threshold * threshold - square;
+    LaneSet beyond = lanes_where(static_cast<float>(sign) * narrow(margin) < 0) & ((1U << lanes) - 1);
+    for (int lane = 0; beyond != 0; ++lane, beyond >>= 1) {
+      if (beyond & 1) violations.push_back({lane, element, std::sqrt(square.get(lane)), kind});
+    }
+  }
+
+  void summarize_buses(const Two<Wide>* voltage, const SummaryRequest& request, std::span<Summary> summaries) const {
+    const int lanes = static_cast<int>(summaries.size());
+    Largest highest = none_yet();
+    Largest lowest = none_yet();
+    for (int bus = 0; bus < grid_.size(); ++bus) {
+      const int row = grid_.pattern.file_row[bus];
+      const Wide square = inner(voltage[bus], voltage[bus]);
+      highest.offer(square, row);
+      lowest.offer(0.0 - square, row);
+      if (const Thresholds* limits = request.thresholds) {
+        report(square, limits->vm_low[bus], ViolationKind::kUndervoltage, row, lanes, *request.violations);
+        report(square, limits->vm_high[bus], ViolationKind::kOvervoltage, row, lanes, *request.violations);
+      }
+    }
+    for (int lane = 0; lane < lanes; ++lane) {
+      summaries[lane] = {};
+      if (highest.at.get(lane) < 0) continue;
+      summaries[lane].min_vm = std::sqrt(-lowest.value.get(lane));
+      summaries[lane].max_vm = std::sqrt(highest.value.get(lane));
+      summaries[lane].min_bus = static_cast<std::int64_t>(lowest.at.get(lane));
+      summaries[lane].max_bus = static_cast<std::int64_t>(highest.at.get(lane));
+    }
+  }
+
+  void summarize_branches(const Two<Wide>* voltage, const SummaryRequest& request, std::span<Summary> summaries) const {
+    const int lanes = static_cast<int>(summaries.size());
+    Largest worst = none_yet();
+    Wide loss{};
+    for (const Line& line : lines_) {
+      const Two<Wide>& from = voltage[line.from];
+      const Two<Wide>& to = voltage[line.to];
+      Two<Wide> drop{to.first - from.first, to.second - from.second};
+      if (const LaneSet open = open_in_[line.row]) drop.first = drop.first + widen(Floats(members(open)));
+      const Two<Wide> into_from = plus_product(product(line.from_sum, from), line.ft, drop);
+      const Two<Wide> into_to = plus_product(product(line.to_sum, to), -line.tf, drop);
+      const Wide lost = inner(from, into_from) + inner(to, into_to);
+      loss = {lost.low == lost.low ? loss.low + lost.low : loss.low,
+              lost.high == lost.high ? loss.high + lost.high : loss.high};
+      if (std::isnan(line.inverse_square_rating)) continue;
+      const Wide a = inner(from, from) * inner(into_from, into_from);
+      const Wide b = inner(to, to) * inner(into_to, into_to);
+      const Wide square = line.inverse_square_rating * Wide{a.low > b.low ? a.low : b.low, a.high > b.high ? a.high : b.high};
+      worst.offer(square, line.row);
+      if (const Thresholds* limits = request.thresholds) {
+        report(square, limits->loading[line.row], ViolationKind::kOverload, line.row, lanes, *request.violations);
+      }
+    }
+    for (int lane = 0; lane < lanes; ++lane) {
+      if (summaries[lane].min_bus >= 0) summaries[lane].loss = loss.get(lane) * grid_.base_mva;
+      if (worst.at.get(lane) < 0) continue;
+      summaries[lane].max_loading = std::sqrt(worst.value.get(lane));
+      summaries[lane].worst_branch = static_cast<std::int64_t>(worst.at.get(lane));
+    }
+  }
+
+  const Grid& grid_;
+  std::vector<Line> lines_;
+  std::vector<LaneSet> open_in_;  // per branch; as a float, a member's bits are a NaN
+};
+
+GRIDLANE_END_TARGET

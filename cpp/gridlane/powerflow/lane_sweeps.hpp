@@ -1,0 +1,214 @@
+// One iteration of the lanes: the inner loops of batches and outages. Only for *_kernels.cpp files.
+//
+// The mismatch is exact, in double precision. The step comes from the anchor's factors in single precision,
+// and its errors only slow the convergence. An iteration is a backward sweep (substitute, move the voltages)
+// and a forward sweep (mismatch, substitute), both done block by block while the block is in cache.
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "gridlane/linalg/lane_substitution.hpp"
+#include "gridlane/powerflow/lane_limits.hpp"
+#include "gridlane/powerflow/lane_summary.hpp"
+
+GRIDLANE_BEGIN_TARGET
+
+// Beside the Held bits, what takes a bus off the plain path.
+using Role = std::uint8_t;
+constexpr Role kStiff = 4;  // rounding alone can exceed the tolerance
+constexpr Role kDependentLoad = 8;
+constexpr Role kLimited = 16;
+constexpr Role kPatched = 32;  // disturbed in some lane
+constexpr Role kDying = 64;    // dead in some lane
+
+struct Patch {
+  struct Term {
+    Two<Wide> admittance;
+    int other;
+  };
+  Two<Wide> power;
+  std::vector<Term> terms;
+  LaneSet released;
+  int bus;
+};
+
+struct alignas(kVectorBytes) Norms {
+  Floats plain, stiff, stiff_over_floor;
+  Floats change_times_value, change_squared;  // of the forward-substituted mismatch, for the acceleration
+};
+
+struct LaneState {
+  explicit LaneState(const Model& network)
+      : model(network), voltage(network.size()), step(network.size()), last(network.size()), withheld(network.size()) {}
+
+  const Model& model;
+  const Anchor* anchor = nullptr;
+  std::vector<Two<Wide>> voltage;
+  std::vector<Two<Wide>> specified, load;  // `load` only for voltage-dependent loads
+  std::vector<Two<Floats>> step;           // inv(L) mismatch between the sweeps, then inv(U) of that
+  std::vector<Two<Floats>> last;           // the former of the previous iteration
+  std::vector<Two<Floats>> withheld;       // the part of the previous step that was not taken
+  std::vector<Role> role;
+  std::vector<int> patch_at;
+  std::vector<Patch> patches;
+  std::vector<LaneSet> dead_in;
+  std::optional<LaneLimits> limits;
+};
+
+GRIDLANE_INLINE Wide square_root(Wide x) {
+  for (int lane = 0; lane < kHalfLanes; ++lane) {
+    x.low[lane] = __builtin_sqrt(x.low[lane]);
+    x.high[lane] = __builtin_sqrt(x.high[lane]);
+  }
+  return x;
+}
+
+GRIDLANE_INLINE Floats voltage_gap(const Two<Wide>& v, double set_point) {
+  const double square = set_point * set_point;
+  return narrow(square - inner(v, v)) * (0.5F / static_cast<float>(square));
+}
+
+// specified - v conj(current)
+GRIDLANE_INLINE Two<Wide> power_gap(const Two<Wide>& specified, const Two<Wide>& v, const Two<Wide>& current) {
+  return {specified.first - v.first * current.first - v.second * current.second,
+          specified.second - v.second * current.first + v.first * current.second};
+}
+
+// The right-hand side at a bus that is neither plain PQ nor plain PV.
+GRIDLANE_INLINE Two<Floats> unusual_mismatch(LaneState& state, int bus, Two<Wide> gap, Norms& norms) {
+  const Model& model = state.model;
+  const Role role = state.role[bus];
+  const Two<Wide>& v = state.voltage[bus];
+  LaneSet released = 0;
+  if (role & kPatched) {
+    const Patch& patch = state.patches[state.patch_at[bus]];
+    Two<Wide> current{};
+    for (const auto& [y, other] : patch.terms) {
+      const Two<Wide>& x = state.voltage[other];
+      current = {current.first + y.first * x.first - y.second * x.second,
+                 current.second + y.first * x.second + y.second * x.first};
+    }
+    gap = power_gap({gap.first + patch.power.first, gap.second + patch.power.second}, v, current);
+    released = patch.released;
+  }
+  if (role & kDependentLoad) {
+    const auto& [current, admittance] = model.grid->load_shares[bus];
+    const Wide square = inner(v, v);
+    const Wide fall = 1.0 - square_root(square);
+    const Wide fall_of_square = 1.0 - square;
+    gap.first = gap.first + state.load[bus].first * (current.real() * fall + admittance.real() * fall_of_square);
+    gap.second = gap.second + state.load[bus].second * (current.imag() * fall + admittance.imag() * fall_of_square);
+  }
+
+  // A held equation ignores its power, but not a NaN in it: that scenario must fail.
+  Two<Floats> r{narrow(gap.first), narrow(gap.second)};
+  const LaneSet dead = role & kDying ? state.dead_in[bus] : 0;
+  if (role & kAngleHeld) r.first *= 0;
+  if (role & kLimited) {
+    const Floats off_set_point = voltage_gap(v, model.set_point[bus]);
+    r.second = 0 * r.second + state.limits->observe(model.source_at[bus], 0.0 - gap.second, off_set_point, dead);
+  } else if (role & kMagnitudeHeld) {
+    r.second = members(released) ? r.second : 0 * r.second + voltage_gap(v, model.set_point[bus]);
+  }
+  if (dead != 0) r = {members(dead) ? Floats{} : r.first, members(dead) ? Floats{} : r.second};
+
+  const Floats size = larger_size(larger_size(Floats{}, r.first), r.second);
+  if (role & kStiff) {
+    norms.stiff = larger_size(norms.stiff, size);
+    norms.stiff_over_floor = larger_size(norms.stiff_over_floor, size * static_cast<float>(1 / model.rounding_floor[bus]));
+  } else {
+    norms.plain = larger_size(norms.plain, size);
+  }
+  if (role & kLimited) r.second = members(state.limits->flipped(model.source_at[bus])) ? Floats{} : r.second;
+  return r;
+}
+
+// kOwnInjections: each lane has its own, in `state.specified`. kFirst: the voltages are still the anchor's.
+template <bool kOwnInjections, bool kFirst>
+void sweep_forward(LaneState& state, int begin, int end, Norms& total) {
+  const Model& model = state.model;
+  const Equations& anchor = state.anchor->equations();
+  const FactorsOf<float>& factors = state.anchor->factors();
+  const Triangle<float> lower(factors.pattern->lower, factors.lower);
+  const BlockOf<float>* const inverse_pivot = factors.inverse_pivot.data();
+  const int* const start = factors.pattern->neighbours.start.data();
+  const int* const column = factors.pattern->neighbours.column.data();
+  const Complex* const admittance = model.off_diagonal.data();
+  const Complex* const diagonal = model.diagonal.data();
+  const Role* const role = state.role.data();
+  const Two<Wide>* const voltage = state.voltage.data();
+  const Two<Wide>* const own = state.specified.data();
+  Two<Floats>* const step = state.step.data();
+  Two<Floats>* const last = state.last.data();
+
+  Norms norms = total;
+  for (int i = begin; i < end; ++i) {
+    Two<Wide> gap;
+    if constexpr (kOwnInjections) {
+      gap = own[i];
+    } else {
+      const Complex net = anchor.injections.generation[i] - anchor.injections.load[i];
+      gap = {spread(net.real()), spread(net.imag())};
+    }
+    if (kFirst && !(role[i] & kDependentLoad)) {
+      gap = {gap.first - spread(anchor.supplied[i].real()), gap.second - spread(anchor.supplied[i].imag())};
+    } else {
+      Two<Wide> current = product(diagonal[i], voltage[i]);
+      for (int k = start[i], stop = start[i + 1]; k < stop; ++k) {
+        current = plus_product(current, admittance[k], voltage[column[k]]);
+      }
+      gap = power_gap(gap, voltage[i], current);
+    }
+
+    Two<Floats> r;
+    if (role[i] & ~kMagnitudeHeld) {
+      r = unusual_mismatch(state, i, gap, norms);
+    } else {
+      r = {narrow(gap.first), narrow(gap.second)};
+      if (role[i] != 0) r.second = 0 * r.second + voltage_gap(voltage[i], model.set_point[i]);
+      norms.plain = larger_size(larger_size(norms.plain, r.first), r.second);
+    }
+
+    const Two<Floats> y = times(inverse_pivot[i], lower.reduce(i, r, step));
+    if constexpr (!kFirst) {
+      const Two<Floats> change{y.first - last[i].first, y.second - last[i].second};
+      norms.change_times_value += change.first * y.first + change.second * y.second;
+      norms.change_squared += change.first * change.first + change.second * change.second;
+    }
+    step[i] = last[i] = y;
+  }
+  total = norms;
+}
+
+// Anderson acceleration of depth one: of the chord step x, the part mix (x - the part withheld last time) is
+// withheld. Lanes outside `active` stay where they are.
+template <bool kFirst>
+void sweep_backward(LaneState& state, int begin, int end, Floats mix, Ints active) {
+  const FactorsOf<float>& factors = state.anchor->factors();
+  const Triangle<float> upper(factors.pattern->upper, factors.upper);
+  Two<Wide>* const voltage = state.voltage.data();
+  Two<Floats>* const step = state.step.data();
+  Two<Floats>* const withheld = state.withheld.data();
+
+  for (int i = end - 1; i >= begin; --i) {
+    const Two<Floats> x = upper.reduce(i, step[i], step);
+    step[i] = x;
+    Two<Floats> kept{};
+    if constexpr (!kFirst) kept = {mix * (x.first - withheld[i].first), mix * (x.second - withheld[i].second)};
+    withheld[i] = kept;
+    const Floats angle = active ? x.first - kept.first : Floats{};
+    const Floats growth = active ? x.second - kept.second : Floats{};
+
+    // V (1 + growth) (1 + jt) / (1 - jt) with t = tan(angle / 2). Only the increment is in single precision.
+    const Floats square = angle * angle;
+    const Floats t = angle * (0.5F + square * (1.0F / 24 + square * (1.0F / 240)));
+    const Floats across = (2 + 2 * growth) * t / (1 + t * t);
+    const Wide real = widen(growth - t * across);
+    const Wide imaginary = widen(across);
+    const Two<Wide> v = voltage[i];
+    voltage[i] = {v.first + real * v.first - imaginary * v.second, v.second + real * v.second + imaginary * v.first};
+  }
+}
+
+GRIDLANE_END_TARGET

@@ -1,0 +1,21 @@
+// From a solved state to what users ask for, in the file's order.
+#pragma once
+
+#include <span>
+#include <vector>
+
+#include "gridlane/powerflow/equations.hpp"
+
+namespace gridlane {
+
+// Dead buses are NaN.
+void write_voltages(const Model& model, std::span<const Complex> voltage, Complex* in_file_order);
+std::vector<Complex> read_voltages(const Grid& grid, const Complex* in_file_order);
+
+// In MW and MVAr, from voltages in the file's order. Zero on an open branch, NaN on a dead one.
+void write_branch_flows(const Grid& grid, const Complex* in_file_order, Complex* from, Complex* to);
+
+// Per generator, in per unit, at the point last evaluated with the network's own dispatch.
+std::vector<Complex> generator_outputs(const Equations& equations);
+
+}  // namespace gridlane

@@ -1,0 +1,97 @@
+// The robust solver for one scenario: starts, damped Newton, and reactive limits.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <mutex>
+#include <optional>
+#include <span>
+#include <vector>
+
+#include "gridlane/powerflow/limits.hpp"
+#include "gridlane/powerflow/start.hpp"
+
+namespace gridlane {
+
+// Python's Status has the same numbers.
+enum class Status : std::int8_t {
+  kSolved,
+  kSolvedToRounding,
+  kDiverged,
+  kIterationLimit,
+  kSingular,
+  kLimitsUnsettled,
+  kNoSource,
+  kInvalidInput,
+};
+
+struct Verdict {
+  Status status = Status::kDiverged;
+  int iterations = 0;
+  double mismatch = kNaN;
+  bool in_lanes = false;
+
+  [[nodiscard]] bool converged() const { return status <= Status::kSolvedToRounding; }
+};
+
+struct SolveOptions {
+  double tolerance = 1e-8;
+  int max_iterations = 60;  // for one start, or one round of limits
+  ReactiveLimits limits = ReactiveLimits::kIgnored;
+};
+
+enum class Start : std::uint8_t { kAuto, kStored, kFlat };
+
+constexpr double kLowVoltage = 0.5;  // a solution below this is likely the unstable one
+
+// A model, with the parts of its starts that are worth keeping. Safe to share between threads.
+class PreparedModel : public Model {
+ public:
+  using Model::Model;
+
+  [[nodiscard]] const LinearStart& linear_start() const;
+  [[nodiscard]] const std::vector<Complex>& stored() const;
+
+ private:
+  mutable std::once_flag linear_start_made_, stored_made_;
+  mutable std::optional<LinearStart> linear_start_;
+  mutable std::vector<Complex> stored_;
+};
+
+// One thread's workspace. After a solve, `equations` is evaluated at the solution or at the best point found.
+class Solver {
+ public:
+  explicit Solver(const PreparedModel& model) : equations(model), model_(&model) {}
+
+  // `model` must be of the same grid.
+  void pose(const PreparedModel& model, const Scenario& scenario = {});
+
+  Verdict solve(Start start, const SolveOptions& options);
+
+  // From these voltages, with no source at a limit.
+  Verdict solve_from(std::span<const Complex> voltage, const SolveOptions& options);
+
+  // From `equations.state` as it stands, limits included.
+  Verdict resume(const SolveOptions& options);
+
+  Equations equations;
+
+ private:
+  [[nodiscard]] std::optional<Verdict> refusal() const;
+  void reset_controls();
+  Verdict from_stored(const SolveOptions& options);
+  Verdict from_flat(const SolveOptions& options);
+  Verdict newton(const SolveOptions& options);
+  Verdict iterate(const SolveOptions& options, Mismatch mismatch, int iterations);
+  Verdict enforce_limits(const SolveOptions& options, Verdict verdict);
+  [[nodiscard]] double lowest_voltage() const;
+
+  // Moves along `step_` if that lowers the mismatch enough, and otherwise stays.
+  bool try_step(double length, double contraction, Mismatch& mismatch);
+
+  const PreparedModel* model_;
+  std::vector<Pair> step_;
+  State before_step_;
+};
+
+}  // namespace gridlane

@@ -1,0 +1,39 @@
+// Starting voltages.
+#pragma once
+
+#include <vector>
+
+#include "gridlane/linalg/block_lu.hpp"
+#include "gridlane/powerflow/injections.hpp"
+
+namespace gridlane {
+
+// The power flow linearised in u = ln V about zero current: a branch with series admittance y and complex
+// ratio t takes conj(y (u_from - ln t - u_to)). Unlike a flat start it follows taps and phase shifts of any
+// size, and unlike the DC model it suits resistive feeders. Its matrix depends on the branches alone.
+class LinearStart {
+ public:
+  explicit LinearStart(const Model& model);
+
+  [[nodiscard]] bool regular() const { return regular_; }
+  [[nodiscard]] const BlockLU& lu() const { return lu_; }
+  void estimate(const Injections& injections, std::vector<Pair>& work, std::vector<Complex>& voltage) const;
+
+ private:
+  const Model* model_;
+  std::vector<Complex> idle_power_;  // what each bus supplies at u = 0
+  BlockLU lu_;
+  bool regular_;
+};
+
+// Whether the file's voltages say more than a flat start does.
+bool has_stored_solution(const Model& model);
+
+std::vector<Complex> stored_voltages(const Model& model);
+std::vector<Complex> flat_voltages(const Model& model);
+
+// Turns each island so that its reference has the file's angle, and puts held magnitudes at their
+// set-points. A voltage that is zero or not finite becomes 1.
+void conform(const Model& model, std::vector<Complex>& voltage);
+
+}  // namespace gridlane

@@ -1,0 +1,119 @@
+"""What follows from voltages, whether of one scenario or of many."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from gridlane._types import Complexes, Floats, Ints
+from gridlane.network import Network
+from gridlane.network import columns as col
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Summaries(NamedTuple):
+    """Per scenario, as the core gives them. Buses and branches are rows, -1 where there is none."""
+
+    loss_mw: Floats
+    min_vm_pu: Floats
+    max_vm_pu: Floats
+    max_loading: Floats
+    min_vm_row: Ints
+    max_vm_row: Ints
+    worst_branch: Ints
+
+    def columns(self, net: Network) -> dict[str, object]:
+        return {
+            "min_vm_pu": self.min_vm_pu,
+            "min_vm_bus": optional_integers(bus_numbers(net, self.min_vm_row)),
+            "max_vm_pu": self.max_vm_pu,
+            "max_vm_bus": optional_integers(bus_numbers(net, self.max_vm_row)),
+            "max_loading": self.max_loading,
+            "worst_branch": optional_integers(self.worst_branch),
+            "loss_mw": self.loss_mw,
+        }
+
+
+def bus_numbers(net: Network, rows: Ints) -> Ints:
+    """The user's numbers for these rows; -1 stays -1."""
+    return np.where(rows >= 0, net.bus_ids[rows], -1)
+
+
+def optional_integers(numbers: Ints) -> object:
+    """A table's column in which -1 shows as missing."""
+    import pandas as pd
+
+    return pd.arrays.IntegerArray(numbers, numbers < 0)
+
+
+def ratings_mva(net: Network) -> Floats:
+    """RATE_A, with NaN where there is none."""
+    rating = net.branch[:, col.RATE_A]
+    return np.where((rating > 0) & (rating < np.inf), rating, np.nan)
+
+
+def branch_table(net: Network, **columns: object) -> pd.DataFrame:
+    import pandas as pd
+
+    ends = {"from_bus": net.bus_ids[net.from_bus_rows], "to_bus": net.bus_ids[net.to_bus_rows]}
+    return pd.DataFrame(ends | {"in_service": net.branch_in_service} | columns).rename_axis("branch")
+
+
+def bus_table(net: Network, **columns: object) -> pd.DataFrame:
+    import pandas as pd
+
+    names: dict[str, object] = {} if net.bus_names is None else {"name": net.bus_names}
+    return pd.DataFrame(names | columns, index=pd.Index(net.bus_ids, name="bus"))
+
+
+def branch_name(net: Network, row: int) -> str:
+    return f"branch {row} ({net.bus_ids[net.from_bus_rows[row]]}-{net.bus_ids[net.to_bus_rows[row]]})"
+
+
+class VoltageQuantities:
+    """Magnitudes, angles and branch flows. The last axis runs over buses or branches."""
+
+    network: Network
+
+    def _voltages(self) -> Complexes:
+        raise NotImplementedError
+
+    @cached_property
+    def vm_pu(self) -> Floats:
+        return np.abs(self._voltages())
+
+    @cached_property
+    def va_deg(self) -> Floats:
+        return np.angle(self._voltages(), deg=True)
+
+    @cached_property
+    def _flows(self) -> tuple[Complexes, Complexes]:
+        voltage = self._voltages()
+        sent, received = self.network._engine.branch_flows(np.atleast_2d(voltage))
+        return (sent, received) if voltage.ndim == 2 else (sent[0], received[0])
+
+    @property
+    def p_from_mw(self) -> Floats:
+        """Into the branch at its from end. Zero on an open branch, NaN on a dead one."""
+        return self._flows[0].real
+
+    @property
+    def q_from_mvar(self) -> Floats:
+        return self._flows[0].imag
+
+    @property
+    def p_to_mw(self) -> Floats:
+        return self._flows[1].real
+
+    @property
+    def q_to_mvar(self) -> Floats:
+        return self._flows[1].imag
+
+    @cached_property
+    def loading(self) -> Floats:
+        """The apparent power at the heavier end over RATE_A: 1 is full. NaN where there is no rating."""
+        return np.maximum(np.abs(self._flows[0]), np.abs(self._flows[1])) / ratings_mva(self.network)

@@ -1,0 +1,176 @@
+"""Why a power flow did not converge, in the user's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gridlane import _core
+from gridlane._arguments import listed
+from gridlane.flow._options import MAX_ITERATIONS, TOLERANCE
+from gridlane.flow._quantities import branch_name
+from gridlane.network import Network
+from gridlane.network import columns as col
+from gridlane.status import Status
+
+if TYPE_CHECKING:
+    from gridlane.flow.single import PowerFlow
+
+LOW_VOLTAGE_PU = 0.5
+_SWITCH_PU = 1e-6
+_LEAST_SHARE = 1e-7
+_UNIT_ERROR_SHARE = 0.05  # no real case is twenty times too heavy
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    findings: tuple[str, ...]
+    """One sentence each, the likeliest cause first."""
+    worst_buses: tuple[int, ...] = ()
+    """Where the most power was unbalanced when the solver stopped."""
+    solvable_share: float = np.nan
+    """The largest share of all load and generation that does solve: 0 if none, NaN if not sought."""
+
+    @property
+    def overloaded(self) -> bool:
+        """Whether the data looks sound and the network is simply asked to carry too much."""
+        return _UNIT_ERROR_SHARE < self.solvable_share < 1
+
+    def __str__(self) -> str:
+        return "\n".join(f"  {finding}" for finding in self.findings)
+
+
+def diagnose(flow: PowerFlow) -> Diagnosis:
+    if flow.converged:
+        return Diagnosis(tuple(remarks(flow)))
+    if flow.status == Status.NO_SOURCE:
+        cause = "No PV or reference bus has a running generator, so nothing holds the voltage."
+        return Diagnosis((cause, *_topology(flow)))
+
+    mismatch = np.nan_to_num(np.abs(flow._point().mismatches()), nan=0) * flow.network.base_mva
+    worst = [row for row in np.argsort(-mismatch, kind="stable")[:5] if mismatch[row] > 0]
+    buses = tuple(flow.network.bus_ids[worst].tolist())
+    share = _solvable_share(flow)
+    findings = [*_loading(flow, share), *_suspect_data(flow.network), *_topology(flow)]
+    if worst and flow.status != Status.LIMITS_UNSETTLED:
+        places = (f"bus {bus} ({mismatch[row]:.3g} MVA)" for bus, row in zip(buses, worst, strict=True))
+        findings.append(f"The largest mismatches were at {listed(places)}.")
+    return Diagnosis(tuple(findings), buses, share)
+
+
+def remarks(flow: PowerFlow) -> Iterator[str]:
+    """What the user of a solution should know about it."""
+    net = flow.network
+    if flow.low_voltage:
+        low = net.bus_ids[flow.vm_pu < LOW_VOLTAGE_PU]
+        yield (
+            f"This is a low-voltage solution (under {LOW_VOLTAGE_PU} p.u. at bus {listed(low)}), "
+            'which a real grid could hardly hold; if start="flat" finds no other, it is close to collapse.'
+        )
+    if flow.status == Status.SOLVED_TO_ROUNDING:
+        impedance = np.where(net.branch_in_service, np.hypot(*net.branch[:, [col.BR_R, col.BR_X]].T), np.inf)
+        yield (
+            "It is solved as far as rounding allows, which is short of the tolerance: "
+            f"{branch_name(net, int(impedance.argmin()))} has an impedance of {impedance.min():.2g} p.u."
+        )
+    yield from _topology(flow)
+    yield from _fighting_generators(net)
+
+
+def _topology(flow: PowerFlow) -> Iterator[str]:
+    net, kind = flow.network, flow.network.bus[:, col.BUS_TYPE]
+    ends = np.r_[net.from_bus_rows[net.branch_in_service], net.to_bus_rows[net.branch_in_service]]
+    connected = np.bincount(ends, minlength=len(net.bus)) > 0
+    has_generator = np.bincount(net.gen_bus_rows[net.gen_in_service], minlength=len(net.bus)) > 0
+
+    if (cut_off := (kind == col.REF) & ~connected & connected.any()).any():
+        yield f"Reference bus {listed(net.bus_ids[cut_off])} is cut off: none of its branches is in service."
+    if (idle := (kind == col.REF) & ~has_generator).any():
+        yield f"Reference bus {listed(net.bus_ids[idle])} has no running generator."
+    references = net.bus_rows(flow.reference_buses)
+    if (promoted := references[kind[references] != col.REF]).size:
+        yield f"Bus {listed(net.bus_ids[promoted])} serves as the reference of an island that had none."
+    if (ignored := (net.branch[:, col.BR_STATUS] > 0) & ~net.branch_in_service).any():
+        buses = np.union1d(net.from_bus_rows[ignored], net.to_bus_rows[ignored])
+        yield (
+            f"Bus {listed(net.bus_ids[buses[kind[buses] == col.ISOLATED]])} is marked isolated (type 4), "
+            f"so its closed branches (row {listed(np.flatnonzero(ignored))}) count as open."
+        )
+    if not flow.energized.all():
+        stranded = ~flow.energized & (net.load_p_mw != 0)
+        unserved = f", leaving {flow.unserved_load_mw:.6g} MW unserved at bus {listed(net.bus_ids[stranded])}"
+        yield f"No source reaches bus {listed(flow.dead_buses)}{unserved if stranded.any() else ''}."
+
+
+def _fighting_generators(net: Network) -> Iterator[str]:
+    holding = net.gen_in_service & (net.bus[net.gen_bus_rows, col.BUS_TYPE] != col.PQ)
+    set_point = np.full(len(net.bus), np.nan)
+    set_point[net.gen_bus_rows[holding]] = net.gen[holding, col.VG]
+    switches = net.branch_in_service & (np.hypot(*net.branch[:, [col.BR_R, col.BR_X]].T) < _SWITCH_PU)
+    differing = np.abs(set_point[net.from_bus_rows] - set_point[net.to_bus_rows]) > 1e-7
+    if (fighting := np.flatnonzero(switches & differing)).size:
+        yield (
+            "Generators hold different voltages across the zero impedance of "
+            f"{listed(branch_name(net, row) for row in fighting)}."
+        )
+
+
+def _suspect_data(net: Network) -> Iterator[str]:
+    yield from _fighting_generators(net)
+    impedance = np.hypot(*net.branch[:, [col.BR_R, col.BR_X]].T)
+    tap = np.where(net.branch[:, col.TAP] == 0, 1, net.branch[:, col.TAP])
+    for suspect, cause in (
+        (impedance == 0, "Zero impedance, taken as a closed switch"),
+        (impedance > 50 * max(1, net.base_mva / 10), "An impedance too large to be in p.u."),
+        ((tap < 0.5) | (tap > 2), "A tap ratio far from 1 (it is in p.u. of the bus voltages)"),
+    ):
+        if (rows := np.flatnonzero(suspect & net.branch_in_service)).size:
+            yield f"{cause}: {listed(branch_name(net, row) for row in rows)}."
+    holding = net.gen_in_service & (net.bus[net.gen_bus_rows, col.BUS_TYPE] != col.PQ)
+    if (rows := np.flatnonzero(holding & (np.abs(net.gen[:, col.VG] - 1) > 0.3))).size:
+        yield f"A voltage set-point far from 1 p.u.: generator {listed(rows)}."
+
+
+def _solves(net: Network, share: float, limits: int) -> bool:
+    with np.errstate(all="ignore"):
+        loads = (share * net.load_p_mw[None], share * net.load_q_mvar[None])
+        outputs = (share * net.gen[None, :, col.PG], share * net.gen[None, :, col.QG])
+    options = (TOLERANCE, MAX_ITERATIONS, limits)
+    (status, *_), _ = _core.power_flow_batch(net._engine, 1, *loads, *outputs, options, None, False, 1, None)
+    return Status(status[0]).converged
+
+
+def _solvable_share(flow: PowerFlow) -> float:
+    """By stepping down from the full case and then bisecting: a very light case may fail too."""
+    net, limits = flow.network, flow._end[2][2]
+    solved = failed = 1.0
+    while not _solves(net, solved, limits):
+        failed, solved = solved, solved * (0.8 if solved > 0.5 else 0.25)
+        if solved < _LEAST_SHARE:
+            return 0.0
+    while failed > 1.005 * solved:
+        middle = (failed + solved) / 2
+        solved, failed = (middle, failed) if _solves(net, middle, limits) else (solved, middle)
+    return solved
+
+
+def _loading(flow: PowerFlow, share: float) -> Iterator[str]:
+    net = flow.network
+    if share == 1:
+        yield "It does solve with the default start, tolerance and number of iterations."
+    elif share > _UNIT_ERROR_SHARE:
+        yield f"The network is overloaded: it solves only up to {share:.1%} of its load and generation."
+    elif share > 0:
+        heaviest = np.argmax(np.hypot(net.load_p_mw, net.load_q_mvar))
+        yield (
+            f"It solves only at 1/{1 / share:,.0f} of its load, so check the units: loads must be in MW, not kW "
+            f"(the largest is {net.load_p_mw[heaviest]:.6g} MW, at bus {net.bus_ids[heaviest]}), "
+            "and impedances in p.u., not ohms."
+        )
+    else:
+        yield "It does not solve at any share of its load, so the cause is not an overload."
+    if share < 1 and flow._end[2][2] and _solves(net, 1, 0):
+        yield "It solves without reactive limits: the generators cannot give the reactive power that it needs."
