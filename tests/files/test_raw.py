@@ -114,6 +114,16 @@ def test_a_dc_terminal_holds_its_stored_voltage_until_limits_pin_its_reactive_po
     assert gl.power_flow(net, q_limits=True).gen_q_mvar[4] == pytest.approx(-20 * np.tan(np.radians(20)))
 
 
+def test_switched_shunts_are_found_although_an_empty_section_is_missing():
+    text = (
+        (DATA / "version33.raw")
+        .read_text()
+        .replace("0 / END OF ZONE DATA, BEGIN INTER-AREA TRANSFER DATA", "")
+    )
+    text = text.replace("'STATCOM',2,0,1", "")
+    assert read_raw(text.encode(), "t").bus[1, 5] == 25
+
+
 def test_loads_that_cancel_at_nominal_voltage_keep_their_admittance():
     text = (DATA / "version33.raw").read_text().replace("40,10,20,5,20,-5", "40,10,0,0,0,10")
     net = read_raw(text.encode(), "t")

@@ -96,7 +96,7 @@ def _opens_system_data(fields: list[str]) -> bool:
 
 def _version(stated: str, comment: str, first_record: list[str]) -> float:
     """Without a version field, the first record shows the layout, and the comment may refine it."""
-    if stated and number(stated) != 0:
+    if number(stated) > 0:
         return number(stated) // 1
     mention = re.search(r"PSS\S{0,5}E[- ]?(\d\d)", comment)
     mentioned = int(mention[1]) if mention else 0
@@ -178,12 +178,13 @@ def _read_record(raw: RawFile, lines: Lines, section: str, fields: list[str]) ->
             _continuation(lines, section)
 
 
-def _settle_shunt_layout(shunts: Records) -> None:
+def _shunt_layout(fields: list[str]) -> list[str] | None:
     """Programs disagree on which version added which field, but BINIT always follows the quoted RMIDNT."""
     for layout in _LAYOUTS["switched shunt"].values():
         place = layout.split().index("BINIT") - 1
-        if shunts and "".join(shunts.rows[0][place : place + 1]).startswith(("'", '"')):
-            shunts.layout = layout.split()
+        if place < len(fields) and fields[place].startswith(("'", '"')):
+            return layout.split()
+    return None
 
 
 def parse(text: str) -> RawFile:
@@ -193,8 +194,10 @@ def parse(text: str) -> RawFile:
     for section in order:
         if section == "switching device" and "BEGIN TRANSFORMER" in lines.comment.upper():
             continue
+        # Some programs leave out empty sections, which would hide the shunts in one that is not read.
+        misplaced = "BEGIN SWITCHED SHUNT" in lines.comment.upper() and _shunt_layout(lines.peek())
         while (fields := lines.next()) is not None and fields[0] not in ("0", "Q", "q"):
-            _read_record(raw, lines, section, fields)
+            _read_record(raw, lines, "switched shunt" if misplaced else section, fields)
         if fields is None and (raw[section] or order.index(section) <= order.index("transformer")):
             warn(f"the RAW file ends at line {lines.number}, in its {section} data: it may be cut short")
         if fields is None or fields[0] != "0":
@@ -202,5 +205,6 @@ def parse(text: str) -> RawFile:
     else:
         if raw.version >= 34 and (fields := lines.next()) and fields[0] not in ("0", "Q", "q"):
             raw["substation"].add(fields, lines.number)
-    _settle_shunt_layout(raw["switched shunt"])
+    if shunts := raw["switched shunt"]:
+        shunts.layout = _shunt_layout(shunts.rows[0]) or shunts.layout
     return raw
