@@ -195,9 +195,11 @@ def parse(text: str) -> RawFile:
         if section == "switching device" and "BEGIN TRANSFORMER" in lines.comment.upper():
             continue
         # Some programs leave out empty sections, which would hide the shunts in one that is not read.
-        misplaced = "BEGIN SWITCHED SHUNT" in lines.comment.upper() and _shunt_layout(lines.peek())
+        shunts_next = "BEGIN SWITCHED SHUNT" in lines.comment.upper() and _shunt_layout(lines.peek())
+        if shunts_next and order.index(section) < order.index("switched shunt"):
+            continue
         while (fields := lines.next()) is not None and fields[0] not in ("0", "Q", "q"):
-            _read_record(raw, lines, "switched shunt" if misplaced else section, fields)
+            _read_record(raw, lines, "switched shunt" if shunts_next else section, fields)
         if fields is None and (raw[section] or order.index(section) <= order.index("transformer")):
             warn(f"the RAW file ends at line {lines.number}, in its {section} data: it may be cut short")
         if fields is None or fields[0] != "0":
