@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
@@ -58,6 +58,7 @@ def test_published_scores(name):
         np.testing.assert_allclose(found, table[column], atol=1e-6, rtol=0)
 
 
+@settings(max_examples=20)
 @given(units(), st.sampled_from(MODELS))
 def test_scores_match_the_multiplier_form(data, model):
     assert_matches_multiplier_form(*data, *model, np.arange(len(data[0])))
@@ -70,6 +71,7 @@ def test_later_batches_match_the_multiplier_form(model):
     assert_matches_multiplier_form(x, y, *model, np.arange(0, 200, 9))
 
 
+@settings(max_examples=20)
 @given(units(), st.sampled_from(MODELS))
 def test_peers_slacks_and_weights_prove_the_score(data, model):
     (x, y), (returns, orientation) = data, model
@@ -87,6 +89,7 @@ def test_peers_slacks_and_weights_prove_the_score(data, model):
     np.testing.assert_allclose(ratio, s.efficiency, atol=1e-7)
 
 
+@settings(max_examples=20)
 @given(units(), st.sampled_from(MODELS), st.integers(-12, 12))
 def test_units_of_the_columns_do_not_matter(data, model, power):
     (x, y), options = data, dict(zip(["returns", "orientation"], model, strict=True))

@@ -138,7 +138,8 @@ class EfficiencyScores(Result):
     def __str__(self) -> str:
         best = self.rank.argsort(kind="stable")[:_MOST_PRINTED]
         width = max(4, *(len(str(self.units[row])) for row in best))
-        lines = [self._verdict(), f"  {'unit':{width}}  efficiency       super  peers"]
+        measures = f"Inputs: {listed(self.input_names, 8)}. Outputs: {listed(self.output_names, 8)}."
+        lines = [self._verdict(), measures, f"  {'unit':{width}}  efficiency       super  peers"]
         for row in best:
             score = "infeasible" if self.super_infeasible[row] else f"{self.super_efficiency[row]:.4f}"
             peers = listed(self.units[peer] for peer in self.peers[[row]].indices if peer != row)

@@ -48,7 +48,11 @@ def dea(
     variable = choice("returns", returns, ("constant", "variable")) == "variable"
     input_oriented = choice("orientation", orientation, ("input", "output")) == "input"
     x = _measures("input", inputs)
-    y = _measures("output", np.ones(len(x.values)) if outputs is None else outputs)
+    y = (
+        _Measures(np.ones((len(x.values), 1)), ("one",), None)
+        if outputs is None
+        else _measures("output", outputs)
+    )
     names = _unit_names(x, y)
     _require_some("input", x, names)
     if not input_oriented:

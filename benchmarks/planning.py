@@ -1,0 +1,127 @@
+"""Feeder planning against PYPOWER, and DEA against one full linear program per unit.
+
+python benchmarks/planning.py [AREA VOLTAGE_KV]
+"""
+
+import argparse
+import time
+import warnings
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from pypower.api import ppoption, runpf
+from scipy.optimize import linprog
+
+import gridlane as gl
+from gridlane.planning import minimum_loss_flow
+
+PUBLISHED = Path(__file__).resolve().parents[2] / "shared/systems/planning"
+VOLTAGE_KV = {"node24": 20.0, "node54": 13.5, "node138": 13.8}
+SAMPLED_FLOWS, SAMPLED_UNITS = 200, 100
+
+
+def timed(function, *arguments, **options):
+    start = time.process_time()
+    return function(*arguments, **options), time.process_time() - start
+
+
+def scenario_case(plan, candidate, state, draw):
+    """One scenario as a chain of buses with a substation at each end."""
+    area, row = plan.area, plan.candidates.loc[candidate]
+    nodes = [area.nodes.index(node) for node in row.route]
+    km = dict(zip(map(frozenset, area.corridor_ends.tolist()), area.length_km, strict=True))
+    z_per_km = area.impedance_ohm_per_km[area.conductors.index(row.conductor)] / area.voltage_kv**2
+    z, number = z_per_km * np.array([km[frozenset(step)] for step in pairwise(nodes)]), np.arange(len(nodes))
+    kind = np.where(area.is_substation[nodes], 3, 1)
+    bus = np.column_stack([number, kind, plan.load_p_mw[draw, nodes], plan.load_q_mvar[draw, nodes]])
+    branch = np.column_stack([number[:-1], number[1:], z.real, z.imag])[number[1:] != state]
+    return gl.Network(1, bus, [[end, 0, 0, 99, -99, 1] for end in number[[0, -1]]], branch).to_matpower()
+
+
+def compare_plans(areas):
+    print("| Area | Candidates | Power flows | Plan, s | PYPOWER, s (estimated) | Ratio | Loss error, kW |")
+    print("|---|---|---|---|---|---|---|")
+    options = ppoption(VERBOSE=0, OUT_ALL=0)
+    for area in areas:
+        plan, ours = timed(gl.plan_feeders, area, threads=1)
+        solved = np.vstack(
+            [
+                np.insert(np.argwhere(np.isfinite(kw)), 0, row, axis=1)
+                for row, kw in enumerate(plan.scenario_loss_kw)
+            ]
+        )
+        seconds, errors = [], []
+        for candidate, state, draw in np.random.default_rng(0).choice(solved, SAMPLED_FLOWS):
+            (case, success), taken = timed(runpf, scenario_case(plan, candidate, state, draw), options)
+            loss_kw = 1000 * case["branch"][:, [13, 15]].sum() if success else np.nan
+            errors.append(abs(loss_kw - plan.scenario_loss_kw[candidate][state, draw]))
+            seconds.append(taken)
+        theirs = np.mean(seconds) * len(solved)
+        print(
+            f"| {area.name} | {len(plan.candidates)} | {len(solved):,} | {ours:.2f} | {theirs:.0f} "
+            f"| {theirs / ours:.0f} | {np.max(errors):.1e} |"
+        )
+
+
+def compare_segments(area):
+    transfer = area, *area.substations[:2], area.conductors[len(area.conductors) // 2]
+    exact = minimum_loss_flow(*transfer, transfer_mw=3)
+    print(f"\n{area.name}: {exact}\n\n| Segments | Loss, kW | Above the exact loss |\n|---|---|---|")
+    for segments in (1, 4, 16, 64, 256):
+        loss_kw = minimum_loss_flow(*transfer, transfer_mw=3, segments=segments).loss_kw
+        print(f"| {segments} | {loss_kw:.3f} | {loss_kw / exact.loss_kw - 1:.3%} |")
+
+
+def full_program(x, y, unit, returns):
+    """Minimise theta over (theta, lambda), with every unit as a possible peer."""
+    rows = np.column_stack([np.r_[-x[unit], 0 * y[unit]], np.hstack([x, -y]).T])
+    convex = {"A_eq": [np.r_[0, np.ones(len(x))]], "b_eq": [1]} if returns == "variable" else {}
+    cost = np.r_[1, np.zeros(len(x))]
+    return linprog(cost, rows, np.r_[0 * x[unit], -y[unit]], **convex, options={"presolve": False}).fun
+
+
+def compare_dea():
+    print(
+        "\n| Units | Inputs, outputs | Returns | `dea`, s | Full LPs, s (estimated) | Ratio | Score error |"
+    )
+    print("|---|---|---|---|---|---|---|")
+    rng, units = np.random.default_rng(0), 2000
+    for inputs, outputs, returns in (
+        (3, 1, "constant"),
+        (3, 2, "constant"),
+        (3, 2, "variable"),
+        (5, 4, "constant"),
+    ):
+        x, y = rng.uniform(1, 10, (units, inputs)), rng.uniform(1, 10, (units, outputs))
+        scores, ours = timed(gl.dea, x, y, returns=returns)
+        sample = rng.choice(units, SAMPLED_UNITS, replace=False)
+        expected, seconds = np.transpose([timed(full_program, x, y, unit, returns) for unit in sample])
+        theirs, error = seconds.mean() * units, np.abs(expected - scores.efficiency[sample]).max()
+        print(
+            f"| {units:,} | {inputs}, {outputs} | {returns} | {ours:.2f} | {theirs:.1f} "
+            f"| {theirs / ours:.1f} | {error:.1e} |"
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("area", nargs="?")
+    parser.add_argument("voltage_kv", nargs="?", type=float)
+    chosen = parser.parse_args()
+    warnings.filterwarnings("ignore", module="pypower")
+    example = gl.load_area("example")
+    gl.plan_feeders(example, draws=1)  # so that no import is timed
+    if chosen.area:
+        areas = [gl.load_area(chosen.area, voltage_kv=chosen.voltage_kv)]
+    elif PUBLISHED.exists():
+        areas = [gl.load_area(PUBLISHED / name, voltage_kv=kv) for name, kv in VOLTAGE_KV.items()]
+    else:
+        areas = [example]
+    compare_plans(areas)
+    compare_segments(areas[len(areas) // 2])
+    compare_dea()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,149 @@
+"""The chosen feeders as one radial network.
+
+Feeders that share nodes form more loops, or fewer, than they have open points. With all substations taken as
+one root, the network is radial exactly when its closed lines are a spanning tree.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from gridlane._types import Bools, Ints
+from gridlane.flow import power_flow
+from gridlane.network import Network
+from gridlane.network import columns as col
+from gridlane.planning.area import Area, node_names
+from gridlane.planning.candidates import Candidate
+from gridlane.planning.operation import Demand, Limits, Operation, line_network, operate
+
+_LEAST_GAIN = 1e-6
+
+
+class Combination(NamedTuple):
+    corridors: Ints
+    conductors: Ints
+    closed: Bools
+    network: Network
+    operation: Operation
+    """Over every draw and, last, with all loads at their highest peak and no DG."""
+
+
+def combine(
+    area: Area,
+    feeders: list[Candidate],
+    open_corridors: list[int],
+    demand: Demand,
+    limits: Limits,
+    threads: int,
+) -> Combination:
+    """Join the feeders, which come best first. A shared corridor gets the larger conductor."""
+    conductor_in = np.full(len(area.length_km), -1)
+    for feeder in sorted(feeders, key=lambda feeder: area.ampacity_a[feeder.conductor]):
+        conductor_in[feeder.route.corridors] = feeder.conductor
+    corridors = np.flatnonzero(conductor_in >= 0)
+    conductors, ends = conductor_in[corridors], area.corridor_ends[corridors]
+
+    nodes = np.unique(ends)
+    rooted = np.r_[feeders[0].route.nodes[0], nodes[~area.is_substation[nodes]]]
+    bus_of = np.zeros(len(area.nodes), np.int64)
+    bus_of[rooted] = np.arange(len(rooted))
+    mesh = _Mesh(line_network(area, rooted, bus_of[ends], corridors, conductors, limits))
+    peak_mw, peak_mvar = np.zeros((2, len(area.nodes)))
+    peak_mw[rooted], peak_mvar[rooted] = mesh.net.load_p_mw, mesh.net.load_q_mvar
+    demand = Demand(np.vstack([demand.p_mw, peak_mw]), np.vstack([demand.q_mvar, peak_mvar]))
+
+    def run(closed: Bools) -> Operation:
+        return operate([mesh.switched(closed)], rooted, demand, threads)
+
+    closed = mesh.make_radial(corridors.searchsorted(open_corridors))
+    # Branch exchange, for as long as a limit is broken and moving one open point helps.
+    excess = _excess(run(closed), limits)
+    while excess > 0:
+        trials = mesh.exchanges(closed)
+        excesses = [_excess(run(trial), limits) for trial in trials]
+        if not min(excesses) < excess - min(_LEAST_GAIN, excess / 2):
+            break
+        closed, excess = trials[np.argmin(excesses)], min(excesses)
+
+    network = line_network(area, nodes, nodes.searchsorted(ends), corridors, conductors, limits)
+    network = _with_names(network.without(branches=np.flatnonzero(~closed)), area, nodes)
+    return Combination(corridors, conductors, closed, network, run(closed))
+
+
+def _excess(run: Operation, limits: Limits) -> float:
+    """How far the limits are broken; infinite if a power flow failed."""
+    beyond = [
+        limits.vm_min_pu - run.min_vm_pu.min(),
+        run.max_vm_pu.max() - limits.vm_max_pu,
+        run.max_loading.max() - 1,
+    ]
+    return float(np.inf if np.isnan(beyond).any() else np.maximum(beyond, 0).sum())
+
+
+class _Mesh(NamedTuple):
+    """Every line closed, with the root at bus 0."""
+
+    net: Network
+
+    def switched(self, closed: Bools) -> Network:
+        return self.net.without(branches=np.flatnonzero(~closed))
+
+    def parents(self, closed: Bools) -> Ints:
+        """Each bus's neighbour towards the root; negative for the root and for buses that are cut off."""
+        ends = self.net.from_bus_rows[closed].astype(np.int32), self.net.to_bus_rows[closed].astype(np.int32)
+        lines = sparse.csr_array((np.ones(closed.sum()), ends), shape=(len(self.net.bus),) * 2)
+        return breadth_first_order(lines, 0, directed=False)[1]
+
+    def try_to_open(self, closed: Bools, line: int) -> bool:
+        """Open a closed line, unless that cuts off a bus."""
+        if not closed[line]:
+            return False
+        closed[line] = False
+        closed[line] = (self.parents(closed)[1:] < 0).any()
+        return not closed[line]
+
+    def make_radial(self, preferred: Ints) -> Bools:
+        """Open the preferred lines, then one by one those that carry least at peak demand."""
+        closed = np.ones(len(self.net.branch), bool)
+        for line in preferred:
+            self.try_to_open(closed, line)
+        while closed.sum() >= len(self.net.bus):
+            flow = power_flow(self.switched(closed))
+            for line in np.hypot(flow.p_from_mw, flow.q_from_mvar).argsort(kind="stable"):
+                if self.try_to_open(closed, line):
+                    break
+        return closed
+
+    def exchanges(self, closed: Bools) -> list[Bools]:
+        """Every tree that moves one open point along its loop."""
+        parent, first, second = self.parents(closed), self.net.from_bus_rows, self.net.to_bus_rows
+        child = np.where(parent[first] == second, first, second)
+        feeding = {int(child[line]): int(line) for line in np.flatnonzero(closed)}
+
+        def to_root(bus: int) -> set[int]:
+            lines = set()
+            while bus:
+                lines.add(feeding[bus])
+                bus = parent[bus]
+            return lines
+
+        trees = []
+        for tie in np.flatnonzero(~closed):
+            for line in sorted(to_root(first[tie]) ^ to_root(second[tie])):
+                trees.append(closed.copy())
+                trees[-1][tie], trees[-1][line] = True, False
+        return trees
+
+
+def _with_names(net: Network, area: Area, nodes: Ints) -> Network:
+    """Numbered nodes keep their numbers. Named ones are numbered by their row in the area, from 1."""
+    names = node_names(area, nodes)
+    numbers = np.array(names) if all(isinstance(name, int) for name in names) else nodes + 1
+    bus, gen, branch = net.bus.copy(), net.gen.copy(), net.branch.copy()
+    bus[:, col.BUS_I], gen[:, col.GEN_BUS] = numbers, numbers[net.gen_bus_rows]
+    branch[:, col.F_BUS], branch[:, col.T_BUS] = numbers[net.from_bus_rows], numbers[net.to_bus_rows]
+    return net.replace(bus=bus, gen=gen, branch=branch, bus_names=tuple(map(str, names)))
