@@ -1,0 +1,188 @@
+"""The branch flow model. Equation numbers are those of Chowdhury and Kamalasadan, cited in docs/opf.md."""
+
+from __future__ import annotations
+
+from enum import Flag, auto
+
+import numpy as np
+
+from gridlane._types import Bools, Complexes, Floats, Ints
+from gridlane.opf.conic import Affine, Numbers, Program, Solution
+from gridlane.opf.grid import Grid, Range
+from gridlane.opf.objective import Objective
+from gridlane.opf.scaling import Sizes
+from gridlane.opf.state import Point, State, linear_angle_differences
+
+_VOLTAGE_PENALTY = 10.0  # 1 % of voltage is as bad as 20 % of a rating or an output
+
+
+class Soft(Flag):
+    """The limits that a model may break. It then minimises their violation instead of the objective."""
+
+    NONE = 0
+    NETWORK = auto()
+    """Voltages other than the substation's, ratings and angle differences."""
+    GENERATORS = auto()
+
+
+class BranchFlowModel:
+    """Everything that is convex as it stands. `relax` or a linearisation then ties l to the flows."""
+
+    def __init__(self, grid: Grid, objective: Objective, sizes: Sizes, soft: Soft = Soft.NONE) -> None:
+        self.grid, self.sizes, self._soft = grid, sizes, soft
+        self.program = Program()
+        new = self.program.variables
+        self.state = State(
+            grid,
+            u=new(np.ones(len(grid.buses.rows))),
+            p=new(sizes.branch),
+            q=new(sizes.branch),
+            ell=new(sizes.branch**2),
+            gen_p=new(sizes.generator),
+            gen_q=new(sizes.generator),
+        )
+        self.current_load_buses = np.flatnonzero(grid.buses.current_load)
+        self.magnitude = new(np.ones(len(self.current_load_buses)))
+        """|V| at those buses."""
+        self._balance_rows = self._power_balance()
+        self._voltage_drop()
+        self._generator_limits()
+        self._voltage_limits()
+        self._flow_limits()
+        self._angle_limits()
+        self.objective_size = objective.size(self.state, sizes)
+        self.objective_unit = self.objective_size / len(grid.buses.rows)
+        if not soft:
+            objective.add_to(self.program, 1 / self.objective_unit, self.state, sizes)
+
+    def _power_balance(self) -> list[Ints]:
+        """(14) and (15)."""
+        s, buses, b, count = self.state, self.grid.buses, self.grid.branches, len(self.state.u)
+        rows = []
+        for part, generated, into_i, into_j in zip(
+            (np.real, np.imag), (s.gen_p, s.gen_q), s.power_from, s.power_to, strict=True
+        ):
+            at = self.current_load_buses
+            demand = (
+                part(buses.load)
+                + (part(buses.current_load[at]) * self.magnitude).summed_at(at, count)
+                + part(buses.shunt_load) * s.u
+            )
+            sent = into_i.summed_at(b.i, count) + into_j.summed_at(b.j, count)
+            surplus = generated.summed_at(self.grid.generators.bus, count) - demand - sent
+            rows.append(self.program.zero(surplus / self.sizes.bus))
+        return rows
+
+    def _voltage_drop(self) -> None:
+        """(16)."""
+        s, r, x = self.state, self.grid.branches.r, self.grid.branches.x
+        self.program.zero(s.u_i - 2 * (r * s.p + x * s.q) + (r**2 + x**2) * s.ell - s.u_j)
+
+    def relax(self) -> None:
+        """(17): l u >= P^2 + Q^2 in place of the equality (8)."""
+        s, size = self.state, self.sizes.branch
+        u, ell = s.u_i, s.ell / size**2
+        self.program.norm_at_most(u + ell, u - ell, 2 * s.p / size, 2 * s.q / size)
+        if self.grid.meshed:
+            self._tie_parallel_branches()
+        if (at := self.current_load_buses).size:
+            # |V| = sqrt(u) lies below the curve and above its chord between the voltage limits.
+            low, high = (limit[at] for limit in self.grid.buses.voltage)
+            self.program.norm_at_most(s.u[at] + 1, s.u[at] - 1, 2 * self.magnitude)
+            chord = low + (s.u[at] - low**2) / (low + high)
+            self.program.nonnegative(self.magnitude - (0.0 if self._soft else chord))
+
+    def _tie_parallel_branches(self) -> None:
+        """Branches between the same two buses have the same V_i V_j*, which closes their loop exactly."""
+        b = self.grid.branches
+        pair = np.minimum(b.i, b.j) * len(self.state.u) + np.maximum(b.i, b.j)
+        _, first, group = np.unique(pair, return_index=True, return_inverse=True)
+        later = np.flatnonzero(first[group] != np.arange(len(pair)))
+        real, imaginary = self.state.voltage_product
+        cos, sin = b.tap * np.cos(b.shift), b.tap * np.sin(b.shift)
+        for part in cos * real - sin * imaginary, np.sign(b.j - b.i) * (sin * real + cos * imaginary):
+            self.program.zero(part[later] - part[first[group[later]]])
+
+    def close_loops(self, differences: Affine | None = None) -> Ints:
+        """Ask that these angle differences, by default those of (19), come from bus angles."""
+        buses, b = self.grid.buses, self.grid.branches
+        if differences is None:
+            differences = linear_angle_differences(self.state)
+        angle = self.program.variables(np.full(len(buses.rows), 0.1))
+        self.program.zero((angle - buses.reference_angle)[buses.references])
+        return self.program.zero(differences - angle[b.i] + angle[b.j])
+
+    def _leeway(self, soft: Bools, penalty: float = 1.0) -> Affine | float:
+        """By how much each of these limits is broken."""
+        if not soft.any():
+            return 0.0
+        broken = self.program.variables(np.ones(soft.sum()))
+        self.program.nonnegative(broken)
+        self.program.minimise(penalty * broken)
+        return broken.summed_at(np.flatnonzero(soft), len(soft))
+
+    def _within(
+        self, value: Affine, limits: Range, size: Numbers, soft: bool | Bools, penalty: float = 1.0
+    ) -> None:
+        soft, size = np.broadcast_to(soft, len(value)), np.broadcast_to(size, len(value))
+        fixed = (limits.low == limits.high) & ~soft
+        self.program.zero((value[fixed] - limits.low[fixed]) / size[fixed])
+        for sign, limit in (-1, limits.low), (1, limits.high):
+            if (at := np.flatnonzero(np.isfinite(limit) & ~fixed)).size:
+                margin = sign * (limit[at] - value[at]) / size[at] + self._leeway(soft[at], penalty)
+                # A limit such as 9999 would otherwise set the scale of the solver's tolerances.
+                self.program.nonnegative(margin / np.abs(limit[at] / size[at]).clip(min=1))
+
+    def _generator_limits(self) -> None:
+        """(13), with flexible loads and capability curves."""
+        s, gens, size = self.state, self.grid.generators, self.sizes.generator
+        soft = Soft.GENERATORS in self._soft
+        self._within(s.gen_p, gens.p, size, soft)
+        self._within(s.gen_q, gens.q, size, soft)
+        if (flexible := ~np.isnan(gens.q_per_p)).any():
+            self.program.zero(((s.gen_q - gens.q_per_p * s.gen_p) / size)[flexible])
+        if np.isfinite(gens.q_intercept.low).any():
+            none = np.full(len(size), np.inf)
+            self._within(s.gen_q - gens.q_slope.low * s.gen_p, Range(gens.q_intercept.low, none), size, soft)
+            self._within(
+                s.gen_q - gens.q_slope.high * s.gen_p, Range(-none, gens.q_intercept.high), size, soft
+            )
+
+    def _voltage_limits(self) -> None:
+        buses = self.grid.buses
+        soft = np.full(len(buses.rows), Soft.NETWORK in self._soft)
+        soft[buses.references] = False
+        self._within(self.state.u, Range(*np.square(buses.voltage)), 1.0, soft, _VOLTAGE_PENALTY)
+
+    def _flow_limits(self) -> None:
+        rated = np.flatnonzero(np.isfinite(self.grid.branches.rating))
+        if not rated.size:
+            return
+        s, rating = self.state, self.grid.branches.rating[rated]
+        allowed = Affine(np.ones(len(rated))) + self._leeway(np.full(len(rated), Soft.NETWORK in self._soft))
+        if self.grid.rates_current:
+            for squared in s.squared_currents:
+                self.program.nonnegative(allowed - squared[rated] / rating**2)
+        else:
+            for p, q in s.power_from, s.power_to:
+                self.program.norm_at_most(allowed, p[rated] / rating, q[rated] / rating)
+
+    def _angle_limits(self) -> None:
+        """An angle limit is a half-plane for V_i V_j*, so it needs no approximation."""
+        b = self.grid.branches
+        for sign, limit in (-1, b.angle.low - b.shift), (1, b.angle.high - b.shift):
+            if (at := np.flatnonzero(sign * limit < np.pi / 2)).size:
+                real, imaginary = (part[at] for part in self.state.voltage_product)
+                edge = limit[at].clip(-np.pi / 2, np.pi / 2)
+                leeway = self._leeway(np.full(len(at), Soft.NETWORK in self._soft), _VOLTAGE_PENALTY)
+                self.program.nonnegative(sign * (np.sin(edge) * real - np.cos(edge) * imaginary) + leeway)
+
+    def point(self, solution: Solution) -> Point:
+        s = self.state
+        values: list[Floats] = [v.at(solution.x) for v in (s.u, s.p, s.q, s.ell, s.gen_p, s.gen_q)]
+        return State(self.grid, *values)
+
+    def prices(self, solution: Solution) -> Complexes:
+        """What one more MW (real part) or MVAr (imaginary part) of load at each bus adds to the objective."""
+        p, q = (solution.duals[rows] for rows in self._balance_rows)
+        return (p + 1j * q) * self.objective_unit / (self.sizes.bus * self.grid.net.base_mva)

@@ -1,0 +1,185 @@
+"""The numbers that the formulation needs: the energised part of a network, in per unit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gridlane._types import Bools, Complexes, Floats, Ints
+from gridlane.errors import InputError
+from gridlane.network import Network
+from gridlane.network import columns as col
+from gridlane.opf.forest import Forest
+
+_CAPABILITY_COLUMNS = slice(10, 16)  # PC1, PC2, QC1MIN, QC1MAX, QC2MIN, QC2MAX
+
+
+class Range(NamedTuple):
+    low: Floats
+    high: Floats
+
+
+@dataclass(frozen=True)
+class Buses:
+    rows: Ints
+    """Their rows in the network, as for branches and generators."""
+    references: Ints
+    reference_angle: Floats
+    """In radians, and 0 at other buses."""
+    load: Complexes
+    current_load: Complexes
+    """Power drawn per unit of |V|."""
+    shunt_load: Complexes
+    """Power drawn per unit of |V|^2."""
+    voltage: Range
+
+
+@dataclass(frozen=True)
+class Branches:
+    rows: Ints
+    i: Ints
+    j: Ints
+    r: Floats
+    x: Floats
+    tap: Floats
+    shift: Floats
+    shunt_i: Complexes
+    """Admittance to ground at the from end, referred to the series impedance's side of the tap."""
+    shunt_j: Complexes
+    rating: Floats
+    angle: Range
+
+
+@dataclass(frozen=True)
+class Generators:
+    rows: Ints
+    bus: Ints
+    p: Range
+    q: Range
+    q_per_p: Floats
+    """The fixed ratio of a flexible load; NaN for other units."""
+    q_slope: Range
+    q_intercept: Range
+    """The sloping sides of the capability curve: Q is within intercept + slope * P."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    net: Network
+    buses: Buses
+    branches: Branches
+    generators: Generators
+    forest: Forest
+    rates_current: bool
+    """Whether a rating limits the current rather than the apparent power."""
+
+    @property
+    def meshed(self) -> bool:
+        return len(self.forest.branches) < len(self.branches.rows)
+
+
+def _checked(element: str, labels: Ints, names: tuple[str, str], low: Floats, high: Floats) -> Range:
+    bad = ~((low <= high) & (low < np.inf) & (high > -np.inf))
+    if bad.any():
+        k = bad.argmax()
+        raise InputError(
+            f"{element} {labels[k]}: no value lies between "
+            f"{names[0]} = {low[k]:g} and {names[1]} = {high[k]:g}"
+        )
+    return Range(low, high)
+
+
+def _buses(net: Network, rows: Ints, reference: Bools) -> Buses:
+    bus = net.bus[rows]
+    p, q, g, b = bus.T[[col.PD, col.QD, col.GS, col.BS]] / net.base_mva
+    shares = np.zeros((len(rows), 4)) if net.load_shares is None else net.load_shares[rows]
+    current = p * shares[:, col.CURRENT_P] + 1j * q * shares[:, col.CURRENT_Q]
+    admittance = p * shares[:, col.ADMITTANCE_P] + 1j * q * shares[:, col.ADMITTANCE_Q]
+    low, high = bus[:, col.VMIN].clip(min=0), bus[:, col.VMAX]
+    if (high <= 0).any():
+        raise InputError(f"bus {net.bus_ids[rows][(high <= 0).argmax()]}: VMAX must be positive")
+    return Buses(
+        rows=rows,
+        references=np.flatnonzero(reference[rows]),
+        reference_angle=np.where(
+            reference[rows] & np.isfinite(bus[:, col.VA]), np.radians(bus[:, col.VA]), 0
+        ),
+        load=p + 1j * q - current - admittance,
+        current_load=current,
+        shunt_load=g - 1j * b + admittance,
+        voltage=_checked("bus", net.bus_ids[rows], ("VMIN", "VMAX"), low, high),
+    )
+
+
+def _branches(net: Network, rows: Ints, position: Ints, rated: bool) -> Branches:
+    branch = net.branch[rows]
+    tap = np.where(branch[:, col.TAP] == 0, 1, branch[:, col.TAP])
+    ends = np.zeros((len(rows), 4)) if net.branch_shunts is None else net.branch_shunts[rows]
+    charging = 0.5j * branch[:, col.BR_B]
+    # As in MATPOWER, a pair of zeros or a full turn means that there is no angle limit.
+    low, high = branch[:, col.ANGMIN], branch[:, col.ANGMAX]
+    free = (low == 0) & (high == 0)
+    low, high = np.where(free | (low <= -360), -np.inf, low), np.where(free | (high >= 360), np.inf, high)
+    rating = branch[:, col.RATE_A]
+    return Branches(
+        rows=rows,
+        i=position[net.from_bus_rows[rows]],
+        j=position[net.to_bus_rows[rows]],
+        r=branch[:, col.BR_R].copy(),
+        x=branch[:, col.BR_X].copy(),
+        tap=np.abs(tap),
+        shift=np.radians(branch[:, col.SHIFT]) + np.angle(tap),
+        shunt_i=charging + (ends[:, col.G_FROM] + 1j * ends[:, col.B_FROM]) * tap**2,
+        shunt_j=charging + ends[:, col.G_TO] + 1j * ends[:, col.B_TO],
+        rating=np.where((rating > 0) & rated, rating / net.base_mva, np.inf),
+        angle=Range(*np.radians(_checked("branch", rows, ("ANGMIN", "ANGMAX"), low, high))),
+    )
+
+
+def _capability(gen: Floats, base_mva: float) -> tuple[Range, Range]:
+    """Slopes and intercepts of the lines through (PC1, QC1MIN), (PC2, QC2MIN) and the same for MAX."""
+    slope, intercept = np.zeros((2, len(gen))), np.tile([[-np.inf], [np.inf]], len(gen))
+    if gen.shape[1] >= _CAPABILITY_COLUMNS.stop:
+        curves = gen[:, _CAPABILITY_COLUMNS] / base_mva
+        given = np.isfinite(curves).all(axis=1) & (curves[:, 0] != curves[:, 1])
+        p1, p2, q1, q2 = np.split(curves[given].T, [1, 2, 4])
+        slope[:, given] = (q2 - q1) / (p2 - p1)
+        intercept[:, given] = q1 - slope[:, given] * p1
+    return Range(*slope), Range(*intercept)
+
+
+def _generators(net: Network, rows: Ints, position: Ints) -> Generators:
+    gen = net.gen[rows]
+    p = _checked("generator", rows, ("PMIN", "PMAX"), gen[:, col.PMIN], gen[:, col.PMAX])
+    q = _checked("generator", rows, ("QMIN", "QMAX"), *np.sort(gen.T[[col.QMIN, col.QMAX]], axis=0))
+    # MATPOWER's flexible load: PMIN < 0 = PMAX, at the power factor that its one non-zero Q limit gives.
+    flexible = (p.low < 0) & (p.high == 0) & ((q.low == 0) != (q.high == 0))
+    flexible &= np.isfinite([p.low, *q]).all(axis=0)
+    q_per_p = np.full(len(rows), np.nan)
+    q_per_p[flexible] = (q.low[flexible] + q.high[flexible]) / p.low[flexible]
+    return Generators(
+        rows,
+        position[net.gen_bus_rows[rows]],
+        Range(*np.divide(p, net.base_mva)),
+        Range(*np.divide(q, net.base_mva)),
+        q_per_p,
+        *_capability(gen, net.base_mva),
+    )
+
+
+def energised_grid(net: Network, flow_limit: str) -> Grid | None:
+    """None if no bus has a source."""
+    live = net._engine.islands() >= 0
+    if not live.any():
+        return None
+    position = live.cumsum() - 1
+    reference = np.zeros_like(live)
+    reference[net._engine.references()] = True
+    buses = _buses(net, np.flatnonzero(live), reference)
+    closed = np.flatnonzero(net.branch_in_service & live[net.from_bus_rows])
+    branches = _branches(net, closed, position, rated=flow_limit != "none")
+    generators = _generators(net, np.flatnonzero(net.gen_in_service & live[net.gen_bus_rows]), position)
+    forest = Forest(len(buses.rows), branches.i, branches.j, buses.references)
+    return Grid(net, buses, branches, generators, forest, rates_current=flow_limit == "current")

@@ -1,0 +1,169 @@
+"""Arguments, tables of generators, results and the command line."""
+
+import json
+import pickle
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import gridlane as gl
+from gridlane.opf import add_generators, conic
+from opf.problems import edited, open_feeder, paper_feeder
+from support import case
+
+UNITS = """bus,p_min_mw,p_max_mw,q_min_mvar,q_max_mvar,cost_per_mwh
+7,0.1,0.35,0,0.25,79
+12,0.075,0.3,0,0.2,87
+13,,0.32,,,70
+15,0.075,0.08,0,0.2,92
+16,0.3,0.3,0,0,70
+24,0.1,0.41,0,0.2,81
+"""
+
+
+@pytest.fixture
+def units(tmp_path):
+    (path := tmp_path / "units.csv").write_text(UNITS)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"objective": "losses"}, "objective must be one of 'loss', 'cost'"),
+        ({"objective": {"loss": -1}}, "weight of loss must be zero or more"),
+        ({"objective": {"loss": 0}}, "positive weight"),
+        ({"objective": {"money": 1}}, "not 'money'"),
+        ({"vm_target_pu": np.nan}, "vm_target_pu must be finite"),
+        ({"flow_limit": "amps"}, "flow_limit must be one of"),
+        ({"max_recovery_steps": -1}, "at least 0"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(gl.InputError, match=message):
+        gl.optimal_power_flow(case("case33bw"), **options)
+
+
+@pytest.mark.parametrize(
+    ("table", "change", "message"),
+    [
+        ("bus", {"VMIN": 1.2}, "bus 3: no value lies between VMIN = 1.2 and VMAX = 1.1"),
+        ("bus", {"VMIN": 0, "VMAX": 0}, "bus 3: VMAX must be positive"),
+        ("gen", {"PMAX": np.nan}, "generator 2: no value lies between PMIN = 0 and PMAX = nan"),
+        ("branch", {"ANGMIN": 5, "ANGMAX": -5}, "branch 2: no value lies between ANGMIN"),
+    ],
+)
+def test_bad_limits(table, change, message):
+    with pytest.raises(gl.InputError, match=message):
+        gl.optimal_power_flow(edited(open_feeder(), table, 2, **change))
+
+
+@pytest.mark.parametrize(
+    ("gencost", "message"),
+    [
+        (None, "no gencost"),
+        ([[2, 0, 0, 4, 1, 1, 1, 1]], "generator 0 is of a degree above 2"),
+        ([[2, 0, 0, 3, -1, 1, 1]], "concave"),
+        ([[2, 0, 0, 3, 1, 1]], "fewer numbers"),
+        ([[2, 0, 0, 2, np.nan, 1]], "not finite"),
+        ([[3, 0, 0, 2, 1, 1]], "MODEL"),
+        ([[1, 0, 0, 3, 0, 0, 1, 9, 2, 10]], "slope that falls"),
+        ([[1, 0, 0, 2, 1, 0, 1, 9]], "increasing order"),
+    ],
+)
+def test_unusable_costs_stop_only_the_cost_objective(gencost, message):
+    net = case("case33bw").replace(gencost=gencost)
+    with pytest.raises(gl.InputError, match=message):
+        gl.optimal_power_flow(net, "cost")
+    result = gl.optimal_power_flow(net, "loss")
+    assert result.exact
+    assert np.isnan(result.cost_per_hour)
+
+
+def test_a_table_of_generators(units):
+    assert np.array_equal(add_generators(case("case33bw"), units).gen, paper_feeder().gen)
+    in_kw = pd.DataFrame({"Node": [18], "P max (kW)": [500], "Q (kvar)": [-100], "Name": ["school"]})
+    expected = case("case33bw").with_generators([18], p_max_mw=0.5, q_mvar=-0.1)
+    assert np.array_equal(add_generators(case("case33bw"), in_kw).gen, expected.gen)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("bus,p_max_mw\n5,1\n99,1\n", "line 3, column 'bus': '99' is not a bus of case33bw"),
+        ("bus,p_min_mw,p_max_mw\n5,2,1\n", "line 2, column 'p_min_mw': '2' is above"),
+        ("bus,size\n5,2\n", "has no column 'p_max_mw' or 'p_mw'"),
+        ("bus,p_mw,cost\n5,2,9\n6,2,\n", "line 3, column 'cost': an empty cell must hold a number"),
+        ("bus,p_mw,p_kw\n5,2,2000\n", "has both 'p_mw' and 'p_kw'"),
+    ],
+)
+def test_bad_tables(units, text, message):
+    units.write_text(text)
+    with pytest.raises(gl.InputError, match=message):
+        add_generators(case("case33bw"), units)
+
+
+def test_likely_slips_are_warned_of(units):
+    with pytest.warns(gl.InputWarning, match="its own generators cost nothing"):
+        add_generators(case("case33bw").replace(gencost=None), units)
+    with pytest.warns(gl.InputWarning, match="column 'qmax' is ignored"):
+        add_generators(case("case33bw"), pd.DataFrame({"bus": [5], "p_mw": [1], "qmax": [1]}))
+
+
+def test_tables_follow_the_file():
+    result = pickle.loads(pickle.dumps(gl.optimal_power_flow(open_feeder().without(generators=[1]), "cost")))
+    assert list(result.gen.bus) == [1, 14, 25, 30]
+    assert result.gen.p_mw[1] == 0
+    assert result.bus.vm_pu[18] == result.vm_pu[17]
+    assert list(result.branch.p_from_mw[32:]) == [0] * 5
+
+
+def test_plots():
+    result = gl.optimal_power_flow(paper_feeder())
+    voltages, angles = result.plot().axes
+    assert np.array_equal(voltages.lines[0].get_ydata(), result.vm_pu)
+    assert np.array_equal(angles.lines[1].get_ydata(), result.va_linear_deg)
+    assert np.array_equal(result.plot(show="price").axes[0].lines[0].get_ydata(), result.price_per_mw)
+    plt.close("all")
+
+
+def test_a_long_solve_gives_the_same_answer_in_its_thread(monkeypatch):
+    expected = gl.optimal_power_flow(open_feeder())
+    monkeypatch.setattr(conic, "_LONG_SOLVE_ROWS", 0)
+    assert gl.optimal_power_flow(open_feeder()).objective == expected.objective
+
+
+def test_command(cli, units, tmp_path):
+    files = "--out", tmp_path / "out", "--plot", tmp_path / "opf.png", "--save", tmp_path / "best.m"
+    status, out, _ = cli(
+        "opf",
+        "case33bw",
+        "--generators",
+        units,
+        "--substation-cost",
+        90,
+        "--objective",
+        "cost",
+        "--json",
+        *files,
+    )
+    answer = json.loads(out)
+    assert (status, answer["status"], answer["exact"]) == (0, "optimal", True)
+    assert answer["objective"] == pytest.approx(319.804863)
+    assert pd.read_csv(tmp_path / "out" / "gen.csv").p_mw[0] == pytest.approx(2.028276)
+    assert gl.power_flow(gl.load(tmp_path / "best.m")).loss_mw == pytest.approx(answer["loss_mw"])
+    assert (tmp_path / "opf.png").stat().st_size > 10_000
+
+
+def test_command_exit_statuses(cli, tmp_path):
+    status, out, _ = cli("opf", "case33bw", "--objective", "cost, loss=50")
+    assert status == 0
+    assert "optimal, cost + 50 x loss = " in out
+    status, out, _ = cli("opf", "case33bw", "--vm-min-pu", 0.95, "--plot", tmp_path / "none.png")
+    assert status == 1
+    assert "bus 18 at 0.91309 p.u., below VMIN 0.95" in out
+    status, _, err = cli("opf", "case33bw", "--objective", "loss=much")
+    assert status == 2
+    assert "the weight of loss must be a number" in err
