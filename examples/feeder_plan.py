@@ -11,9 +11,10 @@ columns = ["route", "conductor", "cost", "loss_p99_kw", "loading", "super_effici
 print(plan.tables()["candidates"].nlargest(5, "super_efficiency")[columns].round(3).to_string())
 
 best = plan.feeders.super_efficiency.idxmax()
-print(f"\nHow often each switch state of candidate {best} loses least, by DG penetration")
+print(f"\nMean loss in kW of each switch state of candidate {best}, by DG penetration")
 sweep = plan.dg_sweep[plan.dg_sweep.candidate == best]
-print(sweep.pivot_table("frequency", index=["state", "arrangement"], columns="dg_penetration").to_string())
+losses = sweep.pivot_table("mean_loss_kw", index=["state", "arrangement"], columns="dg_penetration")
+print(losses.round(2).to_string())
 
 print("\nAt peak demand")
 print(gl.power_flow(plan.network))

@@ -51,8 +51,8 @@ def plan_map(plan: FeederPlan, ax: Axes | None) -> Figure:
         points = place[[row[node] for node in route]]
         ax.plot(*points.T, color=colour, linewidth=width, solid_capstyle="round", label=label)
     if plan.open_points:
-        middles = place[[[row[node] for node in line] for line in plan.open_points]].mean(axis=1)
-        ax.scatter(*middles.T, s=130, c="black", marker="X", edgecolor="white", zorder=5, label="Open point")
+        x, y = place[[[row[node] for node in line] for line in plan.open_points]].mean(axis=1).T
+        ax.scatter(x, y, s=130, c="black", marker="X", edgecolor="white", zorder=5, label="Open point")
     _legend(ax)
     return figure
 
@@ -73,7 +73,8 @@ def _base_map(area: Area, ax: Axes | None, title: str, unserved: Bools) -> tuple
     ):
         if shown.any():
             edge = "black" if fill == "white" else "white"
-            ax.scatter(*place[shown].T, s=size, c=fill, marker=marker, edgecolor=edge, zorder=4, label=label)
+            x, y = place[shown].T
+            ax.scatter(x, y, s=size, c=fill, marker=marker, edgecolor=edge, zorder=4, label=label)
     for node, point, is_substation in zip(area.nodes, place, area.is_substation, strict=True):
         if is_substation or len(area.nodes) <= _MOST_LABELLED:
             style: dict[str, Any] = {"fontsize": 9, "weight": "bold"} if is_substation else {"fontsize": 7}

@@ -102,6 +102,7 @@ def operate(networks: list[Network], nodes: Ints, demand: Demand, threads: int) 
     figures = []
     for net in networks:
         voltage = power_flow_batch(net, load_p_mw=p_mw, load_q_mvar=q_mvar, threads=threads).voltage
+        assert voltage is not None
         closed = net.branch_in_service
         r, x, rating_mva = net.branch[closed][:, [col.BR_R, col.BR_X, col.RATE_A]].T
         drop = voltage[:, net.from_bus_rows[closed]] - voltage[:, net.to_bus_rows[closed]]
