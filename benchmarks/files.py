@@ -49,12 +49,12 @@ def saving():
     with tempfile.TemporaryDirectory() as folder:
         for path in paths:
             net = gl.load(path)
-            matrix, flow = gl.admittance_matrix(net), gl.power_flow(net)
+            matrix, flow = gl.admittance_matrix(net).matrix, gl.power_flow(net)
             for suffix, found in changes.items():
                 gl.save(net, Path(folder, f"saved{suffix}"))
                 again = gl.load(Path(folder, f"saved{suffix}"))
                 change = abs(gl.power_flow(again).voltage - flow.voltage)[flow.energized].max()
-                found.append((flow.converged, abs(gl.admittance_matrix(again) - matrix).max(), change))
+                found.append((flow.converged, abs(gl.admittance_matrix(again).matrix - matrix).max(), change))
     heading("Saved as", "Cases solved", "Largest change of admittance, p.u.", "Of voltage, p.u.")
     for suffix, found in changes.items():
         solved, admittance, voltage = np.array(found).T

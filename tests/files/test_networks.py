@@ -37,6 +37,12 @@ def test_other_peoples_files_give_their_known_voltages(name):
     assert_allclose(flow.va_deg[rows], va_deg, rtol=0, atol=TOLERANCES[name][1])
 
 
+def test_a_broken_topology_gets_its_faults_named():
+    diagnosis = str(gl.power_flow(gl.load(shared("files/case7_tplgy.m"))).diagnosis)
+    for fault in ("bus 1 is cut off", "isolated", "150 MW"):
+        assert fault in diagnosis
+
+
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_built_in_cases_equal_the_standard_ones(name):
     built_in, standard = gl.load(name), gl.load(networks._standard_case(name))

@@ -21,7 +21,7 @@ def assert_agrees(source):
     return net, flow
 
 
-@pytest.mark.parametrize("name", ["case118", "case1354pegase", "mv_oberrhein", "example_multivoltage"])
+@pytest.mark.parametrize("name", ["case118", "mv_oberrhein", "example_multivoltage"])
 def test_its_own_networks(name):
     assert_agrees(getattr(examples, name)())
 

@@ -53,7 +53,7 @@ def test_every_form_of_a_transformer_is_the_same_circuit(windings, nominal_kv):
     for cw, cz, cm in itertools.product([1, 2, 3], [1, 2, 3], [1, 2]):
         full = gl.admittance_matrix(
             read_raw(transformer_file(windings, cw, cz, cm, nominal_kv), "t")
-        ).toarray()
+        ).matrix.toarray()
         if windings == 3:
             full = full[:3, :3] - np.outer(full[:3, 3], full[3, :3]) / full[3, 3]
         assert_allclose(full, expected, rtol=1e-10, err_msg=f"CW {cw}, CZ {cz}, CM {cm}")

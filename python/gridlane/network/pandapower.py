@@ -26,6 +26,9 @@ def network_arguments(original: Any) -> dict[str, Any]:
     closed = (net.switch.et == "b") & net.switch.closed
     ideal = closed & ~(net.switch.z_ohm > 0)
     net.switch.loc[ideal, "z_ohm"] = 1.0
+    if ideal.any():  # the engine's switch has a tiny reactance in p.u., which suits flows of about 1 p.u.
+        largest_mw = max(1, *(net[kind].p_mw.abs().sum() for kind in ("load", "gen", "sgen")))
+        net.sn_mva = max(net.sn_mva, min(100, 10 ** np.floor(np.log10(largest_mw))))
     case = _per_unit_case(net)
 
     own_rows = net._pd2ppc_lookups["bus"][net.bus.index]
