@@ -1,0 +1,111 @@
+"""The likelihood of the frames since an alarm, under one topology with its own power flow."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gridlane._types import Floats, Ints
+from gridlane.detection.model import AngleModel
+
+# How far off the predicted shift may be in size, as a share of it.
+_SIZE_DOUBT_EXACT, _SIZE_DOUBT_LINEARISED = 0.01, 0.25
+
+
+class Alarm(NamedTuple):
+    """The monitor's frames since the likely onset, and its state before them. Variances are in units of C."""
+
+    frames: Ints
+    angles: Floats
+    baseline: Floats
+    baseline_variance: float
+    variance: float
+    caution: float
+    tuning: tuple[float, float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Remainder:
+    """The mean residual since the onset, scaled to have the covariance C of one frame."""
+
+    angles: Floats
+    excess: float
+    """Log-likelihood that is left unexplained, beyond what chance allows."""
+
+
+class Hypothesis:
+    """From some onset on, the angles are the baseline plus a shift, with this topology's covariance.
+
+    The baseline's own error is common to all frames, and the shift is in doubt along two directions. Both
+    are normal, and are integrated out.
+    """
+
+    def __init__(
+        self, intact: AngleModel, branches: tuple[int, ...], alarm: Alarm, load_error: Floats
+    ) -> None:
+        """`load_error` holds the injections by which the grid seems to differ from its case."""
+        self.branches = branches
+        self.model = intact.without(branches) if branches else intact
+        self._alarm = alarm
+        shift = np.angle(np.exp(1j * (self.model.pmu_angles - intact.pmu_angles)))
+        # Other injections mean another flow to interrupt. They may also be only the PMUs' own offsets.
+        moved = self.model.grid.response(load_error) - intact.grid.response(load_error)
+        correction = moved[intact.settings.pmu_rows]
+        self.mean: Floats = alarm.baseline + shift + correction
+        unused = np.where(np.isnan(alarm.baseline), np.nan, 0)
+        doubts, self._whitened_doubts, *_ = self.model.estimator.whiten(
+            np.array([shift, correction]) + unused
+        )
+        sizes = np.array([[_SIZE_DOUBT_EXACT if self.model.exact else _SIZE_DOUBT_LINEARISED], [1]])
+        self._doubts = doubts * sizes
+        self._whitened_doubts *= sizes
+        self._doubt_gram = self._doubts @ self._whitened_doubts.T
+        self._residuals = self._whitened = np.empty((0, len(shift)))
+        self._log_normalizers = self._freedom = np.empty(0)
+
+    def log_likelihoods(self, angles: Floats) -> Floats:
+        """For each onset, that of the frames from it on. `angles` may only grow between calls."""
+        if len(angles) > len(self._residuals):
+            new = self.model.estimator.whiten(angles[len(self._residuals) :] - self.mean)
+            old = self._residuals, self._whitened, self._log_normalizers, self._freedom
+            self._residuals, self._whitened, self._log_normalizers, self._freedom = map(
+                np.concatenate, zip(old, new, strict=True)
+            )
+        variance, common = self._alarm.variance, self._alarm.baseline_variance
+        counts = np.arange(len(angles), 0, -1)
+        widening = 1 + counts * common
+        sums, whitened_sums = from_each_onset(self._residuals), from_each_onset(self._whitened)
+        squares = from_each_onset(np.einsum("tc,tc->t", self._residuals, self._whitened))
+        squares -= np.einsum("tc,tc->t", sums, whitened_sums) * common / widening
+        pull = whitened_sums @ self._doubts.T / (widening * variance)[:, None]
+        stiffness = np.eye(2) + (counts / widening / variance)[:, None, None] * self._doubt_gram
+        relief = np.einsum("td,td->t", pull, np.linalg.solve(stiffness, pull[:, :, None])[:, :, 0])
+        volume = np.linalg.slogdet(stiffness)[1] + from_each_onset(self._freedom) / counts * np.log(widening)
+        return from_each_onset(self._log_normalizers) + (relief - squares / variance - volume) / 2
+
+    def mean_since(self, onset: int) -> Floats:
+        return self.mean + self._residuals[onset:].mean(0)
+
+    def remainder(self, onset: int) -> Remainder:
+        count = len(self._residuals) - onset
+        precision = count / (1 + count * self._alarm.baseline_variance) / self._alarm.variance
+        residual, whitened = self._residuals[onset:].mean(0), self._whitened[onset:].mean(0)
+        sizes = np.linalg.solve(np.eye(2) / precision + self._doubt_gram, self._doubts @ whitened)
+        residual, whitened = residual - sizes @ self._doubts, whitened - sizes @ self._whitened_doubts
+        freedom = self._freedom[onset:].max()
+        excess = (precision * residual @ whitened - chance_limit(freedom)) / 2
+        unread = ~self._whitened[onset:].any(0) if whitened.any() else np.isnan(self.mean)
+        return Remainder(np.where(unread, np.nan, residual * math.sqrt(precision)), excess)
+
+
+def chance_limit(freedom: float) -> float:
+    """Four standard deviations above the mean of a chi-square variable."""
+    return freedom + 4 * math.sqrt(2 * freedom)
+
+
+def from_each_onset(terms: Floats) -> Floats:
+    """The sums of the rows from each row on."""
+    return np.cumsum(terms[::-1], axis=0)[::-1]

@@ -1,0 +1,218 @@
+"""What follows an alarm: the few likely lines are solved exactly, and compared until one stands out."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gridlane._types import Floats
+from gridlane.detection.events import Disturbance, OutageEvent
+from gridlane.detection.hypothesis import Alarm, Hypothesis, chance_limit, from_each_onset
+from gridlane.detection.model import AngleModel
+
+_CLEAR_LEAD = math.log(1000)
+_NO_LEAD = math.log(20)
+_FREE_STEP_PENALTY = 7.0  # for choosing a step's place and size after the fact
+_MOST_HYPOTHESES = 40
+_MOST_LINES_FOR_PAIR_SCAN = 400
+
+
+@dataclass(frozen=True)
+class Rules:
+    threshold: float
+    rate_hz: float
+    max_wait_frames: int
+    search: str
+    seed: int
+
+
+class _Rated(NamedTuple):
+    score: float
+    onset: int
+    hypothesis: Hypothesis
+
+
+class Verdict(NamedTuple):
+    """What happened, and how to go on."""
+
+    finding: OutageEvent | Disturbance
+    model: AngleModel
+    baseline: Floats
+    baseline_variance: float
+
+
+class Inquiry:
+    def __init__(self, model: AngleModel, alarm: Alarm, rules: Rules) -> None:
+        self.alarm = alarm
+        self._model, self._rules = model, rules
+        self._threshold = rules.threshold * alarm.caution
+        self._frames, self._angles = alarm.frames.tolist(), alarm.angles
+        self._load_error = model.estimator.likeliest_injections(alarm.baseline - model.pmu_angles)
+        self._intact = Hypothesis(model, (), alarm, self._load_error)
+        self._hypotheses: dict[tuple[int, ...], Hypothesis] = {}
+        self._evidence = np.empty((0, len(model.branches), 4))
+        self._pairs_scanned = False
+        self.score = math.nan
+
+    def add(self, angles: Floats, frame: int) -> None:
+        self._frames.append(frame)
+        self._angles = np.vstack([self._angles, np.where(np.isfinite(angles), angles, np.nan)])
+
+    def verdict(self, *, now: bool = False) -> Verdict | None:
+        """None while more frames would help, unless an answer is wanted `now`."""
+        self._consider([(branch,) for branch in self._likely_lines()])
+        ranking = self._ranking()
+        if ranking and self._consider(self._likely_pairs(ranking[0])):
+            ranking = self._ranking()
+        if not ranking:
+            return self._dismissal(self._other_cause(0)[1], 0, passing=False)
+        score, onset, best = ranking[0]
+        self.score = score
+        rival_score, other_cause = self._other_cause(onset)
+        if rival_score - score > self._threshold or best.remainder(onset).excess > max(
+            score / 3, self._threshold
+        ):
+            return self._dismissal(other_cause, onset, passing=True)
+
+        twins = self._twins(best.branches)
+        rivals = [rated.score for rated in ranking[1:] if rated.hypothesis.branches not in twins]
+        if score >= self._threshold and score - max([rival_score, *rivals]) >= _CLEAR_LEAD:
+            return self._outage(ranking)
+        waited = self._frames[-1] - self._frames[onset] >= self._rules.max_wait_frames
+        if not (now or waited or len(self._frames) - len(self.alarm.frames) >= self._rules.max_wait_frames):
+            return None
+        if score >= max(0.75 * self._threshold, rival_score):
+            return self._outage(ranking)
+        return self._dismissal(other_cause, onset, passing=False)
+
+    def _likely_lines(self) -> list[int]:
+        """By the linear model: those whose direction fits, and among them those whose size fits too."""
+        new = self._model.estimator.line_evidence(self._angles[len(self._evidence) :] - self.alarm.baseline)
+        self._evidence = np.concatenate([self._evidence, new])
+        covariance, jump, energy, transfer = from_each_onset(self._evidence).transpose(2, 0, 1)
+        counts = np.arange(len(jump), 0, -1)[:, None]
+        direction = np.maximum(transfer**2 / counts, jump**2 / np.maximum(energy, 1e-6)).max(0) / 2
+        modelled = (covariance + jump - energy / 2).max(0)
+        modelled[direction < 0.7 * direction.max() - self._threshold] = np.nan
+        direction[np.isnan(modelled)] = np.nan
+        method = "spider" if self._rules.search == "spider" else "scan"
+        lines = [
+            line
+            for scores, keep in ((modelled, 8), (direction, 3))
+            for line, _, _ in self._model.grid.find_lines(scores, method, keep, self._rules.seed)[0]
+        ]
+        return self._model.branches[lines].tolist()
+
+    def _likely_pairs(self, leader: _Rated) -> list[tuple[int, ...]]:
+        """None unless the best line leaves the trace of another."""
+        _, onset, best = leader
+        if len(best.branches) > 1 or not len(best.model.branches):
+            return []
+        left = best.model.estimator.line_evidence(best.remainder(onset).angles[None])[0, :, 3] ** 2 / 2
+        if left.max() < self._threshold:
+            return []
+        pairs = [(*best.branches, second) for second in best.model.branches[np.argsort(-left)[:3]].tolist()]
+        if not self._pairs_scanned:
+            self._pairs_scanned = True
+            method = self._rules.search
+            if method == "auto":
+                method = "scan" if len(self._model.branches) <= _MOST_LINES_FOR_PAIR_SCAN else "spider"
+            shift = self._intact.remainder(onset).angles
+            found, _ = self._model.estimator.find_pairs(shift, method, 12, self._rules.seed)
+            pairs += [self._model.branches[[first, second]].tolist() for first, second, _ in found]
+        return [tuple(sorted(pair)) for pair in pairs]
+
+    def _consider(self, outages: list[tuple[int, ...]]) -> bool:
+        known = len(self._hypotheses)
+        for branches in outages:
+            if branches not in self._hypotheses and len(self._hypotheses) < _MOST_HYPOTHESES:
+                self._hypotheses[branches] = Hypothesis(self._model, branches, self.alarm, self._load_error)
+        return len(self._hypotheses) > known
+
+    def _ranking(self) -> list[_Rated]:
+        intact = self._intact.log_likelihoods(self._angles)
+        ranking = []
+        for hypothesis in self._hypotheses.values():
+            ratios = hypothesis.log_likelihoods(self._angles) - intact
+            if np.isfinite(ratios).all():
+                ranking.append(_Rated(float(ratios.max()), int(ratios.argmax()), hypothesis))
+        # A second line always soaks up some error of the model: it must explain more than it leaves.
+        single = max((rated.score for rated in ranking if len(rated.hypothesis.branches) == 1), default=0)
+        ranking = [
+            rated
+            for rated in ranking
+            if len(rated.hypothesis.branches) == 1
+            or rated.score - single
+            > max(0.75 * self._threshold, rated.hypothesis.remainder(rated.onset).excess)
+        ]
+        return sorted(ranking, key=lambda rated: (-round(rated.score, 6), rated.hypothesis.branches))
+
+    def _other_cause(self, onset: int) -> tuple[float, Disturbance]:
+        """The best explanation by a step of one bus's power, or of one channel's reading."""
+        shift = self._intact.remainder(onset)
+        estimator, bus_ids = self._model.estimator, self._model.net.bus_ids
+        causes = []
+        for cause, (squares, expected), buses in (
+            ("injection", estimator.injection_evidence(shift.angles[None]), bus_ids),
+            (
+                "channel",
+                estimator.channel_evidence(shift.angles[None]),
+                bus_ids[self._model.settings.pmu_rows],
+            ),
+        ):
+            scores = squares / np.maximum(expected, 1e-9 * expected.max() + 1e-9) / 2
+            causes.append((float(scores.max()) - _FREE_STEP_PENALTY, cause, int(buses[scores.argmax()])))
+        score, cause, bus = max(causes)
+        explains = score > max(self._threshold / 2, 0.75 * shift.excess)
+        frame = self._frames[onset]
+        time_s = frame / self._rules.rate_hz
+        return score, Disturbance(frame, time_s, cause if explains else "unknown", bus if explains else None)
+
+    def _twins(self, branches: tuple[int, ...]) -> list[tuple[int, ...]]:
+        return [
+            tuple(sorted({*branches, twin} - {branch}))
+            for branch in branches
+            for twin in self._model.twins(branch)
+            if twin not in branches
+        ]
+
+    def _outage(self, ranking: list[_Rated]) -> Verdict:
+        score, onset, best = ranking[0]
+        close = [rated.hypothesis.branches for rated in ranking[1:] if score - rated.score < _NO_LEAD]
+        net = self._model.net
+        event = OutageEvent(
+            frame=self._frames[-1],
+            time_s=self._frames[-1] / self._rules.rate_hz,
+            onset_frame=self._frames[onset],
+            branches=best.branches,
+            buses=tuple(
+                (int(net.bus_ids[net.from_bus_rows[row]]), int(net.bus_ids[net.to_bus_rows[row]]))
+                for row in best.branches
+            ),
+            score=score,
+            runners_up=tuple((rated.hypothesis.branches, rated.score) for rated in ranking[1:4]),
+            indistinguishable=tuple(sorted({*close, *self._twins(best.branches)})),
+            islanding=best.model.islands > self._model.islands,
+        )
+        if best.model.exact and not (close or event.islanding) and self._case_is_current():
+            # The old baseline still serves, and against it a weaker outage of the same moment will show.
+            return Verdict(event, best.model, best.mean, self.alarm.baseline_variance)
+        read = np.isfinite(self._angles[onset:]).any(0)
+        baseline = np.where(read, best.mean_since(onset), np.nan)
+        return Verdict(event, best.model, baseline, 1 / (len(self._frames) - onset))
+
+    def _case_is_current(self) -> bool:
+        error, whitened, _, freedom = self._model.estimator.whiten(
+            (self.alarm.baseline - self._model.pmu_angles)[None]
+        )
+        return bool(np.vdot(error, whitened) < self.alarm.baseline_variance * chance_limit(freedom[0]))
+
+    def _dismissal(self, disturbance: Disturbance, onset: int, *, passing: bool) -> Verdict:
+        """What may be `passing`, such as a bad frame, must not enter the baseline."""
+        if passing:
+            return Verdict(disturbance, self._model, self.alarm.baseline, self.alarm.baseline_variance)
+        count = len(self._frames) - onset
+        return Verdict(disturbance, self._model, self._intact.mean_since(onset), 1 / count)

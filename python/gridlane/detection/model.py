@@ -1,0 +1,142 @@
+"""One topology at its operating point, as the PMUs see it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+import gridlane as gl
+from gridlane import _core
+from gridlane._types import Bools, Complexes, Floats, Ints
+from gridlane.detection.settings import Settings
+from gridlane.errors import InputError
+from gridlane.network import Network
+from gridlane.network import columns as col
+
+
+class AngleModel:
+    """The mean and the covariance of the angles. "Lines" are the closed branches, counted as in the core."""
+
+    def __init__(self, net: Network, settings: Settings, before: AngleModel | None = None) -> None:
+        """With no solution of its own, a network is linearised where it stood `before` its outage."""
+        self.net, self.settings = net, settings
+        if settings.ac:
+            flow = gl.power_flow(
+                net, start="auto" if before is None else np.nan_to_num(before.voltage, nan=1)
+            )
+            if not flow.converged and before is not None:
+                flow = gl.power_flow(net)
+            voltage, self.angles = flow.voltage, np.radians(flow.va_deg)
+        else:
+            flow = gl.dc_power_flow(net)
+            self.angles = np.radians(flow.va_deg)
+            voltage = np.exp(1j * self.angles)
+        self.exact = settings.ac and bool(flow.converged)
+        if not flow.converged:
+            if before is None:
+                raise InputError(f"the power flow of {net.name} does not converge, so its angles are unknown")
+            voltage, self.angles = before.voltage, before.angles
+        live = np.asarray(flow.energized)
+        self.voltage: Complexes = np.where(live, voltage, 1)
+        self.angles = np.where(live, self.angles, 0)
+        self.branches: Ints = np.flatnonzero(
+            net.branch_in_service & live[net.from_bus_rows] & (net.from_bus_rows != net.to_bus_rows)
+        )
+        self.ends: Ints = np.column_stack([net.from_bus_rows, net.to_bus_rows])[self.branches]
+
+        references = net.bus_rows(flow.reference_buses)
+        self.reference = _island_references(np.asarray(flow.island), live, references)
+        variance = settings.variance_pu.copy()
+        # A second reference in an island takes up an unknown share of the imbalance.
+        variance[references, 0] += variance[:, 0].sum()
+        jacobian, self.power = self._ac_branches() if settings.ac else self._dc_branches()
+        holds_voltage = ~live | _holds_voltage(net) | (not settings.ac)
+        self.grid = _core.detection.LinearGrid(
+            self.ends, jacobian, self.power, self._bus_jacobian(), variance, self.reference, holds_voltage
+        )
+        if not flow.converged and before is not None:
+            opened = ~np.isin(before.branches, self.branches)
+            injections = np.zeros((len(net.bus), 2))
+            np.add.at(injections, before.ends[opened].ravel(), before.power[opened].reshape(-1, 2))
+            self.angles = self.angles + self.grid.response(injections)
+        self.estimator = _core.detection.Estimator(self.grid, settings.pmu_rows, settings.weights)
+
+    @property
+    def pmu_angles(self) -> Floats:
+        return self.angles[self.settings.pmu_rows]
+
+    @cached_property
+    def islands(self) -> int:
+        """Each dead bus counts as one."""
+        return np.count_nonzero(self.reference == np.arange(len(self.reference)))
+
+    def without(self, branches: Sequence[int]) -> AngleModel:
+        return AngleModel(self.net.without(branches=branches), self.settings, self)
+
+    def twins(self, branch: int) -> list[int]:
+        """The other circuits between the same buses, with nearly the same impedance and ratio."""
+        ends = np.sort(self.ends, axis=1)
+        parallel = self.branches[(ends == ends[np.searchsorted(self.branches, branch)]).all(1)]
+        rows = self.net.branch[[branch, *parallel]]
+        impedance, ratio = rows[:, col.BR_R] + 1j * rows[:, col.BR_X], _ratio(rows)
+        alike = (abs(impedance - impedance[0]) <= 0.02 * abs(impedance[0])) & (abs(ratio - ratio[0]) < 1e-3)
+        return [int(other) for other in parallel[alike[1:]] if other != branch]
+
+    def _ac_branches(self) -> tuple[Floats, Floats]:
+        """Each end's power is a term in its own magnitude squared plus one in V_own conj(V_other)."""
+        rows = self.net.branch[self.branches]
+        series, ratio = 1 / (rows[:, col.BR_R] + 1j * rows[:, col.BR_X]), _ratio(rows)
+        to_self = series + 0.5j * rows[:, col.BR_B]
+        own_admittance = np.column_stack([to_self / abs(ratio) ** 2, to_self])
+        if self.net.branch_shunts is not None:
+            shunts = self.net.branch_shunts[self.branches]
+            own_admittance += shunts[:, 0::2] + 1j * shunts[:, 1::2]
+        mutual_admittance = np.column_stack([-series / ratio.conj(), -series / ratio])
+        voltage = self.voltage[self.ends]
+        own = own_admittance.conj() * abs(voltage) ** 2
+        mutual = voltage * (mutual_admittance * voltage[:, ::-1]).conj()
+
+        derivatives = mutual[:, :, None] * np.array([[1j, 1, -1j, 1], [-1j, 1, 1j, 1]])
+        derivatives[:, [0, 1], [1, 3]] += 2 * own
+        power = own + mutual
+        return (
+            np.stack([derivatives.real, derivatives.imag], axis=2).reshape(-1, 4, 4),
+            np.stack([power.real, power.imag], axis=2).reshape(-1, 4),
+        )
+
+    def _dc_branches(self) -> tuple[Floats, Floats]:
+        rows = self.net.branch[self.branches]
+        susceptance = 1 / (rows[:, col.BR_X] * abs(_ratio(rows)))
+        across = self.angles[self.ends] @ [1, -1] - np.radians(rows[:, col.SHIFT])
+        incidence = np.array([1.0, 0, -1, 0])
+        return susceptance[:, None, None] * np.outer(incidence, incidence), np.outer(
+            susceptance * across, incidence
+        )
+
+    def _bus_jacobian(self) -> Floats:
+        """What shunts and voltage-dependent loads draw, by the relative change of the magnitude."""
+        net, magnitude = self.net, abs(self.voltage)[:, None]
+        drawn = 2 * net.bus[:, [col.GS, col.BS]] * [1, -1] * magnitude**2
+        if net.load_shares is not None:
+            shares = net.load_shares[:, :2] * magnitude + 2 * net.load_shares[:, 2:] * magnitude**2
+            drawn += net.bus[:, [col.PD, col.QD]] * shares
+        return drawn / net.base_mva
+
+
+def _ratio(rows: Floats) -> Complexes:
+    return np.where(rows[:, col.TAP] == 0, 1, rows[:, col.TAP]) * np.exp(1j * np.radians(rows[:, col.SHIFT]))
+
+
+def _holds_voltage(net: Network) -> Bools:
+    generating = np.bincount(net.gen_bus_rows[net.gen_in_service], minlength=len(net.bus)) > 0
+    return generating & (net.bus[:, col.BUS_TYPE] != col.PQ)
+
+
+def _island_references(island: Ints, live: Bools, references: Ints) -> Ints:
+    """For each bus, the first reference of its island. A dead bus is its own."""
+    labels, first = np.unique(island[references], return_index=True)
+    found = np.arange(len(island))
+    found[live] = references[first][np.searchsorted(labels, island[live])]
+    return found

@@ -1,0 +1,105 @@
+"""The checked description of the PMUs and of the randomness that they see."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gridlane._arguments import choice, floats, positive
+from gridlane._types import Floats, Ints
+from gridlane.errors import InputError
+from gridlane.network import Network
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+# The linear model is not exact, so nothing may be taken as perfectly known.
+_LEAST_NOISE_DEG = 1e-4
+_LEAST_SHARE_OF_FLUCTUATION = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    pmu_rows: Ints
+    weights: Floats
+    """Of each channel: 1 / its noise variance in radians."""
+    variance_pu: Floats
+    """(buses, 2): of P and Q."""
+    ac: bool
+
+
+def pmu_rows(net: Network, pmu_buses: ArrayLike | None) -> Ints:
+    if not isinstance(net, Network):
+        raise InputError(f"net must be a Network, such as gl.load returns, not a {type(net).__name__}")
+    rows = np.arange(len(net.bus)) if pmu_buses is None else net.bus_rows(pmu_buses)
+    if rows.ndim != 1 or len(np.unique(rows)) < 2:
+        raise InputError("pmu_buses must list at least two buses: only differences of angles tell anything")
+    return rows
+
+
+def deviations(name: str, value: Any, length: int, item: str) -> Floats:
+    """One standard deviation for all, or one for each."""
+    array = floats(name, value)
+    if array.shape not in ((), (length,)):
+        raise InputError(f"{name} must be one number or {length}, one per {item}, not of shape {array.shape}")
+    if not ((array >= 0) & (array < 1e9)).all():
+        raise InputError(f"{name} must be zero or more, and finite")
+    return np.broadcast_to(array, length)
+
+
+def bus_deviations(net: Network, name: str, value: ArrayLike | Mapping[int, float]) -> Floats:
+    if not isinstance(value, Mapping):
+        return deviations(name, value, len(net.bus), "bus")
+    spread = np.zeros(len(net.bus))
+    spread[net.bus_rows(list(value))] = deviations(name, list(value.values()), len(value), "bus")
+    return spread
+
+
+def make_settings(
+    net: Network,
+    pmu_buses: ArrayLike | None,
+    injection_std_mw: ArrayLike | Mapping[int, float],
+    angle_noise_deg: ArrayLike,
+    *,
+    reactive_std_mvar: ArrayLike | Mapping[int, float] = 0.0,
+    model: str = "ac",
+) -> Settings:
+    rows = pmu_rows(net, pmu_buses)
+    noise = np.maximum(deviations("angle_noise_deg", angle_noise_deg, len(rows), "PMU"), _LEAST_NOISE_DEG)
+    active = bus_deviations(net, "injection_std_mw", injection_std_mw) ** 2
+    reactive = bus_deviations(net, "reactive_std_mvar", reactive_std_mvar) ** 2
+    active = np.maximum(active, max(_LEAST_SHARE_OF_FLUCTUATION**2 * active.mean(), 1e-12))
+    if net.slack_weights is not None:
+        # A generator's share of the imbalance is taken as fluctuation of its own.
+        shares = np.bincount(net.gen_bus_rows, net.slack_weights * net.gen_in_service, len(net.bus))
+        active = active + active.sum() * (shares / (shares.sum() or 1)) ** 2
+    variance = np.column_stack([active, reactive]) / net.base_mva**2
+    return Settings(rows, np.radians(noise) ** -2, variance, choice("model", model, ("ac", "dc")) == "ac")
+
+
+def alarm_threshold(net: Network, rate_hz: float, false_alarm_interval_s: float) -> float:
+    """ln(lines x frames): each line's score then passes it by chance at most once in lines x frames."""
+    log_frames = math.log(positive("rate_hz", rate_hz))
+    log_frames += math.log(positive("false_alarm_interval_s", false_alarm_interval_s))
+    if log_frames < 0:
+        raise InputError("false_alarm_interval_s must be at least the time between two frames")
+    return math.log(max(np.count_nonzero(net.branch_in_service), 2)) + log_frames
+
+
+def radians_per(unit: str) -> float:
+    return math.pi / 180 if choice("unit", unit, ("deg", "rad")) == "deg" else 1.0
+
+
+def frames_of(angles: ArrayLike, channels: int) -> Floats:
+    frames = floats("the angles", angles)
+    if frames.ndim == 1 and len(frames) in (0, channels):
+        frames = frames.reshape(-1, channels)
+    if frames.ndim != 2 or frames.shape[1] != channels:
+        raise InputError(
+            f"the angles must have shape (frames, {channels}), one column per PMU, not {frames.shape}"
+        )
+    return frames
