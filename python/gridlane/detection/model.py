@@ -22,23 +22,16 @@ class AngleModel:
     def __init__(self, net: Network, settings: Settings, before: AngleModel | None = None) -> None:
         """With no solution of its own, a network is linearised where it stood `before` its outage."""
         self.net, self.settings = net, settings
-        if settings.ac:
-            flow = gl.power_flow(
-                net, start="auto" if before is None else np.nan_to_num(before.voltage, nan=1)
-            )
-            if not flow.converged and before is not None:
-                flow = gl.power_flow(net)
-            voltage, self.angles = flow.voltage, np.radians(flow.va_deg)
-        else:
-            flow = gl.dc_power_flow(net)
-            self.angles = np.radians(flow.va_deg)
-            voltage = np.exp(1j * self.angles)
-        self.exact = settings.ac and bool(flow.converged)
-        if not flow.converged:
-            if before is None:
-                raise InputError(f"the power flow of {net.name} does not converge, so its angles are unknown")
+        solution = _operating_point(net, settings.ac, before)
+        self.exact = settings.ac and solution is not None
+        if solution is not None:
+            voltage, self.angles = solution
+        elif before is not None:
             voltage, self.angles = before.voltage, before.angles
-        live = np.asarray(flow.energized)
+        else:
+            raise InputError(f"the power flow of {net.name} has no solution, so its angles are unknown")
+        island, references = net._engine.islands(), net._engine.references()
+        live = island >= 0
         self.voltage: Complexes = np.where(live, voltage, 1)
         self.angles = np.where(live, self.angles, 0)
         self.branches: Ints = np.flatnonzero(
@@ -46,8 +39,7 @@ class AngleModel:
         )
         self.ends: Ints = np.column_stack([net.from_bus_rows, net.to_bus_rows])[self.branches]
 
-        references = net.bus_rows(flow.reference_buses)
-        self.reference = _island_references(np.asarray(flow.island), live, references)
+        self.reference = _island_references(island, live, references)
         variance = settings.variance_pu.copy()
         # A second reference in an island takes up an unknown share of the imbalance.
         variance[references, 0] += variance[:, 0].sum()
@@ -56,7 +48,7 @@ class AngleModel:
         self.grid = _core.detection.LinearGrid(
             self.ends, jacobian, self.power, self._bus_jacobian(), variance, self.reference, holds_voltage
         )
-        if not flow.converged and before is not None:
+        if solution is None and before is not None:
             opened = ~np.isin(before.branches, self.branches)
             injections = np.zeros((len(net.bus), 2))
             np.add.at(injections, before.ends[opened].ravel(), before.power[opened].reshape(-1, 2))
@@ -123,6 +115,16 @@ class AngleModel:
             shares = net.load_shares[:, :2] * magnitude + 2 * net.load_shares[:, 2:] * magnitude**2
             drawn += net.bus[:, [col.PD, col.QD]] * shares
         return drawn / net.base_mva
+
+
+def _operating_point(net: Network, ac: bool, before: AngleModel | None) -> tuple[Complexes, Floats] | None:
+    """The voltages and their angles in radians, if there is a solution."""
+    if not ac:
+        linear = gl.dc_power_flow(net)
+        angles = np.radians(linear.va_deg)
+        return (np.exp(1j * np.nan_to_num(angles)), angles) if linear.converged else None
+    flow = gl.power_flow(net, start="auto" if before is None else before.voltage)
+    return (flow.voltage, np.angle(flow.voltage)) if flow.converged else None
 
 
 def _ratio(rows: Floats) -> Complexes:
