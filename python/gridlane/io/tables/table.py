@@ -145,7 +145,7 @@ class Table:
         if not missing and not kinds.all():
             row, column = np.argwhere(kinds == Kind.EMPTY)[0]
             raise self.error(row, names[column], "must hold a number")
-        for column in np.flatnonzero((kinds >= Kind.POINT_OR_GROUP).any(0)):
+        for column in np.flatnonzero((kinds >= Kind.POINT_OR_GROUP).any(0)).tolist():
             self._settle_groups(values[:, column], kinds[:, column], names[column])
         return values
 
