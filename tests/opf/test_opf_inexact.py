@@ -1,5 +1,7 @@
 """Reverse flow, loops, and problems without an answer."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -145,6 +147,22 @@ def test_a_solver_that_gives_up_is_not_read_as_infeasible(monkeypatch):
 
     monkeypatch.setattr(conic.clarabel, "DefaultSettings", impatient)
     assert_no_dispatch(gl.optimal_power_flow(open_feeder()), OpfStatus.NUMERICAL_FAILURE)
+
+
+def test_a_dispatch_is_still_found_if_only_the_bound_fails(monkeypatch):
+    expected, solve = gl.optimal_power_flow(open_feeder(), "voltage"), conic.Program.solve
+    failures = iter([True, True])
+
+    def stalling(program):
+        solution = solve(program)
+        return replace(solution, solved=False) if next(failures, False) else solution
+
+    monkeypatch.setattr(conic.Program, "solve", stalling)
+    result = gl.optimal_power_flow(open_feeder(), "voltage")
+    assert result.status is OpfStatus.FEASIBLE
+    assert np.isnan([result.lower_bound, result.gap]).all()
+    assert result.objective == pytest.approx(expected.objective, rel=1e-5)
+    assert "no reliable lower bound" in str(result)
 
 
 def test_unlimited_trade_is_unbounded():

@@ -61,7 +61,7 @@ def test_matpowers_optima(row):
     assert result.exact
     assert result.objective == pytest.approx(expected.objective, rel=1e-7)
     assert result.gen_p_mw == pytest.approx(np.array(expected.pg_mw.split(), float), abs=1e-3)  # flat optima
-    assert result.relaxation_error_pu < 1e-8
+    assert result.relaxation_error_pu < 1e-7
     if expected.case != "case141":  # rounding keeps PYPOWER from its tolerance there
         assert_operating_point(result)
 

@@ -87,7 +87,8 @@ def _rebalanced(point: Point) -> Point:
     (p_from, q_from), (p_to, q_to) = point.power_from, point.power_to
     more_p, gen_p = part(demand.real, p_from, p_to, point.gen_p)
     more_q, gen_q = part(demand.imag, q_from, q_to, point.gen_q)
-    return replace(point, p=point.p + more_p, q=point.q + more_q, gen_p=gen_p, gen_q=gen_q)
+    p, q = point.p + more_p, point.q + more_q
+    return State(grid, u, p, q, (p**2 + q**2) / point.u_i, gen_p, gen_q)
 
 
 def check(

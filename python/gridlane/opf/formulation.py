@@ -34,7 +34,7 @@ class BranchFlowModel:
         new = self.program.variables
         self.state = State(
             grid,
-            u=new(np.ones(len(grid.buses.rows))),
+            u=1 + new(np.ones(len(grid.buses.rows))),
             p=new(sizes.branch),
             q=new(sizes.branch),
             ell=new(sizes.branch**2),
@@ -185,4 +185,4 @@ class BranchFlowModel:
     def prices(self, solution: Solution) -> Complexes:
         """What one more MW (real part) or MVAr (imaginary part) of load at each bus adds to the objective."""
         p, q = (solution.duals[rows] for rows in self._balance_rows)
-        return (p + 1j * q) * self.objective_unit / (self.sizes.bus * self.grid.net.base_mva)
+        return (p + 1j * q).astype(complex) * self.objective_unit / (self.sizes.bus * self.grid.net.base_mva)

@@ -175,6 +175,8 @@ class OpfResult(Result):
         found, bound = f"{goal} = {self._amount(self.objective)}", self._amount(self.lower_bound)
         if self.exact:
             return f"optimal, {found}"
+        if np.isfinite(self.objective) and np.isnan(self.lower_bound):
+            return f"feasible, {found}, with no reliable lower bound"
         if np.isfinite(self.objective):
             return f"feasible, {found}, within {100 * self.gap:.3g} % of the lower bound, {bound}"
         if self.status is OpfStatus.INFEASIBLE and not self.violations:

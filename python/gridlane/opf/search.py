@@ -76,7 +76,7 @@ class _Best:
 
     def __init__(self, objective: Objective, sizes: Sizes, outcome: Outcome, objective_size: float) -> None:
         self._objective, self._sizes, self.outcome = objective, sizes, outcome
-        self._negligible = _EXACT * max(abs(outcome.lower_bound), 1e-2 * objective_size)
+        self._negligible = _EXACT * np.fmax(abs(outcome.lower_bound), 1e-2 * objective_size)
         self._value = np.inf
 
     def offer(self, point: Point, prices: Complexes, *, hold_voltages: bool = False) -> Check | None:
@@ -91,12 +91,14 @@ class _Best:
             self.outcome = replace(self.outcome, status=OpfStatus.FEASIBLE, operating=checked, violations=())
             if abs(value - bound) <= self._negligible:
                 self.outcome = replace(self.outcome, status=OpfStatus.OPTIMAL, lower_bound=min(bound, value))
+            elif value < bound:  # the solver lost its accuracy, so its bound proves nothing
+                self.outcome = replace(self.outcome, lower_bound=np.nan)
             self._value = value
         return checked
 
 
-def _recover(best: _Best, steps: Iterable[Step], report: Callable[[int], object]) -> int:
-    """Take steps until one settles on an operating point or on a violation. Returns their number."""
+def _recover(best: _Best, steps: Iterable[Step], report: Callable[[int], object]) -> Outcome:
+    """Take steps until one settles on an operating point or on a violation."""
     taken, refused, step = 0, 0, None
     for taken, step in enumerate(steps, 1):
         report(taken)
@@ -107,7 +109,7 @@ def _recover(best: _Best, steps: Iterable[Step], report: Callable[[int], object]
                 break
     if step is not None and not step.settled:
         best.offer(step.point, step.prices)
-    return taken
+    return replace(best.outcome, steps=taken)
 
 
 def search(
@@ -121,7 +123,17 @@ def search(
     model, solution = _relaxation(grid, objective, estimated_sizes(grid))
     sizes = model.sizes
     if not solution.solved:
-        return _why_unsolved(grid, objective, sizes, solution)
+        unsolved = _why_unsolved(grid, objective, sizes, solution)
+        if unsolved.status is not OpfStatus.NUMERICAL_FAILURE:
+            return unsolved
+        # An objective that rewards invented losses can stall the solver. Go without a bound, from least loss.
+        start, solution = _relaxation(grid, replace(objective, weights={"loss": 1}), estimated_sizes(grid))
+        if not solution.solved:
+            return unsolved
+        best = _Best(objective, start.sizes, unsolved, model.objective_size)
+        return _recover(
+            best, islice(convex_steps(start.point(solution), objective, start.sizes), max_steps), report
+        )
     bound = solution.bound * model.objective_unit
 
     if loop_constraints and grid.meshed:
@@ -137,5 +149,4 @@ def search(
     if best.outcome.status is OpfStatus.OPTIMAL:
         return best.outcome
 
-    steps = _recover(best, islice(convex_steps(point, objective, sizes), max_steps), report)
-    return replace(best.outcome, steps=steps)
+    return _recover(best, islice(convex_steps(point, objective, sizes), max_steps), report)
