@@ -1,0 +1,82 @@
+#include "gridlane/sensitivity/gradients.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <memory>
+
+#include "gridlane/sensitivity/spread.hpp"
+
+namespace gridlane {
+namespace {
+
+constexpr double kOffSetPoint = 1e-7;
+constexpr std::size_t kGrain = 8;
+
+// The Jacobian depends on the voltages and on who regulates, but not on constant-power injections.
+class Linearization {
+ public:
+  Linearization(const Equations& base, const GradientQuery& query) : query_(query), equations_(*base.model) {
+    equations_.injections = base.injections;
+    equations_.state = base.state;
+  }
+
+  void write(std::size_t index, std::span<double> row) {
+    if (query_.points[index] != point_) move_to(query_.points[index]);
+    if (!regular_) {
+      std::ranges::fill(row, kNaN);
+      return;
+    }
+    const Component unknown = query_.unknowns[index];
+    x_.assign(equations_.residual.size(), Pair{});
+    x_[unknown.bus][unknown.half] = unknown.half == 0 ? 1 : std::abs(equations_.state.voltage[unknown.bus]);
+    equations_.lu.solve_transposed(x_);
+    std::ranges::transform(query_.injections, row.begin(), [&](const Component& injection) {
+      const int at = residual_row(equations_, injection.bus, injection.half);
+      return at < 0 ? 0.0 : x_[at][injection.half];
+    });
+  }
+
+ private:
+  void move_to(std::int64_t point) {
+    const Model& model = *equations_.model;
+    const Complex* voltage = &query_.voltages[point * model.size()];
+    for (int bus = 0; bus < model.size(); ++bus) {
+      if (model.live(bus)) equations_.state.voltage[bus] = voltage[model.grid->pattern.file_row[bus]];
+    }
+    if (query_.find_limits) find_limits();
+    equations_.prepare();
+    regular_ = equations_.factorize();
+    point_ = point;
+  }
+
+  // A source that has lost its set-point is at a limit. Which of the two does not show in the Jacobian.
+  void find_limits() {
+    const Model& model = *equations_.model;
+    for (std::size_t s = 0; s < model.sources.size(); ++s) {
+      const Source& source = model.sources[s];
+      const int bus = source.group < 0 ? source.bus : model.groups[source.group].bus;
+      const double gap = magnitude_gap(equations_.state.voltage[bus], model.set_point[bus]);
+      equations_.state.limits[s] = std::abs(gap) > kOffSetPoint ? Limit::kUpper : Limit::kNone;
+    }
+  }
+
+  const GradientQuery& query_;
+  Equations equations_;
+  std::vector<Pair> x_;
+  std::int64_t point_ = -1;
+  bool regular_ = false;
+};
+
+}  // namespace
+
+void gradients(const Equations& base, const GradientQuery& query, const Execution& execution,
+               std::span<double> rows) {
+  const std::size_t width = query.injections.size();
+  std::vector<std::unique_ptr<Linearization>> workers(execution.threads);
+  parallel_for(query.unknowns.size(), kGrain, execution, [&](std::size_t begin, std::size_t end, int worker) {
+    if (!workers[worker]) workers[worker] = std::make_unique<Linearization>(base, query);
+    for (std::size_t k = begin; k < end; ++k) workers[worker]->write(k, rows.subspan(k * width, width));
+  });
+}
+
+}  // namespace gridlane

@@ -1,0 +1,140 @@
+"""Bounding ellipsoids, mapped through the linearised power flow onto a few magnitudes and angles.
+
+For any positive shares p that sum to one, the ellipsoid sum(p u^2) <= 1 holds the box |u| <= 1 and passes
+through its corners. Equal shares give the least volume. Shares in proportion to |c| make it reach exactly
+as far along c as the box does. With gains G from u to the voltages, its image has the shape G inv(P) G'.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gridlane._arguments import floats, listed
+from gridlane._types import Bools, Floats, Ints
+from gridlane.bounds import _plots
+from gridlane.bounds.problem import ANGLE, MAGNITUDE, Problem
+from gridlane.bounds.uncertainty import Box, bus_rows
+from gridlane.errors import InputError
+from gridlane.result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
+
+    from gridlane.bounds.sampling import Samples
+
+_LEAST_SHARE = 1e-10  # a share of zero would make the ellipsoid an endless cylinder
+_THICKNESS = 1e-10  # of a flat ellipsoid, in p.u. or degrees, so that rounding stays inside
+_ON_SURFACE = 1e-9
+
+
+def project(problem: Problem, buses: Any, angle_buses: Any, directions: Any) -> Projection:
+    net, forecast = problem.network, problem.forecast
+    magnitudes, angles = bus_rows(net, "buses", buses), bus_rows(net, "angle_buses", angle_buses)
+    unknowns = np.concatenate([2 * magnitudes + MAGNITUDE, 2 * angles + ANGLE])
+    if not len(unknowns):
+        raise InputError("name at least one bus to project on")
+    if (dead := ~forecast.energized[unknowns // 2]).any():
+        raise InputError(f"bus {listed(net.bus_ids[unknowns[dead] // 2])} is not energized")
+    gains = problem.gradients(unknowns)
+    if np.isnan(gains).any():
+        raise InputError("there is no projection: the Jacobian is singular at the forecast")
+    gains[len(magnitudes) :] *= np.degrees(1)
+
+    along = gains
+    if directions is not None:
+        directions = np.atleast_2d(floats("directions", directions))
+        if directions.shape[1:] != unknowns.shape or not np.isfinite(directions).all():
+            raise InputError(f"directions must be rows of {len(unknowns)} finite numbers, one for each axis")
+        along = directions @ gains
+    shares = np.ones((1, gains.shape[1]))
+    if isinstance(problem.uncertainty, Box):
+        totals = np.abs(along).sum(axis=1, keepdims=True)
+        shares = np.vstack([shares, np.abs(along) / np.where(totals > 0, totals, 1) + _LEAST_SHARE])
+        shares /= shares.sum(axis=1, keepdims=True)
+    center = np.concatenate([forecast.vm_pu[magnitudes], forecast.va_deg[angles]])
+    return Projection(center, gains, shares, unknowns, problem)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Projection(Result):
+    """Ellipsoids that each hold every linearised point: the least-volume one, then the tight ones.
+
+    The axes are magnitudes in p.u., then angles in degrees.
+    """
+
+    center: Floats
+    _gains: Floats
+    _shares: Floats
+    _unknowns: Ints
+    _problem: Problem
+
+    @cached_property
+    def shapes(self) -> Floats:
+        """(ellipsoids, axes, axes): each ellipsoid is (x - center)' inv(shape) (x - center) <= 1."""
+        return np.array([self._gains / shares @ self._gains.T for shares in self._shares])
+
+    @cached_property
+    def half_widths(self) -> Floats:
+        """(ellipsoids, axes). The least of a column bounds the intersection."""
+        return np.sqrt(1 / self._shares @ self._gains.T**2)
+
+    @property
+    def axes(self) -> list[str]:
+        bus_ids, units = self._problem.network.bus_ids, ("va_deg", "vm_pu")
+        return [f"{units[unknown % 2]} {bus_ids[unknown // 2]}" for unknown in self._unknowns]
+
+    def contains(self, points: ArrayLike) -> Bools:
+        """Whether each row lies in the intersection of the ellipsoids."""
+        array = np.atleast_2d(floats("points", points))
+        if array.shape[1:] != self.center.shape:
+            raise InputError(f"points must have shape (rows, {len(self.center)}), not {array.shape}")
+        return self._gauge(array - self.center) <= 1 + _ON_SURFACE
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "axes": self.axes,
+            "center": self.center,
+            "half_widths": self.half_widths.min(axis=0),
+            "ellipsoids": len(self._shares),
+        }
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        import pandas as pd
+
+        names = ["least volume", *(f"tight {row}" for row in range(len(self._shares) - 1))]
+        return {"half_widths": pd.DataFrame(self.half_widths, pd.Index(names, name="ellipsoid"), self.axes)}
+
+    def plot(self, ax: Axes | None = None, *, samples: Samples | None = None) -> Figure:
+        """The ellipses of two axes and their intersection, over the AC solutions of `samples`."""
+        if len(self.center) != 2:
+            raise InputError(f"a plot needs a projection on two axes, not {len(self.center)}")
+        points = None if samples is None else samples._coordinates(self._unknowns)
+        return _plots.plot_ellipses(self, points, ax)
+
+    def __str__(self) -> str:
+        widths = self.half_widths
+        return "\n".join(
+            f"{axis}: {center:.6f} +- {width:.6f} (least-volume ellipsoid: +- {loose:.6f})"
+            for axis, center, width, loose in zip(
+                self.axes, self.center, widths.min(0), widths[0], strict=True
+            )
+        )
+
+    @cached_property
+    def _principal_axes(self) -> list[tuple[Floats, Floats]]:
+        """Each ellipsoid's directions and radii, from its factor: the shape would lose half the digits."""
+        thickness = _THICKNESS * np.eye(len(self.center))
+        factors = (np.hstack([self._gains / np.sqrt(shares), thickness]) for shares in self._shares)
+        return [np.linalg.svd(factor, full_matrices=False)[:2] for factor in factors]
+
+    def _gauge(self, offsets: Floats) -> Floats:
+        """By what factor the intersection must grow to reach each offset from the center."""
+        sizes = [np.linalg.norm(offsets @ axes / radii, axis=1) for axes, radii in self._principal_axes]
+        return np.max(sizes, axis=0)

@@ -1,0 +1,124 @@
+"""`gridlane bounds`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import gridlane as gl
+from gridlane._arguments import count, positive
+from gridlane.bounds import Projection, Samples, VoltageBounds
+from gridlane.bounds import sources as widths
+from gridlane.cli import options, output
+from gridlane.result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Findings(Result):
+    """The bounds, and whatever else was asked for."""
+
+    bounds: VoltageBounds
+    samples: Samples | None
+    ellipses: Projection | None
+
+    def summary(self) -> dict[str, Any]:
+        return self.bounds.summary() | (self.samples.summary() if self.samples else {})
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {name: table for part in self._parts() for name, table in part.tables().items()}
+
+    def plot(self, ax: Axes | None = None) -> Figure:
+        return self.ellipses.plot(ax, samples=self.samples) if self.ellipses else self.bounds.plot(ax)
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self._parts()))
+
+    def _parts(self) -> list[Result]:
+        return [part for part in (self.bounds, self.samples, self.ellipses) if part is not None]
+
+
+def _box(
+    net: gl.Network, sources: Path | None, percent: float | None, load_percent: float | None
+) -> tuple[widths.HalfWidths, widths.HalfWidths]:
+    parts = []
+    if sources is not None:
+        parts.append(widths.read_sources(sources, net))
+    if percent is not None:
+        parts.append((widths.share_of_generation(net, positive("--percent", percent) / 100), {}))
+    if load_percent is not None:
+        parts.append(widths.share_of_load(net, positive("--load-percent", load_percent) / 100))
+    if not parts:
+        raise gl.InputError("say what is uncertain: --sources FILE, --percent or --load-percent")
+    active, reactive = zip(*parts, strict=True)
+    return widths.added(*active), widths.added(*reactive)
+
+
+def command(
+    case: options.Case,
+    sources: Annotated[
+        Path | None, typer.Option(help="A table of half-widths, with columns bus and p_mw or q_mvar.")
+    ] = None,
+    percent: Annotated[
+        float | None, typer.Option(help="Each generator may miss its MW by this percentage.")
+    ] = None,
+    load_percent: Annotated[
+        float | None, typer.Option(help="Each load may miss its MW and its MVAr by this percentage.")
+    ] = None,
+    vm_min: Annotated[float | None, typer.Option(help="Lower limit, p.u.", show_default="the case's")] = None,
+    vm_max: Annotated[float | None, typer.Option(help="Upper limit, p.u.", show_default="the case's")] = None,
+    linear: Annotated[bool, typer.Option("--linear", help="Skip the AC search.")] = False,
+    buses: Annotated[str | None, typer.Option(help="Search and judge only these, as in 3,8,10-12.")] = None,
+    near_limit: Annotated[
+        float | None, typer.Option(help="Search only buses that come within so many p.u. of a limit.")
+    ] = None,
+    samples: Annotated[int, typer.Option(help="Check with so many random cases.")] = 0,
+    ellipses: Annotated[
+        str | None, typer.Option(help="Two buses, as in 2,34: --plot then draws their bounding ellipses.")
+    ] = None,
+    q_limits: options.QLimits = False,
+    distributed_slack: options.DistributedSlack = False,
+    inject_dclines: options.InjectDclines = False,
+    seed: options.Seed = 0,
+    threads: options.Threads = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    plot: options.Plot = None,
+) -> None:
+    """Bound the voltages when generation or load misses its forecast."""
+    net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
+    p_mw, q_mvar = _box(net, sources, percent, load_percent)
+    count("--samples", samples, least=0)
+    watched = None if buses is None else options.whole_numbers("--buses", buses)
+    pair = [] if ellipses is None else options.whole_numbers("--ellipses", ellipses)
+    if ellipses is not None and len(net.bus_rows(pair)) != 2:
+        raise gl.InputError(f"--ellipses needs two buses, not {len(pair)}")
+    with output.progress_bar("Searching") as progress:
+        bounds = gl.voltage_bounds(
+            net,
+            p_mw=p_mw,
+            q_mvar=q_mvar,
+            vm_min_pu=vm_min,
+            vm_max_pu=vm_max,
+            ac=not linear,
+            buses=watched,
+            near_limit_pu=near_limit,
+            q_limits=q_limits,
+            threads=threads,
+            progress=progress,
+        )
+    drawn = None
+    if samples and bounds.forecast.converged:
+        kept = None if watched is None else list(dict.fromkeys(watched + pair))
+        with output.progress_bar("Sampling") as progress:
+            drawn = bounds.sample(samples, buses=kept, seed=seed, progress=progress)
+    projection = bounds.project(pair) if pair and bounds.forecast.converged else None
+    findings = _Findings(bounds, drawn, projection)
+    output.finish(findings, solved=bounds.converged, as_json=as_json, out=out, plot=plot)
