@@ -42,18 +42,20 @@ Pattern::Pattern(std::span<const std::pair<int, int>> edges, const std::vector<b
   std::ranges::stable_partition(order, [&](int node) { return !last[node]; });
   for (int k = 0; k < size(); ++k) place[order[k]] = k;
 
-  std::vector<std::vector<int>> columns(size());
+  std::vector<std::vector<int>> below(size());
   for (const auto& [from, to] : edges) {
-    columns[std::min(place[from], place[to])].push_back(std::max(place[from], place[to]));
+    below[std::min(place[from], place[to])].push_back(std::max(place[from], place[to]));
   }
-  for (std::vector<int>& column : columns) {
+  for (int j = 0; j < size(); ++j) {
+    std::vector<int>& column = below[j];
     std::ranges::sort(column);
     column.erase(std::ranges::unique(column).begin(), column.end());
     if (!column.empty()) {
-      std::vector<int>& parent = columns[column.front()];
+      std::vector<int>& parent = below[column.front()];
       parent.insert(parent.end(), column.begin() + 1, column.end());
     }
     rows.insert(rows.end(), column.begin(), column.end());
+    columns.resize(rows.size(), j);
     start.push_back(static_cast<int>(rows.size()));
   }
 }
@@ -85,19 +87,17 @@ double factorize(const Pattern& pattern, BlockMatrix& matrix) {
 }
 
 void solve(const Pattern& pattern, const BlockMatrix& factors, std::span<Quad> vector) {
-  for (int j = 0; j < pattern.size(); ++j) {
-    const Quad known = vector[j];
-    for (int p = pattern.start[j]; p < pattern.start[j + 1]; ++p) {
-      vector[pattern.rows[p]].noalias() -= factors.lower[p] * known;
-    }
-    vector[j].noalias() = factors.diagonal[j] * known;
+  const std::span rows(pattern.rows);
+  const std::span columns(pattern.columns);
+  const std::span lower(factors.lower);
+  for (std::size_t p = 0; p < rows.size(); ++p) {
+    const Quad change = lower[p] * vector[columns[p]];
+    vector[rows[p]] -= change;
   }
-  for (int j = pattern.size() - 1; j >= 0; --j) {
-    Quad sum = vector[j];
-    for (int p = pattern.start[j]; p < pattern.start[j + 1]; ++p) {
-      sum.noalias() -= factors.lower[p].transpose() * vector[pattern.rows[p]];
-    }
-    vector[j] = sum;
+  for (std::size_t j = 0; j < vector.size(); ++j) vector[j] = factors.diagonal[j] * vector[j];
+  for (std::size_t p = rows.size(); p-- > 0;) {
+    const Quad change = lower[p].transpose() * vector[rows[p]];
+    vector[columns[p]] -= change;
   }
 }
 

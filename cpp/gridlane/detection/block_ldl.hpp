@@ -24,6 +24,7 @@ struct Pattern {
   std::vector<int> place;  // of each node in the order
   std::vector<int> start;
   std::vector<int> rows;
+  std::vector<int> columns;  // of each entry, so that a solve is one flat loop
 };
 
 struct BlockMatrix {

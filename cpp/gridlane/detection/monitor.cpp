@@ -110,12 +110,7 @@ double Monitor::score(std::int64_t frame, double deviation, double gain) {
   const std::vector<LineTest>& tests = estimator_.tests();
   const double unit = 1 / deviation;
   const double precision = unit * unit;
-  const auto advance = [frame](Cusum& bank, double continued, double fresh) {
-    const bool restarts = fresh >= bank.sum + continued;
-    bank.sum = std::max(fresh, bank.sum + continued);
-    bank.onset = restarts ? frame : bank.onset;
-    return restarts;
-  };
+  const auto now = static_cast<double>(frame);
   double highest = 0.0;
   for (std::size_t l = 0; l < lines.size(); ++l) {
     const LineTest& test = tests[l];
@@ -126,20 +121,20 @@ double Monitor::score(std::int64_t frame, double deviation, double gain) {
       const double mean = share * (evidence.jump - (share * test.energy / 2));
       return test.constant + (precision * (evidence.covariance - test.constant + mean));
     };
-    const bool restarted = advance(watch.banks[0], ratio(watch.share), ratio(1.0));
-    watch.share = (restarted ? 1.0 : watch.share) * (1 - gain);
+    const double goes_on = watch.banks[0].advance(ratio(watch.share), ratio(1.0), now);
+    watch.share = (1 + (goes_on * (watch.share - 1))) * (1 - gain);
     const double transfer = evidence.transfer * unit;
     const double rise = kTransfer * (transfer - (kTransfer / 2));
     const double fall = kTransfer * (-transfer - (kTransfer / 2));
-    advance(watch.banks[1], rise, rise);
-    advance(watch.banks[2], fall, fall);
+    watch.banks[1].advance(rise, rise, now);
+    watch.banks[2].advance(fall, fall, now);
 
     // Exceeds 1 only when the restlessness is two standard errors above the model's.
     const double caution = std::max(1.0, 1.5 * (watch.restlessness - 0.6));
     for (std::size_t b = 0; b < kHandicaps.size(); ++b) {
       if (watch.banks[b].sum - kHandicaps[b] > highest * caution) {
         highest = (watch.banks[b].sum - kHandicaps[b]) / caution;
-        alarm_ = {highest > options_.threshold, watch.banks[b].onset, caution};
+        alarm_ = {highest > options_.threshold, static_cast<std::int64_t>(watch.banks[b].onset), caution};
       }
     }
     watch.smoothed += kSmoothing * (transfer - watch.smoothed);

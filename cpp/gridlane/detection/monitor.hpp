@@ -6,6 +6,7 @@
 #pragma once
 
 #include <array>
+#include <cmath>
 #include <cstdint>
 #include <span>
 #include <vector>
@@ -61,7 +62,17 @@ class Monitor {
  private:
   struct Cusum {
     double sum = 0.0;
-    std::int64_t onset = 0;
+    double onset = 0.0;
+
+    // Takes the frame's ratio as part of the run, and as the first of a new one. Returns 1 if the run goes
+    // on, else 0: which it will be cannot be foreseen, so a branch would cost more than all the rest.
+    double advance(double continued, double fresh, double frame) {
+      const double total = sum + continued;
+      const double goes_on = 0.5 - std::copysign(0.5, fresh - total);
+      sum = fresh + (goes_on * (total - fresh));
+      onset = frame + (goes_on * (onset - frame));
+      return goes_on;
+    }
   };
   struct Watch {
     std::array<Cusum, 3> banks;  // the outage as modelled; a transfer of unknown size, either way

@@ -29,9 +29,10 @@ class Alarm(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Remainder:
-    """The mean residual since the onset, scaled to have the covariance C of one frame."""
+    """The mean residual since the onset. Its covariance is C / `precision`."""
 
     angles: Floats
+    precision: float
     excess: float
     """Log-likelihood that is left unexplained, beyond what chance allows."""
 
@@ -98,7 +99,7 @@ class Hypothesis:
         freedom = self._freedom[onset:].max()
         excess = (precision * residual @ whitened - chance_limit(freedom)) / 2
         unread = ~self._whitened[onset:].any(0) if whitened.any() else np.isnan(self.mean)
-        return Remainder(np.where(unread, np.nan, residual * math.sqrt(precision)), excess)
+        return Remainder(np.where(unread, np.nan, residual), precision, excess)
 
 
 def chance_limit(freedom: float) -> float:

@@ -16,7 +16,7 @@ from gridlane.detection.model import AngleModel
 _CLEAR_LEAD = math.log(1000)
 _NO_LEAD = math.log(20)
 _FREE_STEP_PENALTY = 7.0  # for choosing a step's place and size after the fact
-_MOST_HYPOTHESES = 40
+_MOST_HYPOTHESES = 48
 _MOST_LINES_FOR_PAIR_SCAN = 400
 
 
@@ -67,6 +67,8 @@ class Inquiry:
         ranking = self._ranking()
         if ranking and self._consider(self._likely_pairs(ranking[0])):
             ranking = self._ranking()
+        if ranking and self._consider([(branch,) for branch in ranking[0].hypothesis.branches]):
+            ranking = self._ranking()  # a pair must also beat each of its lines alone
         if not ranking:
             return self._dismissal(self._other_cause(0)[1], 0, passing=False)
         score, onset, best = ranking[0]
@@ -111,7 +113,8 @@ class Inquiry:
         _, onset, best = leader
         if len(best.branches) > 1 or not len(best.model.branches):
             return []
-        left = best.model.estimator.line_evidence(best.remainder(onset).angles[None])[0, :, 3] ** 2 / 2
+        rest = best.remainder(onset)
+        left = rest.precision * best.model.estimator.line_evidence(rest.angles[None])[0, :, 3] ** 2 / 2
         if left.max() < self._threshold:
             return []
         pairs = [(*best.branches, second) for second in best.model.branches[np.argsort(-left)[:3]].tolist()]
@@ -163,7 +166,7 @@ class Inquiry:
                 bus_ids[self._model.settings.pmu_rows],
             ),
         ):
-            scores = squares / np.maximum(expected, 1e-9 * expected.max() + 1e-9) / 2
+            scores = shift.precision * squares / np.maximum(expected, 1e-9 * expected.max() + 1e-9) / 2
             causes.append((float(scores.max()) - _FREE_STEP_PENALTY, cause, int(buses[scores.argmax()])))
         score, cause, bus = max(causes)
         explains = score > max(self._threshold / 2, 0.75 * shift.excess)
