@@ -91,14 +91,14 @@ def test_the_spiders_find_the_scans_pair_and_random_search_does_not():
 
 
 def test_placement_beats_random_buses():
-    net = case("case57")
+    net = case("case118")
 
     def share(buses):
-        options = {"false_alarm_intervals_s": 86400, "quiet_frames": 1, "injection_std_mw": 1.0, "threads": 1}
-        return evaluate_detection(net, buses, branches=range(0, 80, 4), **options).summary()["right"]
+        options = {"false_alarm_intervals_s": 86400, "quiet_frames": 1, "threads": 1}
+        return evaluate_detection(net, buses, branches=range(0, 180, 9), **options).summary()["right"]
 
-    placed = gl.place_pmus(net, count=10, injection_std_mw=1.0, max_evaluations=1000, threads=1)
-    assert share(placed.buses) > share(np.random.default_rng(0).choice(net.bus_ids, 10, replace=False))
+    placed = gl.place_pmus(net, count=15, max_evaluations=1000, threads=1)
+    assert share(placed.buses) > share(np.random.default_rng(0).choice(net.bus_ids, 15, replace=False))
 
 
 def test_placement_keeps_its_constraints_at_any_thread_count():

@@ -73,7 +73,8 @@ class Inquiry:
             return self._dismissal(self._other_cause(0)[1], 0, passing=False)
         score, onset, best = ranking[0]
         self.score = score
-        rival_score, other_cause = self._other_cause(onset)
+        onsets = sorted({onset, len(self.alarm.frames) - 1})  # a large step raises the alarm at once
+        rival_score, other_cause = max(map(self._other_cause, onsets), key=lambda cause: cause[0])
         if rival_score - score > self._threshold or best.remainder(onset).excess > max(
             score / 3, self._threshold
         ):
