@@ -14,14 +14,16 @@ InputRows input_rows(const Optional& array, const char* name, py::ssize_t rows, 
   return {checked(*array, name, {repeated ? 1 : rows, columns}).data(), repeated ? 0 : columns};
 }
 
-py::tuple power_flow_batch(const Engine& engine, py::ssize_t rows, const Optional& load_p, const Optional& load_q,
-                           const Optional& gen_p, const Optional& gen_q, const OptionTuple& options,
-                           std::optional<Array<Complex>> voltage, bool summarize, int threads, py::handle progress) {
+py::tuple power_flow_batch(const Engine& engine, py::ssize_t rows, const Optional& load_p,
+                           const Optional& load_q, const Optional& gen_p, const Optional& gen_q,
+                           const OptionTuple& options, std::optional<Array<Complex>> voltage, bool summarize,
+                           int threads, py::handle progress) {
   if (rows < 0) throw std::invalid_argument("the number of rows is negative");
   const py::ssize_t buses = engine.grid.size();
   const py::ssize_t generators = std::ssize(engine.grid.generators);
   const Batch batch{static_cast<std::size_t>(rows), input_rows(load_p, "load_p_mw", rows, buses),
-                    input_rows(load_q, "load_q_mvar", rows, buses), input_rows(gen_p, "gen_p_mw", rows, generators),
+                    input_rows(load_q, "load_q_mvar", rows, buses),
+                    input_rows(gen_p, "gen_p_mw", rows, generators),
                     input_rows(gen_q, "gen_q_mvar", rows, generators)};
   std::vector<Verdict> verdicts(rows);
   std::vector<Summary> summaries(summarize ? rows : 0);
@@ -34,7 +36,8 @@ py::tuple power_flow_batch(const Engine& engine, py::ssize_t rows, const Optiona
     const py::gil_scoped_release released;
     solve_batch(engine, batch, solve_options(options), execution(threads, progress), output);
   }
-  return py::make_tuple(verdict_columns(verdicts), summarize ? py::object(summary_columns(summaries)) : py::none());
+  return py::make_tuple(verdict_columns(verdicts),
+                        summarize ? py::object(summary_columns(summaries)) : py::none());
 }
 
 py::tuple summarize(const Engine& engine, const Array<Complex>& voltage) {

@@ -45,11 +45,13 @@ Array<T> by_file_row(const Grid& grid, const Value& value_at) {
 template <class T, class Item, class Field>
 Array<T> column(const std::vector<Item>& items, Field Item::* field) {
   Array<T> array(std::ssize(items));
-  std::ranges::transform(items, array.mutable_data(), [field](const Item& item) { return static_cast<T>(item.*field); });
+  std::ranges::transform(items, array.mutable_data(),
+                         [field](const Item& item) { return static_cast<T>(item.*field); });
   return array;
 }
 
-// A power flow's end as Python keeps it: voltages in the file's order, and the limits and shared values as bytes.
+// A power flow's end as Python keeps it: voltages in the file's order, and the limits and shared values as
+// bytes.
 py::bytes pack_controls(const State& state);
 
 // Puts `equations` at that point, with the network's own injections, and evaluates them.
@@ -57,20 +59,24 @@ void restore(Equations& equations, const Array<Complex>& voltage, std::string_vi
 
 // In the order of the fields of Verdict.
 inline py::tuple verdict_columns(const std::vector<Verdict>& verdicts) {
-  return py::make_tuple(column<std::int8_t>(verdicts, &Verdict::status), column<std::int32_t>(verdicts, &Verdict::iterations),
-                        column<double>(verdicts, &Verdict::mismatch), column<bool>(verdicts, &Verdict::in_lanes));
+  return py::make_tuple(
+      column<std::int8_t>(verdicts, &Verdict::status), column<std::int32_t>(verdicts, &Verdict::iterations),
+      column<double>(verdicts, &Verdict::mismatch), column<bool>(verdicts, &Verdict::in_lanes));
 }
 
 // In the order of the fields of Summary.
 inline py::tuple summary_columns(const std::vector<Summary>& rows) {
   return py::make_tuple(column<double>(rows, &Summary::loss), column<double>(rows, &Summary::min_vm),
                         column<double>(rows, &Summary::max_vm), column<double>(rows, &Summary::max_loading),
-                        column<std::int64_t>(rows, &Summary::min_bus), column<std::int64_t>(rows, &Summary::max_bus),
+                        column<std::int64_t>(rows, &Summary::min_bus),
+                        column<std::int64_t>(rows, &Summary::max_bus),
                         column<std::int64_t>(rows, &Summary::worst_branch));
 }
 
 void bind_network(py::module_& module);
 void bind_power_flow(py::module_& module);
 void bind_batch(py::module_& module);
+void bind_outages(py::module_& module);
+void bind_continuation(py::module_& module);
 
 }  // namespace gridlane::bindings

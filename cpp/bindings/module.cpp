@@ -12,6 +12,8 @@ PYBIND11_MODULE(_core, module) {
   bind_network(module);
   bind_power_flow(module);
   bind_batch(module);
+  bind_outages(module);
+  bind_continuation(module);
   bind_files(module.def_submodule("files"));
   bind_search(module.def_submodule("search"));
   bind_detection(module.def_submodule("detection"));

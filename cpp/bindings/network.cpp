@@ -4,7 +4,8 @@
 namespace gridlane::bindings {
 namespace {
 
-Table table(const Array<double>& array, const char* name, py::ssize_t least_columns, py::ssize_t rows = kAnyLength) {
+Table table(const Array<double>& array, const char* name, py::ssize_t least_columns,
+            py::ssize_t rows = kAnyLength) {
   const auto numbers = checked(array, name, {rows, kAnyLength});
   if (array.shape(1) < least_columns) throw std::invalid_argument(std::string(name) + " has too few columns");
   return {numbers.data(), static_cast<int>(array.shape(0)), static_cast<int>(array.shape(1))};
@@ -43,7 +44,8 @@ py::tuple coordinates(const Engine& engine) {
   const Pattern& pattern = engine.grid.pattern;
   std::vector<int> rows = pattern.file_row;
   std::vector<int> columns = pattern.file_row;
-  for (int bus = 0; bus < pattern.size; ++bus) rows.insert(rows.end(), pattern.neighbours.length(bus), pattern.file_row[bus]);
+  for (int bus = 0; bus < pattern.size; ++bus)
+    rows.insert(rows.end(), pattern.neighbours.length(bus), pattern.file_row[bus]);
   for (const int other : pattern.neighbours.column) columns.push_back(pattern.file_row[other]);
   return py::make_tuple(to_array(rows), to_array(columns));
 }
@@ -65,7 +67,8 @@ py::tuple branch_flows(const Engine& engine, const Array<Complex>& voltage) {
   {
     const py::gil_scoped_release released;
     for (py::ssize_t row = 0; row < count; ++row) {
-      write_branch_flows(engine.grid, &rows[row * engine.grid.size()], from_flows + row * branches, to_flows + row * branches);
+      write_branch_flows(engine.grid, &rows[row * engine.grid.size()], from_flows + row * branches,
+                         to_flows + row * branches);
     }
   }
   return py::make_tuple(from, to);

@@ -34,7 +34,8 @@ void restore(Equations& equations, const Array<Complex>& voltage, std::string_vi
 namespace {
 
 // The voltages are those of the last point even if it is no solution; the facade hides them then.
-py::tuple power_flow(const Engine& engine, int start, const std::optional<Array<Complex>>& given, const OptionTuple& options) {
+py::tuple power_flow(const Engine& engine, int start, const std::optional<Array<Complex>>& given,
+                     const OptionTuple& options) {
   const Complex* first = given ? checked(*given, "start", {engine.grid.size()}).data() : nullptr;
   Array<Complex> voltage(engine.grid.size());
   const std::span<Complex> out = values(voltage);
@@ -58,18 +59,23 @@ py::tuple power_flow(const Engine& engine, int start, const std::optional<Array<
 // The equations at one point, for what users rarely ask for.
 class OperatingPoint {
  public:
-  OperatingPoint(const Engine& engine, const Array<Complex>& voltage, std::string_view controls) : equations_(engine.model) {
+  OperatingPoint(const Engine& engine, const Array<Complex>& voltage, std::string_view controls)
+      : equations_(engine.model) {
     restore(equations_, voltage, controls);
   }
 
-  [[nodiscard]] Array<Complex> generator_outputs() const { return to_array(gridlane::generator_outputs(equations_)); }
+  [[nodiscard]] Array<Complex> generator_outputs() const {
+    return to_array(gridlane::generator_outputs(equations_));
+  }
 
   [[nodiscard]] Array<Complex> loads() const {
-    return by_file_row<Complex>(grid(), [&](int bus) { return equations_.drawn(bus, equations_.injections.load[bus]); });
+    return by_file_row<Complex>(
+        grid(), [&](int bus) { return equations_.drawn(bus, equations_.injections.load[bus]); });
   }
 
   [[nodiscard]] Array<Complex> mismatches() const {
-    return by_file_row<Complex>(grid(), [&](int bus) { return Complex(equations_.residual[bus][0], equations_.residual[bus][1]); });
+    return by_file_row<Complex>(
+        grid(), [&](int bus) { return Complex(equations_.residual[bus][0], equations_.residual[bus][1]); });
   }
 
   [[nodiscard]] Array<std::int8_t> limits() const {
@@ -89,7 +95,8 @@ class OperatingPoint {
     Array<double> entries({std::ssize(matrix.diagonal) + std::ssize(matrix.off_diagonal), std::ptrdiff_t{4}});
     double* next = entries.mutable_data();
     for (const auto* blocks : {&matrix.diagonal, &matrix.off_diagonal}) {
-      for (const Block& block : *blocks) next = std::ranges::copy(std::array{block.a, block.c, block.b, block.d}, next).out;
+      for (const Block& block : *blocks)
+        next = std::ranges::copy(std::array{block.a, block.c, block.b, block.d}, next).out;
     }
     return entries;
   }
@@ -106,9 +113,13 @@ py::tuple dc_power_flow(const Engine& engine) {
   std::vector<double> flows;
   flows.reserve(engine.grid.branches.size());
   for (const Branch& branch : engine.grid.branches) {
-    flows.push_back(branch.in_service ? dc_susceptance(branch) * (angles[branch.from] - angles[branch.to] - branch.shift) : 0);
+    flows.push_back(branch.in_service
+                        ? dc_susceptance(branch) * (angles[branch.from] - angles[branch.to] - branch.shift)
+                        : 0);
   }
-  return py::make_tuple(system.regular(), by_file_row<double>(engine.grid, [&](int bus) { return angles[bus]; }), to_array(flows));
+  return py::make_tuple(system.regular(),
+                        by_file_row<double>(engine.grid, [&](int bus) { return angles[bus]; }),
+                        to_array(flows));
 }
 
 }  // namespace

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from gridlane.margin import outage_margins as outage_margins
     from gridlane.network import Network as Network
     from gridlane.opf import optimal_power_flow as optimal_power_flow
+    from gridlane.outages import Outage as Outage
     from gridlane.outages import contingency_analysis as contingency_analysis
     from gridlane.outages import lodf as lodf
     from gridlane.outages import ptdf as ptdf
@@ -39,7 +40,7 @@ _EXPORTS = {
     "status": ["Status"],
     "_build": ["build_info"],
     "flow": ["power_flow", "power_flow_batch", "dc_power_flow", "admittance_matrix"],
-    "outages": ["contingency_analysis", "ptdf", "lodf"],
+    "outages": ["Outage", "contingency_analysis", "ptdf", "lodf"],
     "margin": ["continuation", "outage_margins"],
     "placement": ["place_generation"],
     "bounds": ["voltage_bounds"],

@@ -10,7 +10,9 @@ namespace {
 constexpr double kLargestSafeMultiplier = 1e7;
 constexpr std::size_t kMostDenseBorders = 64;  // each costs a solve; beyond this, SparseLU is quicker
 
-Pair times_transposed(const Block& m, Pair x) { return Pair{m.a * x[0] + m.c * x[1], m.b * x[0] + m.d * x[1]}; }
+Pair times_transposed(const Block& m, Pair x) {
+  return Pair{m.a * x[0] + m.c * x[1], m.b * x[0] + m.d * x[1]};
+}
 
 void substitute_transposed(const Factors& factors, Pair* x) {
   const Pattern& pattern = *factors.pattern;

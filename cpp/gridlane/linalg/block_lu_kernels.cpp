@@ -14,8 +14,8 @@ GRIDLANE_INLINE Pair times(const Block& m, Pair x) { return Pair{m.a, m.c} * x[0
 #if GRIDLANE_VECTOR_BITS > 128
 GRIDLANE_INLINE void subtract_product(Block& target, const Block& left, const Block& right) {
   const __m256d columns = _mm256_load_pd(&right.a);
-  const __m256d partial = _mm256_fnmadd_pd(__m256d{left.a, left.c, left.a, left.c}, _mm256_movedup_pd(columns),
-                                           _mm256_load_pd(&target.a));
+  const __m256d partial = _mm256_fnmadd_pd(__m256d{left.a, left.c, left.a, left.c},
+                                           _mm256_movedup_pd(columns), _mm256_load_pd(&target.a));
   _mm256_store_pd(&target.a, _mm256_fnmadd_pd(__m256d{left.b, left.d, left.b, left.d},
                                               _mm256_permute_pd(columns, 0b1111), partial));
 }
@@ -79,7 +79,8 @@ void substitute(const Factors& factors, Pair* x) {
   const Pattern& pattern = *factors.pattern;
   const auto row_sum = [x](const SparseRows& rows, const Block* values, int i) {
     Pair sum = x[i];
-    for (int k = rows.start[i], end = rows.start[i + 1]; k < end; ++k) sum -= times(values[k], x[rows.column[k]]);
+    for (int k = rows.start[i], end = rows.start[i + 1]; k < end; ++k)
+      sum -= times(values[k], x[rows.column[k]]);
     return sum;
   };
   for (int i = 0; i < pattern.size; ++i) {

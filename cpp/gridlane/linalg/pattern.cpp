@@ -22,7 +22,8 @@ SparseRows with_lengths(const std::vector<int>& lengths) {
 }
 
 // The symmetric graph under a new numbering, sorted and without repeats or loops.
-SparseRows renumbered(const SparseRows& graph, const std::vector<int>& order, const std::vector<int>& position) {
+SparseRows renumbered(const SparseRows& graph, const std::vector<int>& order,
+                      const std::vector<int>& position) {
   const int size = static_cast<int>(order.size());
   std::vector<int> lengths(size);
   for (int i = 0; i < size; ++i) lengths[i] = graph.length(order[i]);
@@ -154,7 +155,8 @@ Pattern::Pattern(int buses, std::span<const std::pair<int, int>> edges) : size(b
     ++right[j];
     ++fill;
   });
-  if (fill > std::numeric_limits<int>::max()) throw std::invalid_argument("the network is too densely meshed");
+  if (fill > std::numeric_limits<int>::max())
+    throw std::invalid_argument("the network is too densely meshed");
 
   // Any order that puts children before parents has the same fill. Within a block, go level by level and
   // by row length: neighbouring rows are then independent, and their loops end where the processor expects.

@@ -34,7 +34,9 @@ struct Pattern {
   std::vector<int> blocks;
 
   // In the elimination tree; -1 at a root.
-  [[nodiscard]] int parent(int bus) const { return upper.length(bus) > 0 ? upper.column[upper.start[bus]] : -1; }
+  [[nodiscard]] int parent(int bus) const {
+    return upper.length(bus) > 0 ? upper.column[upper.start[bus]] : -1;
+  }
 };
 
 }  // namespace gridlane

@@ -67,7 +67,8 @@ Branch read_branch(const CaseTables& tables, const Pattern& pattern, int row) {
   branch.tap = at(kTap) == 0 ? 1 : std::abs(at(kTap));
   branch.shift = at(kShift) * kRadiansPerDegree + (at(kTap) < 0 ? std::numbers::pi : 0);
 
-  const Complex inverse_ratio = branch.shift == 0 ? 1 / branch.tap : std::polar(1 / branch.tap, -branch.shift);
+  const Complex inverse_ratio =
+      branch.shift == 0 ? 1 / branch.tap : std::polar(1 / branch.tap, -branch.shift);
   const double inverse_square = 1 / (branch.tap * branch.tap);
   Complex from_shunt(0, at(kB) / 2 * inverse_square);
   Complex to_shunt(0, at(kB) / 2);

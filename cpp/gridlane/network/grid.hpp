@@ -31,7 +31,7 @@ struct Table {
 struct CaseTables {
   double base_mva;
   Table bus, gen, branch;
-  std::span<const std::int64_t> gen_bus, from_bus, to_bus;  // rows of the bus table
+  std::span<const std::int64_t> gen_bus, from_bus, to_bus;      // rows of the bus table
   Table load_shares, regulation, branch_shunts, slack_weights;  // regulation names its buses by row
 };
 

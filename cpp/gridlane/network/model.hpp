@@ -13,7 +13,8 @@ struct Outage {
   std::vector<int> branches, generators;
 };
 
-// Which of a bus's unknowns are given. Each takes the place of an equation: the angle of P, the magnitude of Q.
+// Which of a bus's unknowns are given. Each takes the place of an equation: the angle of P, the magnitude of
+// Q.
 using Held = std::uint8_t;
 constexpr Held kAngleHeld = 1;
 constexpr Held kMagnitudeHeld = 2;

@@ -71,7 +71,9 @@ GRIDLANE_INLINE Wide widen(Floats x) {
 }
 GRIDLANE_INLINE LaneSet lanes_where(Ints condition) { return _mm256_movemask_ps(__m256(condition)); }
 #elif defined(GRIDLANE_X86)
-GRIDLANE_INLINE Floats narrow(const Wide& x) { return _mm_movelh_ps(_mm_cvtpd_ps(x.low), _mm_cvtpd_ps(x.high)); }
+GRIDLANE_INLINE Floats narrow(const Wide& x) {
+  return _mm_movelh_ps(_mm_cvtpd_ps(x.low), _mm_cvtpd_ps(x.high));
+}
 GRIDLANE_INLINE Wide widen(Floats x) { return {_mm_cvtps_pd(x), _mm_cvtps_pd(_mm_movehl_ps(x, x))}; }
 GRIDLANE_INLINE LaneSet lanes_where(Ints condition) { return _mm_movemask_ps(__m128(condition)); }
 #else

@@ -22,10 +22,14 @@
 
 #if GRIDLANE_VECTOR_BITS == 512
 #define GRIDLANE_BEGIN_TARGET GRIDLANE_PUSH("avx2,fma,avx512f,avx512dq,avx512vl") namespace gridlane::v512 {
-#define GRIDLANE_END_TARGET } GRIDLANE_POP
+#define GRIDLANE_END_TARGET \
+  }                         \
+  GRIDLANE_POP
 #elif GRIDLANE_VECTOR_BITS == 256
 #define GRIDLANE_BEGIN_TARGET GRIDLANE_PUSH("avx2,fma") namespace gridlane::v256 {
-#define GRIDLANE_END_TARGET } GRIDLANE_POP
+#define GRIDLANE_END_TARGET \
+  }                         \
+  GRIDLANE_POP
 #else
 #define GRIDLANE_BEGIN_TARGET namespace gridlane::v128 {
 #define GRIDLANE_END_TARGET }

@@ -3,57 +3,114 @@
 #include <algorithm>
 #include <atomic>
 #include <chrono>
+#include <condition_variable>
 #include <exception>
 #include <mutex>
 #include <system_error>
 #include <thread>
+#include <utility>
 #include <vector>
 
 namespace gridlane {
+namespace {
 
-void parallel_for(std::size_t count, std::size_t grain, const Execution& execution, const Task& task) {
-  using Clock = std::chrono::steady_clock;
-  constexpr auto kReportInterval = std::chrono::milliseconds(100);
+using Clock = std::chrono::steady_clock;
+constexpr auto kReportInterval = std::chrono::milliseconds(100);
 
-  std::atomic<std::size_t> next = 0;
-  std::atomic<std::size_t> done = 0;
-  std::exception_ptr failure;
-  std::mutex failure_lock;
+struct Cancelled : std::exception {};
 
-  const auto work = [&](int worker) {
-    auto reported = Clock::now();
+class Job {
+ public:
+  Job(std::size_t count, std::size_t grain, const Execution& execution, const Task& task)
+      : count_(count), grain_(grain), execution_(execution), task_(task) {}
+
+  void run();
+
+  void check() {
+    if (failed_) throw Cancelled();
+    if (std::this_thread::get_id() != caller_ || !execution_.progress ||
+        Clock::now() - reported_ < kReportInterval)
+      return;
+    execution_.progress(done_);
+    reported_ = Clock::now();
+  }
+
+ private:
+  void work(int worker);
+
+  template <class Action>
+  void guarded(const Action& action) {
     try {
-      for (std::size_t begin = next.fetch_add(grain); begin < count; begin = next.fetch_add(grain)) {
-        const std::size_t end = std::min(count, begin + grain);
-        task(begin, end, worker);
-        done += end - begin;
-        if (worker == 0 && execution.progress && Clock::now() - reported > kReportInterval) {
-          execution.progress(done);
-          reported = Clock::now();
-        }
-      }
+      action();
     } catch (...) {
-      next = count;
-      const std::scoped_lock guard(failure_lock);
-      if (!failure) failure = std::current_exception();
+      if (!failed_.exchange(true)) failure_ = std::current_exception();
     }
-  };
+  }
 
+  const std::size_t count_, grain_;
+  const Execution& execution_;
+  const Task& task_;
+  const std::thread::id caller_ = std::this_thread::get_id();
+  Clock::time_point reported_ = Clock::now();
+  std::atomic<std::size_t> next_ = 0, done_ = 0;
+  std::atomic<bool> failed_ = false;
+  std::exception_ptr failure_;
+};
+
+thread_local Job* current_job = nullptr;
+
+void Job::work(int worker) {
+  Job* const outer = std::exchange(current_job, this);
+  guarded([&] {
+    for (std::size_t begin = next_.fetch_add(grain_); begin < count_; begin = next_.fetch_add(grain_)) {
+      const std::size_t end = std::min(count_, begin + grain_);
+      task_(begin, end, worker);
+      done_ += end - begin;
+      check();
+    }
+  });
+  current_job = outer;
+}
+
+void Job::run() {
   const auto workers =
-      static_cast<int>(std::min<std::size_t>(execution.threads, (count + grain - 1) / grain));
+      static_cast<int>(std::min<std::size_t>(execution_.threads, (count_ + grain_ - 1) / grain_));
+  std::mutex lock;
+  std::condition_variable ended;
+  std::size_t finished = 0;
   std::vector<std::thread> others;
-  others.reserve(std::max(workers, 1));
+  others.reserve(std::max(workers, 1) - 1);
   for (int worker = 1; worker < workers; ++worker) {
     try {
-      others.emplace_back(work, worker);
+      others.emplace_back([&, worker] {
+        work(worker);
+        const std::scoped_lock guard(lock);
+        ++finished;
+        ended.notify_one();
+      });
     } catch (const std::system_error&) {
       break;  // the system has no more threads to give; those running finish the work
     }
   }
   work(0);
+  // The others' last tasks may be long, and must still be open to cancellation.
+  for (std::unique_lock guard(lock);
+       !ended.wait_for(guard, kReportInterval, [&] { return finished == others.size(); });) {
+    guarded([&] { check(); });
+  }
   for (std::thread& other : others) other.join();
-  if (failure) std::rethrow_exception(failure);
-  if (execution.progress) execution.progress(count);
+  if (failure_) std::rethrow_exception(failure_);
+  if (execution_.progress) execution_.progress(count_);
+}
+
+}  // namespace
+
+void parallel_for(std::size_t count, std::size_t grain, const Execution& execution, const Task& task) {
+  Job(count, grain, execution, task).run();
+}
+
+void checkpoint() {
+  if (current_job) current_job->check();
 }
 
 }  // namespace gridlane

@@ -22,4 +22,8 @@ using Task = std::function<void(std::size_t begin, std::size_t end, int worker)>
 // does the answer. Threads live only for the call, which keeps fork() safe. Rethrows the first exception.
 void parallel_for(std::size_t count, std::size_t grain, const Execution& execution, const Task& task);
 
+// For long tasks to call now and then: reports progress, and throws if the work has been cancelled. Does
+// nothing outside parallel_for.
+void checkpoint();
+
 }  // namespace gridlane

@@ -27,7 +27,8 @@ Anchor::Anchor(const PreparedModel& model, const Scenario& scenario, const Solve
   factors_ = {exact->pattern, rounded(exact->lower), rounded(exact->inverse_pivot), rounded(exact->upper)};
   for (std::size_t s = 0; s < responses_.size(); ++s) {
     const int bus = model.sources[s].bus;
-    other_rows_.push_back(solved.held[bus] & kMagnitudeHeld ? solved.power_row(bus, 1) : SparseVector{{bus, Pair{0, 1}}});
+    other_rows_.push_back(solved.held[bus] & kMagnitudeHeld ? solved.power_row(bus, 1)
+                                                            : SparseVector{{bus, Pair{0, 1}}});
   }
 }
 
@@ -39,7 +40,8 @@ const std::vector<float>& Anchor::response_to(int source) const {
     x[model.sources[source].bus][1] = 1;
     equations().lu.solve(x);
     response.values.reserve(other_rows_.size());
-    for (const SparseVector& row : other_rows_) response.values.push_back(static_cast<float>(dot(row, x.data())));
+    for (const SparseVector& row : other_rows_)
+      response.values.push_back(static_cast<float>(dot(row, x.data())));
   });
   return response.values;
 }

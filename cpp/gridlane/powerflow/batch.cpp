@@ -41,18 +41,21 @@ std::vector<Band> make_bands(const Grid& grid, const Batch& batch, std::vector<s
   if (batch.rows >= 2 * kLeastBandRows) {
     std::vector<double> level(batch.rows);
     for (const std::size_t row : order) {
-      level[row] = batch.load_p.stride != 0 ? sampled_sum(batch.load_p[row], grid.size())
-                                            : sampled_sum(batch.gen_p[row], static_cast<int>(grid.generators.size()));
+      level[row] = batch.load_p.stride != 0
+                       ? sampled_sum(batch.load_p[row], grid.size())
+                       : sampled_sum(batch.gen_p[row], static_cast<int>(grid.generators.size()));
     }
     std::vector<std::size_t> sorted = order;
     std::ranges::sort(sorted, {}, [&](std::size_t row) { return std::pair(level[row], row); });
     const double low = level[sorted[batch.rows / 50]];
     const double high = level[sorted[batch.rows - 1 - batch.rows / 50]];
-    const double width = std::max(kBandWidth * std::max(std::abs(low), std::abs(high)), (high - low) / kMostBands);
+    const double width =
+        std::max(kBandWidth * std::max(std::abs(low), std::abs(high)), (high - low) / kMostBands);
     if (high - low > 1.5 * width) {
       order = std::move(sorted);
       for (std::size_t next = kLeastBandRows; next + kLeastBandRows <= batch.rows; next += kMostLanes) {
-        if (next - first < kLeastBandRows || level[order[next]] - std::max(low, level[order[first]]) < width) continue;
+        if (next - first < kLeastBandRows || level[order[next]] - std::max(low, level[order[first]]) < width)
+          continue;
         if (bands.size() + 1 == kMostBands) break;
         bands.push_back({std::span(order).subspan(first, next - first), nullptr});
         first = next;
@@ -65,7 +68,8 @@ std::vector<Band> make_bands(const Grid& grid, const Batch& batch, std::vector<s
 
 // Over a sample of the rows, leaving out the lowest and highest value of each column and any that is not
 // finite, so that one wild row cannot drag the anchor away from the others.
-std::vector<double> typical_row(const InputRows& input, std::span<const std::size_t> rows, std::size_t columns) {
+std::vector<double> typical_row(const InputRows& input, std::span<const std::size_t> rows,
+                                std::size_t columns) {
   if (!input.first) return {};
   const std::size_t samples = input.stride == 0 ? 1 : std::min(kRowsInMean, rows.size());
   std::vector<double> sum(columns, 0);
@@ -83,16 +87,18 @@ std::vector<double> typical_row(const InputRows& input, std::span<const std::siz
     }
   }
   for (std::size_t j = 0; j < columns; ++j) {
-    sum[j] = count[j] > 2 ? (sum[j] - lowest[j] - highest[j]) / (count[j] - 2) : sum[j] / std::max(count[j], 1.0);
+    sum[j] =
+        count[j] > 2 ? (sum[j] - lowest[j] - highest[j]) / (count[j] - 2) : sum[j] / std::max(count[j], 1.0);
   }
   return sum;
 }
 
-std::unique_ptr<Anchor> make_anchor(const PreparedModel& model, const Batch& batch, std::span<const std::size_t> rows,
-                                    const SolveOptions& options) {
+std::unique_ptr<Anchor> make_anchor(const PreparedModel& model, const Batch& batch,
+                                    std::span<const std::size_t> rows, const SolveOptions& options) {
   const std::size_t generators = model.grid->generators.size();
-  const std::array means{typical_row(batch.load_p, rows, model.size()), typical_row(batch.load_q, rows, model.size()),
-                         typical_row(batch.gen_p, rows, generators), typical_row(batch.gen_q, rows, generators)};
+  const std::array means{
+      typical_row(batch.load_p, rows, model.size()), typical_row(batch.load_q, rows, model.size()),
+      typical_row(batch.gen_p, rows, generators), typical_row(batch.gen_q, rows, generators)};
   const auto mean = [&](int k) { return means[k].empty() ? nullptr : means[k].data(); };
   auto anchor = std::make_unique<Anchor>(model, Scenario{mean(0), mean(1), mean(2), mean(3)}, options);
   return anchor->usable() ? std::move(anchor) : std::make_unique<Anchor>(model, Scenario{}, options);
@@ -101,21 +107,26 @@ std::unique_ptr<Anchor> make_anchor(const PreparedModel& model, const Batch& bat
 class Worker {
  public:
   Worker(const Engine& engine, const SolveOptions& options)
-      : engine_(engine), options_(options), lanes_(GRIDLANE_DISPATCH(make_lane_solver)(engine.model, options)) {}
+      : engine_(engine),
+        options_(options),
+        lanes_(GRIDLANE_DISPATCH(make_lane_solver)(engine.model, options)) {}
 
-  void solve(const Batch& batch, const Anchor* anchor, std::span<const std::size_t> rows, const BatchOutput& output) {
+  void solve(const Batch& batch, const Anchor* anchor, std::span<const std::size_t> rows,
+             const BatchOutput& output) {
     const std::size_t count = rows.size();
     std::array<Scenario, kMostLanes> scenarios;
     std::array<Verdict, kMostLanes> verdicts;
     for (std::size_t lane = 0; lane < count; ++lane) scenarios[lane] = batch.scenario(rows[lane]);
-    if (anchor && anchor->usable()) lanes_->solve(*anchor, std::span(scenarios).first(count), std::span(verdicts).first(count));
+    if (anchor && anchor->usable())
+      lanes_->solve(*anchor, std::span(scenarios).first(count), std::span(verdicts).first(count));
     for (std::size_t lane = 0; lane < count; ++lane) {
       if (!verdicts[lane].converged()) verdicts[lane] = solve_alone(scenarios[lane], static_cast<int>(lane));
       output.verdicts[rows[lane]] = verdicts[lane];
     }
     if (!output.voltages.empty()) {
       std::array<Complex*, kMostLanes> targets{};
-      for (std::size_t lane = 0; lane < count; ++lane) targets[lane] = &output.voltages[rows[lane] * engine_.grid.size()];
+      for (std::size_t lane = 0; lane < count; ++lane)
+        targets[lane] = &output.voltages[rows[lane] * engine_.grid.size()];
       lanes_->write_voltages(std::span(targets).first(count));
     }
     if (!output.summaries.empty()) {
@@ -144,8 +155,8 @@ class Worker {
 
 }  // namespace
 
-void solve_batch(const Engine& engine, const Batch& batch, const SolveOptions& options, const Execution& execution,
-                 const BatchOutput& output) {
+void solve_batch(const Engine& engine, const Batch& batch, const SolveOptions& options,
+                 const Execution& execution, const BatchOutput& output) {
   std::vector<std::size_t> order;
   std::vector<Band> bands = make_bands(engine.grid, batch, order);
   if (batch.rows >= kLeastLaneRows && !engine.model.has_border()) {
@@ -159,7 +170,8 @@ void solve_batch(const Engine& engine, const Batch& batch, const SolveOptions& o
   std::vector<std::unique_ptr<Worker>> workers(execution.threads);
   parallel_for(batch.rows, lane_count(), execution, [&](std::size_t begin, std::size_t end, int worker) {
     if (!workers[worker]) workers[worker] = std::make_unique<Worker>(engine, options);
-    const auto band = std::ranges::find_if(bands, [&](const Band& b) { return &order[begin] <= &b.rows.back(); });
+    const auto band =
+        std::ranges::find_if(bands, [&](const Band& b) { return &order[begin] <= &b.rows.back(); });
     workers[worker]->solve(batch, band->anchor.get(), std::span(order).subspan(begin, end - begin), output);
   });
 }

@@ -21,7 +21,9 @@ struct InputRows {
 };
 
 struct Batch {
-  [[nodiscard]] Scenario scenario(std::size_t row) const { return {load_p[row], load_q[row], gen_p[row], gen_q[row]}; }
+  [[nodiscard]] Scenario scenario(std::size_t row) const {
+    return {load_p[row], load_q[row], gen_p[row], gen_q[row]};
+  }
 
   std::size_t rows = 0;
   InputRows load_p, load_q, gen_p, gen_q;
@@ -34,8 +36,8 @@ struct BatchOutput {
   std::span<Complex> voltages;
 };
 
-void solve_batch(const Engine& engine, const Batch& batch, const SolveOptions& options, const Execution& execution,
-                 const BatchOutput& output);
+void solve_batch(const Engine& engine, const Batch& batch, const SolveOptions& options,
+                 const Execution& execution, const BatchOutput& output);
 
 // The summaries of rows of voltages in the file's order.
 void summarize_voltages(const Model& model, std::span<const Complex> voltages, std::span<Summary> summaries);

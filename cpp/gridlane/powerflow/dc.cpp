@@ -90,7 +90,8 @@ std::vector<double> DcSystem::transfer_factors(int branch) const {
   double taken_by_slack = 0;
   for (const SlackGroup& group : model.slack_groups) taken_by_slack += dot(group.shares, x.data());
   for (int bus = 0; bus < model.size(); ++bus) {
-    if (model.island[bus] == model.island[line.from]) factors[bus] = dc_susceptance(line) * (x[bus][0] - taken_by_slack);
+    if (model.island[bus] == model.island[line.from])
+      factors[bus] = dc_susceptance(line) * (x[bus][0] - taken_by_slack);
   }
   return factors;
 }

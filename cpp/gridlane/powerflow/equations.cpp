@@ -36,7 +36,8 @@ void Equations::prepare() {
 }
 
 bool Equations::group_regulates(int group) const {
-  return std::ranges::any_of(model->groups[group].sources, [&](int s) { return state.limits[s] == Limit::kNone; });
+  return std::ranges::any_of(model->groups[group].sources,
+                             [&](int s) { return state.limits[s] == Limit::kNone; });
 }
 
 Complex Equations::drawn(int bus, Complex nominal) const {
@@ -55,7 +56,8 @@ Complex Equations::load_slope(int bus) const {
 
 Mismatch Equations::evaluate() {
   const bool dependent_loads = !model->grid->load_shares.empty();
-  if (!dependent_loads && !model->has_border()) return GRIDLANE_DISPATCH(power_mismatch)(*this, specified.data());
+  if (!dependent_loads && !model->has_border())
+    return GRIDLANE_DISPATCH(power_mismatch)(*this, specified.data());
 
   const int size = model->size();
   const auto load_change = [&](int bus) { return drawn(bus, injections.load[bus]) - injections.load[bus]; };
@@ -67,7 +69,8 @@ Mismatch Equations::evaluate() {
   for (const int group : active_groups_) {
     for (const int s : model->groups[group].sources) {
       const Source& source = model->sources[s];
-      if (state.limits[s] == Limit::kNone) wanted_[source.bus] += Complex(0, source.share * group_output(group));
+      if (state.limits[s] == Limit::kNone)
+        wanted_[source.bus] += Complex(0, source.share * group_output(group));
     }
   }
   Mismatch mismatch = GRIDLANE_DISPATCH(power_mismatch)(*this, wanted_.data());
@@ -80,7 +83,8 @@ Mismatch Equations::evaluate() {
     mismatch.sum_of_squares += value * value;
   };
   for (const SlackGroup& group : model->slack_groups) {
-    add_row((wanted_[group.reference] - supplied[group.reference]).real(), model->rounding_floor[group.reference]);
+    add_row((wanted_[group.reference] - supplied[group.reference]).real(),
+            model->rounding_floor[group.reference]);
   }
   for (const int group : active_groups_) {
     const int bus = model->groups[group].bus;
@@ -113,7 +117,8 @@ SparseVector Equations::power_row(int bus, int equation) const {
     power += a;
   }
   const Complex slope = load_slope(bus);
-  row.push_back({bus, row_of(own_block(power, own), equation) + Pair{0, equation == 0 ? slope.real() : slope.imag()}});
+  row.push_back(
+      {bus, row_of(own_block(power, own), equation) + Pair{0, equation == 0 ? slope.real() : slope.imag()}});
   return row;
 }
 
@@ -154,7 +159,8 @@ void Equations::advance(std::span<const Pair> step, double length) {
   const std::size_t slack_groups = model->slack_groups.size();
   const auto border = step.subspan(model->size());
   for (std::size_t k = 0; k < border.size(); ++k) {
-    state.shared[k < slack_groups ? k : slack_groups + active_groups_[k - slack_groups]] += length * border[k][0];
+    state.shared[k < slack_groups ? k : slack_groups + active_groups_[k - slack_groups]] +=
+        length * border[k][0];
   }
 }
 
@@ -164,7 +170,8 @@ void Equations::differentiate(const Injections& direction, std::vector<Pair>& ch
   int row = 0;
   for (; row < model->size(); ++row) {
     const Complex power = net(row);
-    change[row] = Pair{held[row] & kAngleHeld ? 0 : power.real(), held[row] & kMagnitudeHeld ? 0 : power.imag()};
+    change[row] =
+        Pair{held[row] & kAngleHeld ? 0 : power.real(), held[row] & kMagnitudeHeld ? 0 : power.imag()};
   }
   for (const SlackGroup& group : model->slack_groups) change[row++][0] = net(group.reference).real();
 }

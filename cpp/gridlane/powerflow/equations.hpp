@@ -57,7 +57,9 @@ class Equations {
   [[nodiscard]] Complex drawn(int bus, Complex nominal) const;
 
   [[nodiscard]] Complex generated(int bus) const { return supplied[bus] + injections.load[bus]; }
-  [[nodiscard]] double group_output(int group) const { return state.shared[model->slack_groups.size() + group]; }
+  [[nodiscard]] double group_output(int group) const {
+    return state.shared[model->slack_groups.size() + group];
+  }
   [[nodiscard]] bool group_regulates(int group) const;
 
   const Model* model;
@@ -79,7 +81,8 @@ class Equations {
   std::vector<int> active_groups_;
 };
 
-// With a = V_i conj(Y_ij V_j), the power at i changes by -j a per radian and by a per relative magnitude at j.
+// With a = V_i conj(Y_ij V_j), the power at i changes by -j a per radian and by a per relative magnitude at
+// j.
 inline Block coupling_block(Complex a) { return {a.imag(), -a.real(), a.real(), a.imag()}; }
 
 // The same at i itself, where `own` = |V_i|^2 conj(Y_ii) and `power` is the sum of all the a.

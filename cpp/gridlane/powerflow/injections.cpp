@@ -18,15 +18,16 @@ void Injections::assign(const Model& model, const Scenario& scenario) {
   for (std::size_t g = 0; g < grid.generators.size(); ++g) {
     if (!model.generator_on[g]) continue;
     const Generator& unit = grid.generators[g];
-    generation[unit.bus] += Complex(value(scenario.gen_p, g, unit.output.real()),
-                                    has_fixed_q(model, unit) ? value(scenario.gen_q, g, unit.output.imag()) : 0);
+    generation[unit.bus] +=
+        Complex(value(scenario.gen_p, g, unit.output.real()),
+                has_fixed_q(model, unit) ? value(scenario.gen_q, g, unit.output.imag()) : 0);
   }
 }
 
-void Injections::add(double factor, const Injections& other) {
+void Injections::assign_sum(const Injections& base, double factor, const Injections& change) {
   for (std::size_t bus = 0; bus < load.size(); ++bus) {
-    load[bus] += factor * other.load[bus];
-    generation[bus] += factor * other.generation[bus];
+    load[bus] = base.load[bus] + factor * change.load[bus];
+    generation[bus] = base.generation[bus] + factor * change.generation[bus];
   }
 }
 

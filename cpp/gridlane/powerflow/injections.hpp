@@ -22,7 +22,7 @@ struct Injections {
   explicit Injections(const Model& model, const Scenario& scenario = {}) { assign(model, scenario); }
 
   void assign(const Model& model, const Scenario& scenario);
-  void add(double factor, const Injections& other);
+  void assign_sum(const Injections& base, double factor, const Injections& change);
   [[nodiscard]] bool finite() const;
 
   std::vector<Complex> load, generation;

@@ -41,7 +41,8 @@ GRIDLANE_INLINE void for_each_column(const LaneRows& rows, int count, const Take
 // Spare lanes repeat the last scenario.
 inline LaneRows lane_rows(std::span<const Scenario> scenarios, const double* Scenario::* field) {
   LaneRows rows{};
-  for (std::size_t lane = 0; lane < kLanes; ++lane) rows[lane] = scenarios[std::min(lane, scenarios.size() - 1)].*field;
+  for (std::size_t lane = 0; lane < kLanes; ++lane)
+    rows[lane] = scenarios[std::min(lane, scenarios.size() - 1)].*field;
   return rows;
 }
 
@@ -71,7 +72,8 @@ class InjectionReader {
       if (load) load[bus].*kField = drawn;
     };
     if (loads[0]) {
-      for_each_column(loads, grid.size(), [=](int row, const Wide& mw) { set_load(position[row], per_unit * mw); });
+      for_each_column(loads, grid.size(),
+                      [=](int row, const Wide& mw) { set_load(position[row], per_unit * mw); });
     } else {
       for (int bus = 0; bus < grid.size(); ++bus) set_load(bus, spread(part(own_.load[bus])));
     }
@@ -87,7 +89,8 @@ class InjectionReader {
   Injections own_;
 };
 
-inline void read_lane_voltages(const Pattern& pattern, std::span<const Complex* const> rows, Two<Wide>* voltage) {
+inline void read_lane_voltages(const Pattern& pattern, std::span<const Complex* const> rows,
+                               Two<Wide>* voltage) {
   LaneRows parts{};
   for (std::size_t lane = 0; lane < kLanes; ++lane) {
     parts[lane] = reinterpret_cast<const double*>(rows[std::min(lane, rows.size() - 1)]);
@@ -98,7 +101,8 @@ inline void read_lane_voltages(const Pattern& pattern, std::span<const Complex* 
   });
 }
 
-inline void write_lane_voltages(const Pattern& pattern, const Two<Wide>* voltage, std::span<Complex* const> rows) {
+inline void write_lane_voltages(const Pattern& pattern, const Two<Wide>* voltage,
+                                std::span<Complex* const> rows) {
   constexpr int kBuses = kHalfLanes / 2;  // complex numbers in one vector
   const int* const position = pattern.position.data();
   const int lanes = static_cast<int>(rows.size());

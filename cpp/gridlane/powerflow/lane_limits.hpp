@@ -84,7 +84,8 @@ class LaneLimits {
       if (!flips(s)) continue;
       Floats unmet = mismatch(sources_[s]);
       for (const auto& [bus, value] : anchor_->other_row(s)) {
-        unmet -= static_cast<float>(value[0]) * work_[bus].first + static_cast<float>(value[1]) * work_[bus].second;
+        unmet -= static_cast<float>(value[0]) * work_[bus].first +
+                 static_cast<float>(value[1]) * work_[bus].second;
       }
       sources_[s].unmet = unmet;
     }

@@ -72,7 +72,8 @@ class LaneSolver {
   virtual ~LaneSolver() = default;
 
   // At most lane_count() scenarios. The anchor must be usable.
-  virtual void solve(const Anchor& anchor, std::span<const Scenario> scenarios, std::span<Verdict> verdicts) = 0;
+  virtual void solve(const Anchor& anchor, std::span<const Scenario> scenarios,
+                     std::span<Verdict> verdicts) = 0;
 
   // The same for the anchor's own injections. A null lane is skipped.
   virtual void solve(const Anchor& anchor, std::span<const Disturbance* const> disturbances,

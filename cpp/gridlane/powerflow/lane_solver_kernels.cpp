@@ -36,7 +36,8 @@ class Lanes final : public LaneSolver {
     }
   }
 
-  void solve(const Anchor& anchor, std::span<const Scenario> scenarios, std::span<Verdict> verdicts) override {
+  void solve(const Anchor& anchor, std::span<const Scenario> scenarios,
+             std::span<Verdict> verdicts) override {
     read_injections(scenarios);
     disturb(anchor, {});
     iterate<true>(anchor, (1U << scenarios.size()) - 1, verdicts);
@@ -169,6 +170,7 @@ class Lanes final : public LaneSolver {
     const FlushSubnormals flush;
     // Just under the tolerance, as the mismatch has been rounded to single precision.
     const auto tolerance = static_cast<float>(options_.tolerance * (1 - 1e-5));
+    const auto step_tolerance = static_cast<float>(kStepPerTolerance * options_.tolerance);
     state_.anchor = &anchor;
     if (state_.limits) state_.limits->start(anchor);
     std::ranges::fill(verdicts, Verdict{});
@@ -183,17 +185,20 @@ class Lanes final : public LaneSolver {
       const Floats largest = larger_size(norms.plain, norms.stiff);
       const LaneSet solved = lanes_where(largest <= tolerance);
       const LaneSet at_floor = lanes_where((norms.plain <= tolerance) & (norms.stiff_over_floor <= 1));
-      const LaneSet done = active & ~switched & (solved | (at_floor & was_at_floor));
+      const LaneSet settled = lanes_where(norms.squared <= step_tolerance * step_tolerance);
+      const LaneSet done = active & ~switched & ((solved & settled) | (at_floor & was_at_floor));
       for (int lane = 0; lane < std::ssize(verdicts); ++lane) {
         if (!(done >> lane & 1)) continue;
-        verdicts[lane] = {solved >> lane & 1 ? Status::kSolved : Status::kSolvedToRounding, iteration, largest[lane], true};
+        verdicts[lane] = {solved >> lane & 1 ? Status::kSolved : Status::kSolvedToRounding, iteration,
+                          largest[lane], true};
       }
       was_at_floor = at_floor & ~switched;
 
       Floats& earlier = history[iteration % kPatience].value;
       active &= ~done & (lanes_where(largest < kLeastProgress * earlier) | was_at_floor | switched);
       earlier = largest;
-      for (auto& entry : history) entry.value = members(switched) ? std::numeric_limits<float>::infinity() : entry.value;
+      for (auto& entry : history)
+        entry.value = members(switched) ? std::numeric_limits<float>::infinity() : entry.value;
       if (active == 0 || iteration >= std::min(kMostIterations, options_.max_iterations)) break;
 
       update_.correct(state_.step.data());
@@ -201,7 +206,8 @@ class Lanes final : public LaneSolver {
       Floats mix = norms.change_times_value / norms.change_squared;
       mix = (mix < kMostMix) & (mix > -kMostMix) & ~members(switched | just_switched) ? mix : Floats{};
       just_switched = switched;
-      norms = iteration == 0 ? sweep<kOwnInjections, true>(mix, active) : sweep<kOwnInjections, false>(mix, active);
+      norms = iteration == 0 ? sweep<kOwnInjections, true>(mix, active)
+                             : sweep<kOwnInjections, false>(mix, active);
     }
     bury(always_dead_);
     bury(dying_);
@@ -209,7 +215,8 @@ class Lanes final : public LaneSolver {
 
   void bury(const std::vector<int>& buses) {
     for (const int bus : buses) {
-      const Wide not_a_number_or_zero = widen(members(state_.dead_in[bus]) ? std::numeric_limits<float>::quiet_NaN() : Floats{});
+      const Wide not_a_number_or_zero =
+          widen(members(state_.dead_in[bus]) ? std::numeric_limits<float>::quiet_NaN() : Floats{});
       Two<Wide>& v = state_.voltage[bus];
       v = {v.first + not_a_number_or_zero, v.second + not_a_number_or_zero};
     }

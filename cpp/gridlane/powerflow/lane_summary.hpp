@@ -1,4 +1,5 @@
-// Extreme voltages, losses, loadings and violations of the voltages in the lanes. Only for *_kernels.cpp files.
+// Extreme voltages, losses, loadings and violations of the voltages in the lanes. Only for *_kernels.cpp
+// files.
 #pragma once
 
 #include <algorithm>
@@ -13,7 +14,8 @@ GRIDLANE_BEGIN_TARGET
 
 // sum + y x
 GRIDLANE_INLINE Two<Wide> plus_product(const Two<Wide>& sum, const Complex& y, const Two<Wide>& x) {
-  return {sum.first + y.real() * x.first - y.imag() * x.second, sum.second + y.real() * x.second + y.imag() * x.first};
+  return {sum.first + y.real() * x.first - y.imag() * x.second,
+          sum.second + y.real() * x.second + y.imag() * x.first};
 }
 
 GRIDLANE_INLINE Two<Wide> product(const Complex& y, const Two<Wide>& x) {
@@ -21,7 +23,9 @@ GRIDLANE_INLINE Two<Wide> product(const Complex& y, const Two<Wide>& x) {
 }
 
 // Re(a conj(b))
-GRIDLANE_INLINE Wide inner(const Two<Wide>& a, const Two<Wide>& b) { return a.first * b.first + a.second * b.second; }
+GRIDLANE_INLINE Wide inner(const Two<Wide>& a, const Two<Wide>& b) {
+  return a.first * b.first + a.second * b.second;
+}
 
 // Dead buses and unsolved lanes hold NaN, which loses every comparison here and so drops out.
 class LaneSummarizer {
@@ -81,7 +85,8 @@ class LaneSummarizer {
     }
   }
 
-  void summarize_buses(const Two<Wide>* voltage, const SummaryRequest& request, std::span<Summary> summaries) const {
+  void summarize_buses(const Two<Wide>* voltage, const SummaryRequest& request,
+                       std::span<Summary> summaries) const {
     const int lanes = static_cast<int>(summaries.size());
     Largest highest = none_yet();
     Largest lowest = none_yet();
@@ -105,7 +110,8 @@ class LaneSummarizer {
     }
   }
 
-  void summarize_branches(const Two<Wide>* voltage, const SummaryRequest& request, std::span<Summary> summaries) const {
+  void summarize_branches(const Two<Wide>* voltage, const SummaryRequest& request,
+                          std::span<Summary> summaries) const {
     const int lanes = static_cast<int>(summaries.size());
     Largest worst = none_yet();
     Wide loss{};
@@ -122,10 +128,12 @@ class LaneSummarizer {
       if (std::isnan(line.inverse_square_rating)) continue;
       const Wide a = inner(from, from) * inner(into_from, into_from);
       const Wide b = inner(to, to) * inner(into_to, into_to);
-      const Wide square = line.inverse_square_rating * Wide{a.low > b.low ? a.low : b.low, a.high > b.high ? a.high : b.high};
+      const Wide square =
+          line.inverse_square_rating * Wide{a.low > b.low ? a.low : b.low, a.high > b.high ? a.high : b.high};
       worst.offer(square, line.row);
       if (const Thresholds* limits = request.thresholds) {
-        report(square, limits->loading[line.row], ViolationKind::kOverload, line.row, lanes, *request.violations);
+        report(square, limits->loading[line.row], ViolationKind::kOverload, line.row, lanes,
+               *request.violations);
       }
     }
     for (int lane = 0; lane < lanes; ++lane) {

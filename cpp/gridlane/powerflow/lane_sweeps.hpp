@@ -35,12 +35,17 @@ struct Patch {
 
 struct alignas(kVectorBytes) Norms {
   Floats plain, stiff, stiff_over_floor;
-  Floats change_times_value, change_squared;  // of the forward-substituted mismatch, for the acceleration
+  // Of the forward-substituted mismatch, which is near the size of the next step.
+  Floats squared, change_times_value, change_squared;
 };
 
 struct LaneState {
   explicit LaneState(const Model& network)
-      : model(network), voltage(network.size()), step(network.size()), last(network.size()), withheld(network.size()) {}
+      : model(network),
+        voltage(network.size()),
+        step(network.size()),
+        last(network.size()),
+        withheld(network.size()) {}
 
   const Model& model;
   const Anchor* anchor = nullptr;
@@ -70,7 +75,8 @@ GRIDLANE_INLINE Floats voltage_gap(const Two<Wide>& v, double set_point) {
 }
 
 // specified - v conj(current)
-GRIDLANE_INLINE Two<Wide> power_gap(const Two<Wide>& specified, const Two<Wide>& v, const Two<Wide>& current) {
+GRIDLANE_INLINE Two<Wide> power_gap(const Two<Wide>& specified, const Two<Wide>& v,
+                                    const Two<Wide>& current) {
   return {specified.first - v.first * current.first - v.second * current.second,
           specified.second - v.second * current.first + v.first * current.second};
 }
@@ -97,8 +103,10 @@ GRIDLANE_INLINE Two<Floats> unusual_mismatch(LaneState& state, int bus, Two<Wide
     const Wide square = inner(v, v);
     const Wide fall = 1.0 - square_root(square);
     const Wide fall_of_square = 1.0 - square;
-    gap.first = gap.first + state.load[bus].first * (current.real() * fall + admittance.real() * fall_of_square);
-    gap.second = gap.second + state.load[bus].second * (current.imag() * fall + admittance.imag() * fall_of_square);
+    gap.first =
+        gap.first + state.load[bus].first * (current.real() * fall + admittance.real() * fall_of_square);
+    gap.second =
+        gap.second + state.load[bus].second * (current.imag() * fall + admittance.imag() * fall_of_square);
   }
 
   // A held equation ignores its power, but not a NaN in it: that scenario must fail.
@@ -107,7 +115,8 @@ GRIDLANE_INLINE Two<Floats> unusual_mismatch(LaneState& state, int bus, Two<Wide
   if (role & kAngleHeld) r.first *= 0;
   if (role & kLimited) {
     const Floats off_set_point = voltage_gap(v, model.set_point[bus]);
-    r.second = 0 * r.second + state.limits->observe(model.source_at[bus], 0.0 - gap.second, off_set_point, dead);
+    r.second =
+        0 * r.second + state.limits->observe(model.source_at[bus], 0.0 - gap.second, off_set_point, dead);
   } else if (role & kMagnitudeHeld) {
     r.second = members(released) ? r.second : 0 * r.second + voltage_gap(v, model.set_point[bus]);
   }
@@ -116,7 +125,8 @@ GRIDLANE_INLINE Two<Floats> unusual_mismatch(LaneState& state, int bus, Two<Wide
   const Floats size = larger_size(larger_size(Floats{}, r.first), r.second);
   if (role & kStiff) {
     norms.stiff = larger_size(norms.stiff, size);
-    norms.stiff_over_floor = larger_size(norms.stiff_over_floor, size * static_cast<float>(1 / model.rounding_floor[bus]));
+    norms.stiff_over_floor =
+        larger_size(norms.stiff_over_floor, size * static_cast<float>(1 / model.rounding_floor[bus]));
   } else {
     norms.plain = larger_size(norms.plain, size);
   }
@@ -171,6 +181,7 @@ void sweep_forward(LaneState& state, int begin, int end, Norms& total) {
     }
 
     const Two<Floats> y = times(inverse_pivot[i], lower.reduce(i, r, step));
+    norms.squared += y.first * y.first + y.second * y.second;
     if constexpr (!kFirst) {
       const Two<Floats> change{y.first - last[i].first, y.second - last[i].second};
       norms.change_times_value += change.first * y.first + change.second * y.second;
@@ -195,7 +206,8 @@ void sweep_backward(LaneState& state, int begin, int end, Floats mix, Ints activ
     const Two<Floats> x = upper.reduce(i, step[i], step);
     step[i] = x;
     Two<Floats> kept{};
-    if constexpr (!kFirst) kept = {mix * (x.first - withheld[i].first), mix * (x.second - withheld[i].second)};
+    if constexpr (!kFirst)
+      kept = {mix * (x.first - withheld[i].first), mix * (x.second - withheld[i].second)};
     withheld[i] = kept;
     const Floats angle = active ? x.first - kept.first : Floats{};
     const Floats growth = active ? x.second - kept.second : Floats{};
@@ -207,7 +219,8 @@ void sweep_backward(LaneState& state, int begin, int end, Floats mix, Ints activ
     const Wide real = widen(growth - t * across);
     const Wide imaginary = widen(across);
     const Two<Wide> v = voltage[i];
-    voltage[i] = {v.first + real * v.first - imaginary * v.second, v.second + real * v.second + imaginary * v.first};
+    voltage[i] = {v.first + real * v.first - imaginary * v.second,
+                  v.second + real * v.second + imaginary * v.first};
   }
 }
 

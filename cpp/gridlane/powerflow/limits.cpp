@@ -16,7 +16,8 @@ Headroom headroom(const Equations& equations, int index) {
   if (limit == Limit::kNone) {
     const double output = equations.generated(source.bus).imag();
     const double allowance = model.rounding_floor[source.bus];
-    if (source.q_max - output < output - source.q_min) return {source.q_max - output + allowance, Limit::kUpper};
+    if (source.q_max - output < output - source.q_min)
+      return {source.q_max - output + allowance, Limit::kUpper};
     return {output - source.q_min + allowance, Limit::kLower};
   }
   // Positive while the source is asked for more than its upper limit, or more than its lower one.
@@ -30,7 +31,8 @@ Headroom headroom(const Equations& equations, int index) {
   }
   // A source without a range has nothing to regulate with: it only changes sides.
   const Limit opposite = limit == Limit::kUpper ? Limit::kLower : Limit::kUpper;
-  return {limit == Limit::kUpper ? shortfall : -shortfall, source.q_min == source.q_max ? opposite : Limit::kNone};
+  return {limit == Limit::kUpper ? shortfall : -shortfall,
+          source.q_min == source.q_max ? opposite : Limit::kNone};
 }
 
 void switch_source(Equations& equations, int index, Limit next) {

@@ -9,7 +9,8 @@ namespace gridlane {
 
 enum class ReactiveLimits : std::uint8_t { kIgnored, kExceptReference, kAll };
 
-// A source's distance from its next switch: reactive power if it regulates, else voltage. Negative is overdue.
+// A source's distance from its next switch: reactive power if it regulates, else voltage. Negative is
+// overdue.
 struct Headroom {
   double distance;
   Limit next;

@@ -8,7 +8,8 @@ namespace {
 
 // Within the units' joint range, each stands at the same fraction of its own, as in MATPOWER. Where a range
 // is infinite there is no such fraction, and they take equal shares as far as their limits allow.
-void share_reactive_power(const Grid& grid, const std::vector<int>& units, double total, std::vector<Complex>& out) {
+void share_reactive_power(const Grid& grid, const std::vector<int>& units, double total,
+                          std::vector<Complex>& out) {
   double low = 0;
   double range = 0;
   for (const int g : units) {
@@ -60,10 +61,18 @@ std::vector<Complex> read_voltages(const Grid& grid, const Complex* in_file_orde
 void write_branch_flows(const Grid& grid, const Complex* in_file_order, Complex* from, Complex* to) {
   const auto voltage = [&](int bus) { return in_file_order[grid.pattern.file_row[bus]]; };
   for (const Branch& branch : grid.branches) {
-    const BranchFlow flow = branch.in_service ? branch_flow(branch, voltage(branch.from), voltage(branch.to)) : BranchFlow{};
+    const BranchFlow flow =
+        branch.in_service ? branch_flow(branch, voltage(branch.from), voltage(branch.to)) : BranchFlow{};
     *from++ = flow.from * grid.base_mva;
     *to++ = flow.to * grid.base_mva;
   }
+}
+
+std::vector<double> scheduled_outputs(const Model& model) {
+  std::vector<double> out(model.generator_on.size());
+  for (std::size_t g = 0; g < out.size(); ++g)
+    out[g] = model.generator_on[g] ? model.grid->generators[g].output.real() : 0;
+  return out;
 }
 
 std::vector<Complex> generator_outputs(const Equations& equations) {
@@ -80,7 +89,8 @@ std::vector<Complex> generator_outputs(const Equations& equations) {
     if (!model.generator_on[g]) continue;
     const Generator& unit = grid.generators[g];
     out[g] = unit.output;
-    if (const double extra = per_weight[model.island[unit.bus]]; !std::isnan(extra)) out[g] += extra * unit.slack_weight;
+    if (const double extra = per_weight[model.island[unit.bus]]; !std::isnan(extra))
+      out[g] += extra * unit.slack_weight;
     if (!has_fixed_q(model, unit)) units[model.source_at[unit.bus]].push_back(g);
   }
   for (std::size_t s = 0; s < units.size(); ++s) {

@@ -15,6 +15,9 @@ std::vector<Complex> read_voltages(const Grid& grid, const Complex* in_file_orde
 // In MW and MVAr, from voltages in the file's order. Zero on an open branch, NaN on a dead one.
 void write_branch_flows(const Grid& grid, const Complex* in_file_order, Complex* from, Complex* to);
 
+// Per generator, in per unit; zero if it is off or dead.
+std::vector<double> scheduled_outputs(const Model& model);
+
 // Per generator, in per unit, at the point last evaluated with the network's own dispatch.
 std::vector<Complex> generator_outputs(const Equations& equations);
 

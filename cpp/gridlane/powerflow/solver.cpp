@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "gridlane/parallel/threads.hpp"
+
 namespace gridlane {
 namespace {
 
@@ -12,6 +14,7 @@ constexpr double kStartContraction = 0.2;
 constexpr int kLeastStartSteps = 2;
 constexpr double kLargestMagnitudeStep = 0.5;
 constexpr double kShortestStep = 1.0 / 64;
+constexpr double kNearlySolved = 1e-6;
 constexpr int kMostLimitRounds = 100;
 constexpr int kFreeReleases = 2;  // after these, a source returns only once nothing else is due
 constexpr int kMostReleases = 6;
@@ -58,7 +61,8 @@ double Solver::lowest_voltage() const {
 Verdict Solver::solve(Start start, const SolveOptions& options) {
   if (const auto refused = refusal()) return *refused;
   if (start == Start::kStored) return enforce_limits(options, from_stored(options));
-  if (start == Start::kFlat || !has_stored_solution(*model_)) return enforce_limits(options, from_flat(options));
+  if (start == Start::kFlat || !has_stored_solution(*model_))
+    return enforce_limits(options, from_flat(options));
 
   const Verdict stored = from_stored(options);
   const double lowest = lowest_voltage();
@@ -77,16 +81,19 @@ Verdict Solver::solve(Start start, const SolveOptions& options) {
 }
 
 Verdict Solver::solve_from(std::span<const Complex> voltage, const SolveOptions& options) {
+  if (const auto refused = refusal()) return *refused;
   equations.state.voltage.assign(voltage.begin(), voltage.end());
   conform(*model_, equations.state.voltage);
   reset_controls();
-  return resume(options);
+  return enforce_limits(options, newton(options));
 }
 
-Verdict Solver::resume(const SolveOptions& options) {
-  if (const auto refused = refusal()) return *refused;
-  equations.prepare();
-  return enforce_limits(options, newton(options));
+Verdict Solver::solve_near(std::span<const Complex> voltage, const SolveOptions& options) {
+  if (voltage.empty()) return solve(Start::kAuto, options);
+  SolveOptions unlimited = options;
+  unlimited.limits = ReactiveLimits::kIgnored;
+  const Verdict near = solve_from(voltage, unlimited);
+  return near.converged() ? enforce_limits(options, near) : solve(Start::kFlat, options);
 }
 
 Verdict Solver::from_stored(const SolveOptions& options) {
@@ -105,15 +112,13 @@ Verdict Solver::from_flat(const SolveOptions& options) {
     start.estimate(equations.injections, step_, equations.state.voltage);
     Mismatch mismatch = equations.evaluate();
     int steps = 1;
-    while (!model_->has_border() && mismatch.above_floor > options.tolerance && steps < options.max_iterations) {
-      for (int bus = 0; bus < model_->size(); ++bus) {
-        const double scale = 1 / squared(equations.state.voltage[bus]);
-        step_[bus] = equations.residual[bus] * Pair{scale, equations.held[bus] & kMagnitudeHeld ? 1 : scale};
-      }
-      start.lu().solve(step_);
+    next_step_ = 0;
+    while (!model_->has_border() && !settled(mismatch, options) && steps < options.max_iterations) {
+      const bool held_back = start.correct(equations, step_);
       const Mismatch before = mismatch;
       if (!try_step(1, 1, mismatch)) break;
-      if (++steps > kLeastStartSteps && contraction(before, mismatch) > kStartContraction) break;
+      const bool slow = contraction(before, mismatch) > kStartContraction;
+      if (++steps > (held_back ? 2 * kLeastStartSteps : kLeastStartSteps) && slow) break;
     }
     first = iterate(options, mismatch, steps);
     if (first.converged()) return first;
@@ -137,6 +142,12 @@ bool Solver::try_step(double length, double wanted_contraction, Mismatch& mismat
   // At the rounding floor the sum of squares is noise, and only what lies above the floor can tell.
   const bool noisy = after.above_floor < after.largest && after.above_floor <= mismatch.above_floor;
   if (noisy || contraction(mismatch, after) < wanted_contraction) {
+    double longest = 0;
+    if (after.above_floor < kNearlySolved) {
+      for (int bus = 0; bus < model_->size(); ++bus)
+        longest = std::max({longest, std::abs(step_[bus][0]), std::abs(step_[bus][1])});
+    }
+    next_step_ = longest * contraction(mismatch, after);
     mismatch = after;
     return true;
   }
@@ -146,7 +157,16 @@ bool Solver::try_step(double length, double wanted_contraction, Mismatch& mismat
   return false;
 }
 
-Verdict Solver::newton(const SolveOptions& options) { return iterate(options, equations.evaluate(), 0); }
+// Behind high impedances, many mismatches within the tolerance can still add up to a visible error of
+// voltage.
+bool Solver::settled(const Mismatch& mismatch, const SolveOptions& options) const {
+  return mismatch.above_floor <= options.tolerance && next_step_ <= kStepPerTolerance * options.tolerance;
+}
+
+Verdict Solver::newton(const SolveOptions& options) {
+  next_step_ = 0;
+  return iterate(options, equations.evaluate(), 0);
+}
 
 Verdict Solver::iterate(const SolveOptions& options, Mismatch mismatch, int iterations) {
   bool reuse = false;
@@ -154,15 +174,21 @@ Verdict Solver::iterate(const SolveOptions& options, Mismatch mismatch, int iter
   int short_steps = 0;
   for (;; ++iterations) {
     const auto ended = [&](Status status) { return Verdict{status, iterations, mismatch.largest}; };
-    if (mismatch.largest <= options.tolerance) return ended(Status::kSolved);
+    if (mismatch.largest <= options.tolerance &&
+        (settled(mismatch, options) || iterations >= options.max_iterations)) {
+      return ended(Status::kSolved);
+    }
     // One more step at the floor removes any true error that hides under it.
     const bool at_floor = mismatch.above_floor <= options.tolerance;
-    if (at_floor && was_at_floor) return ended(Status::kSolvedToRounding);
+    if (at_floor && was_at_floor) {
+      return ended(mismatch.largest <= options.tolerance ? Status::kSolved : Status::kSolvedToRounding);
+    }
     was_at_floor = at_floor;
     if (!std::isfinite(mismatch.largest)) return ended(Status::kDiverged);
     if (iterations >= options.max_iterations) return ended(Status::kIterationLimit);
 
     const bool fresh = !reuse;
+    if (fresh) checkpoint();
     if (fresh && !equations.factorize()) return ended(Status::kSingular);
     step_ = equations.residual;
     equations.lu.solve(step_);
@@ -177,7 +203,8 @@ Verdict Solver::iterate(const SolveOptions& options, Mismatch mismatch, int iter
     // A border's unknown may start far off, or a source may have just returned: let the first step through.
     const double allowed = iterations == 0 ? 1e3 : 1;
     bool moved = try_step(length, allowed, mismatch);
-    while (!moved && fresh && !at_floor && (length /= 4) >= kShortestStep) moved = try_step(length, 1, mismatch);
+    while (!moved && fresh && !at_floor && (length /= 4) >= kShortestStep)
+      moved = try_step(length, 1, mismatch);
     // Damped steps that keep getting nowhere are sliding into a minimum of the mismatch that is no solution.
     short_steps += fresh && contraction(before, mismatch) > 0.9;
     if (fresh && !at_floor && (!moved || short_steps > 4)) return ended(Status::kDiverged);
@@ -211,7 +238,8 @@ Verdict Solver::enforce_limits(const SolveOptions& options, Verdict verdict) {
     }
     if (due.empty() && waiting.empty()) return verdict;
     if (due.empty()) {
-      const auto next = std::ranges::min_element(waiting, {}, [&](const Due& d) { return releases[d.source]; });
+      const auto next =
+          std::ranges::min_element(waiting, {}, [&](const Due& d) { return releases[d.source]; });
       if (releases[next->source] >= kMostReleases) break;
       due.push_back(*next);
     }

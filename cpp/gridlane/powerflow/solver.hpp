@@ -44,6 +44,9 @@ enum class Start : std::uint8_t { kAuto, kStored, kFlat };
 
 constexpr double kLowVoltage = 0.5;  // a solution below this is likely the unstable one
 
+// A solve ends once the next step would move no voltage by more than this many times the tolerance.
+constexpr double kStepPerTolerance = 5;
+
 // A model, with the parts of its starts that are worth keeping. Safe to share between threads.
 class PreparedModel : public Model {
  public:
@@ -71,8 +74,8 @@ class Solver {
   // From these voltages, with no source at a limit.
   Verdict solve_from(std::span<const Complex> voltage, const SolveOptions& options);
 
-  // From `equations.state` as it stands, limits included.
-  Verdict resume(const SolveOptions& options);
+  // From the voltages of a similar network, if there are any, and failing that from a flat start.
+  Verdict solve_near(std::span<const Complex> voltage, const SolveOptions& options);
 
   Equations equations;
 
@@ -85,12 +88,14 @@ class Solver {
   Verdict iterate(const SolveOptions& options, Mismatch mismatch, int iterations);
   Verdict enforce_limits(const SolveOptions& options, Verdict verdict);
   [[nodiscard]] double lowest_voltage() const;
+  [[nodiscard]] bool settled(const Mismatch& mismatch, const SolveOptions& options) const;
 
   // Moves along `step_` if that lowers the mismatch enough, and otherwise stays.
   bool try_step(double length, double contraction, Mismatch& mismatch);
 
   const PreparedModel* model_;
   std::vector<Pair> step_;
+  double next_step_ = 0;  // an estimate of its size, near the solution
   State before_step_;
 };
 

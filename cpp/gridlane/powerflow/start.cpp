@@ -10,6 +10,7 @@ namespace gridlane {
 namespace {
 
 constexpr double kMostLossShare = 0.1;
+constexpr double kMostTurn = 0.1;  // radians
 
 // Sources that regulate from afar start as if they held their own bus.
 Held held_at_start(const Model& model, int bus) {
@@ -21,7 +22,8 @@ Held held_at_start(const Model& model, int bus) {
 std::vector<double> shift_potential(const Model& model) {
   std::vector<double> potential(model.size(), 0);
   const auto& branches = model.grid->branches;
-  if (std::ranges::none_of(branches, [](const Branch& b) { return std::abs(b.shift) > std::numbers::pi / 2; })) {
+  if (std::ranges::none_of(branches,
+                           [](const Branch& b) { return std::abs(b.shift) > std::numbers::pi / 2; })) {
     return potential;
   }
   const SparseRows& neighbours = model.grid->pattern.neighbours;
@@ -53,7 +55,8 @@ std::vector<double> shift_potential(const Model& model) {
 std::vector<double> reference_angles(const Model& model) {
   std::vector<double> angles(model.islands, kNaN);
   for (const int bus : model.references) {
-    if (std::isnan(angles[model.island[bus]])) angles[model.island[bus]] = model.grid->buses[bus].stored_angle;
+    if (std::isnan(angles[model.island[bus]]))
+      angles[model.island[bus]] = model.grid->buses[bus].stored_angle;
   }
   return angles;
 }
@@ -88,7 +91,8 @@ LinearStart::LinearStart(const Model& model) : model_(&model), idle_power_(model
     add(matrix.off_diagonal[branch.to_entry], -branch.series);
     const double across = potential[branch.from] - potential[branch.to];
     const double turns = std::round((branch.shift - across) / (2 * std::numbers::pi));
-    const Complex log_ratio(branch.tap == 1 ? 0 : std::log(branch.tap), branch.shift - 2 * std::numbers::pi * turns);
+    const Complex log_ratio(branch.tap == 1 ? 0 : std::log(branch.tap),
+                            branch.shift - 2 * std::numbers::pi * turns);
     const Complex through = -std::conj(branch.series * log_ratio);
     idle_power_[branch.from] += std::conj(branch.ff - branch.series / (branch.tap * branch.tap)) + through;
     idle_power_[branch.to] += std::conj(branch.tt - branch.series) - through;
@@ -119,22 +123,51 @@ void LinearStart::estimate(const Injections& injections, std::vector<Pair>& work
   work.resize(model.size());
   for (int bus = 0; bus < model.size(); ++bus) {
     const Complex power = injections.generation[bus] - injections.load[bus] - idle_power_[bus];
-    const double loss = model.live(bus) ? loss_share[model.island[bus]] * std::abs(injections.load[bus].real()) : 0;
+    const double loss =
+        model.live(bus) ? loss_share[model.island[bus]] * std::abs(injections.load[bus].real()) : 0;
     work[bus] = model.live(bus) ? Pair{power.real() - loss, power.imag()} : Pair{};
   }
   // Each island is solved about its reference's angle, where the series in the rotation is most exact.
   const std::vector<double> angles = reference_angles(model);
-  for (const int bus : model.references) work[bus][0] = model.grid->buses[bus].stored_angle - angles[model.island[bus]];
-  for (const Source& source : model.sources) work[source.bus][1] = model.set_point[source.bus] - 1;
+  for (const int bus : model.references)
+    work[bus][0] = model.grid->buses[bus].stored_angle - angles[model.island[bus]];
+  for (const Source& source : model.sources) work[source.bus][1] = std::log(model.set_point[source.bus]);
   lu_.solve(work);
   std::vector<Complex> turn;
   for (const double angle : angles) turn.push_back(std::polar(1.0, angle));
   voltage.resize(model.size());
   for (int bus = 0; bus < model.size(); ++bus) {
     voltage[bus] = model.live(bus) ? turn[model.island[bus]] : 1;
-    work[bus][1] = std::clamp(work[bus][1], -0.5, 1.0);
+    const double u = std::clamp(work[bus][1], -0.7, 0.7);
+    work[bus][1] = u * (1 + u * (1.0 / 2 + u * (1.0 / 6 + u * (1.0 / 24))));
   }
   GRIDLANE_DISPATCH(rotate_and_scale)(voltage, work.data(), 1);
+}
+
+// A weak tie to the reference can turn the whole grid over its crest on an error in the losses that is small
+// beside the load. So the part of the imbalance that would turn it far is drawn off at the loads, for now.
+bool LinearStart::correct(const Equations& equations, std::vector<Pair>& step) const {
+  const Model& model = *model_;
+  step.assign(equations.residual.begin(), equations.residual.begin() + model.size());
+  std::vector<Pair> excess_and_load(model.islands, Pair{});
+  for (int bus = 0; bus < model.size(); ++bus) {
+    if (!model.live(bus)) continue;
+    excess_and_load[model.island[bus]] += Pair{step[bus][0], std::abs(equations.injections.load[bus].real())};
+  }
+  for (const int bus : model.references) {
+    const double most = kMostTurn * std::sqrt(squared(model.diagonal[bus]));
+    Pair& total = excess_and_load[model.island[bus]];
+    total[0] -= std::clamp(total[0], -most, most);
+  }
+  const bool held_back =
+      std::ranges::any_of(excess_and_load, [](Pair total) { return total[0] * total[1] != 0; });
+  for (int bus = 0; held_back && bus < model.size(); ++bus) {
+    const double load = std::abs(equations.injections.load[bus].real());
+    if (load == 0 || (model.held[bus] & kAngleHeld)) continue;
+    step[bus][0] -= excess_and_load[model.island[bus]][0] * load / excess_and_load[model.island[bus]][1];
+  }
+  lu_.solve(step);
+  return held_back;
 }
 
 bool has_stored_solution(const Model& model) {

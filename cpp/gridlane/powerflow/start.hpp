@@ -4,7 +4,7 @@
 #include <vector>
 
 #include "gridlane/linalg/block_lu.hpp"
-#include "gridlane/powerflow/injections.hpp"
+#include "gridlane/powerflow/equations.hpp"
 
 namespace gridlane {
 
@@ -16,8 +16,11 @@ class LinearStart {
   explicit LinearStart(const Model& model);
 
   [[nodiscard]] bool regular() const { return regular_; }
-  [[nodiscard]] const BlockLU& lu() const { return lu_; }
+
   void estimate(const Injections& injections, std::vector<Pair>& work, std::vector<Complex>& voltage) const;
+
+  // A step from the point last evaluated. Returns whether it leaves part of the imbalance for later.
+  bool correct(const Equations& equations, std::vector<Pair>& step) const;
 
  private:
   const Model* model_;

@@ -1,13 +1,15 @@
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridlane._types import Complexes, Floats, Ints
+
 from . import bounds as bounds
 from . import detection as detection
 from . import files as files
 from . import search as search
-
-import numpy as np
-from collections.abc import Callable
-from typing import TypeAlias
-from numpy.typing import NDArray
-from gridlane._types import Complexes, Floats, Ints
 
 _Options: TypeAlias = tuple[float, int, int]
 _Progress: TypeAlias = Callable[[int], object] | None
@@ -66,3 +68,40 @@ def power_flow_batch(
     /,
 ) -> tuple[_Verdicts, _Summaries | None]: ...
 def summarize(engine: Engine, voltage: Complexes, /) -> _Summaries: ...
+
+_Records: TypeAlias = NDArray[np.void]
+_Direction: TypeAlias = tuple[Floats, Floats, Floats, Floats]
+_Rules: TypeAlias = tuple[float, float, float, bool, float, int]
+
+def contingency_analysis(
+    engine: Engine,
+    start: Ints,
+    elements: Ints,
+    options: _Options,
+    dc: bool,
+    most_violations: int,
+    voltage: Complexes | None,
+    threads: int,
+    progress: _Progress,
+    /,
+) -> tuple[int, _Verdicts, _Summaries, NDArray[np.uint8], _Records, _Records, _Records]: ...
+def ptdf(engine: Engine, branches: Ints, buses: Ints, threads: int, /) -> Floats: ...
+def lodf(engine: Engine, branches: Ints, outages: Ints, threads: int, /) -> Floats: ...
+def continuation(
+    engine: Engine, direction: _Direction, options: _Options, rules: _Rules, progress: _Progress, /
+) -> tuple[
+    tuple[float, int, int, int],
+    tuple[Floats, Floats, Complexes, Complexes],
+    tuple[Floats, NDArray[np.int8], Ints],
+]: ...
+def outage_margins(
+    engine: Engine,
+    start: Ints,
+    elements: Ints,
+    direction: _Direction,
+    options: _Options,
+    rules: _Rules,
+    threads: int,
+    progress: _Progress,
+    /,
+) -> tuple[Floats, Floats, Ints, NDArray[np.int8], NDArray[np.bool_]]: ...

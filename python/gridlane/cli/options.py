@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 import gridlane as gl
+from gridlane._types import Bools
 
 Case = Annotated[str, typer.Argument(help="A .m, .mat or .raw file, or the name of a standard case.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary and the tables as JSON.")]
@@ -34,3 +35,23 @@ def whole_numbers(option: str, text: str) -> list[int]:
             raise gl.InputError(f"{option}: {part!r} is neither a whole number nor a range such as 10-12")
         numbers += range(int(first), int(last or first) + 1)
     return numbers
+
+
+Branches = Annotated[
+    str | None,
+    typer.Option(help="Branch outages by 0-based row, such as 0,5,10-12; 3+4 loses two at once; or all."),
+]
+Generators = Annotated[str | None, typer.Option(help="Generator outages, written in the same way.")]
+
+
+def outage_rows(option: str, text: str | None, in_service: Bools) -> list[tuple[int, ...]] | None:
+    """'0,3+4' as [(0,), (3, 4)]."""
+    if text is None:
+        return None
+    if text.strip() == "all":
+        return [(row,) for row in in_service.nonzero()[0].tolist()]
+    outages: list[tuple[int, ...]] = []
+    for part in text.replace(",", " ").split():
+        rows = whole_numbers(option, part.replace("+", " "))
+        outages += [tuple(rows)] if "+" in part else zip(rows)
+    return outages

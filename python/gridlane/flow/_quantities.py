@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gridlane._types import Complexes, Floats, Ints
+from gridlane._types import Bools, Complexes, Floats, Ints
 from gridlane.network import Network
 from gridlane.network import columns as col
+from gridlane.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
+    from numpy.typing import NDArray
 
 
 class Summaries(NamedTuple):
@@ -117,3 +119,41 @@ class VoltageQuantities:
     def loading(self) -> Floats:
         """The apparent power at the heavier end over RATE_A: 1 is full. NaN where there is no rating."""
         return np.maximum(np.abs(self._flows[0]), np.abs(self._flows[1])) / ratings_mva(self.network)
+
+
+class RowSummaries:
+    """The figures of a result with one row per scenario. They are NaN in a row that was not solved."""
+
+    network: Network
+    status: NDArray[np.int8]
+    _summaries: Summaries
+
+    @cached_property
+    def converged(self) -> Bools:
+        return self.status <= Status.SOLVED_TO_ROUNDING
+
+    @property
+    def loss_mw(self) -> Floats:
+        return self._summaries.loss_mw
+
+    @property
+    def min_vm_pu(self) -> Floats:
+        return self._summaries.min_vm_pu
+
+    @property
+    def max_vm_pu(self) -> Floats:
+        return self._summaries.max_vm_pu
+
+    @property
+    def max_loading(self) -> Floats:
+        """Of the branch that is most loaded against its RATE_A; NaN if none has one."""
+        return self._summaries.max_loading
+
+    @property
+    def min_vm_bus(self) -> Ints:
+        """The number of the lowest bus; -1 in a row that was not solved."""
+        return bus_numbers(self.network, self._summaries.min_vm_row)
+
+    @property
+    def worst_branch(self) -> Ints:
+        return self._summaries.worst_branch

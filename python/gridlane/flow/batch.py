@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -10,13 +11,13 @@ import numpy as np
 
 from gridlane import _core
 from gridlane._arguments import choice, floats, reporter, thread_count
-from gridlane._types import Bools, Complexes, Floats, Ints, Progress
+from gridlane._types import Bools, Complexes, Floats, Progress
 from gridlane.errors import InputError
 from gridlane.flow._options import MAX_ITERATIONS, TOLERANCE, QLimits, solve_options
-from gridlane.flow._quantities import Summaries, VoltageQuantities, branch_name, bus_numbers
+from gridlane.flow._quantities import RowSummaries, Summaries, VoltageQuantities, branch_name
 from gridlane.network.model import Network, require_network
 from gridlane.result import Result
-from gridlane.status import Status, failure_counts, status_names
+from gridlane.status import failure_counts, status_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -100,6 +101,17 @@ def power_flow_batch(
     return batch
 
 
+def join_batches(parts: Sequence[Batch]) -> Batch:
+    """The rows of several batches of one network, in order."""
+    status, iterations, mismatch, in_lanes = _joined(
+        [(b.status, b.iterations, b.mismatch_pu, b._in_lanes) for b in parts]
+    )
+    voltages = [batch.voltage for batch in parts if batch.voltage is not None]
+    voltage = np.concatenate(voltages) if len(voltages) == len(parts) else None
+    summaries = Summaries(*_joined([batch._summaries for batch in parts]))
+    return Batch(parts[0].network, status, iterations, mismatch, voltage, summaries, in_lanes)
+
+
 def _joined(chunks: list[Any]) -> Any:
     return chunks[0] if len(chunks) == 1 else [np.concatenate(column) for column in zip(*chunks, strict=True)]
 
@@ -149,7 +161,7 @@ def _output_array(out: Complexes | None, shape: tuple[int, int], keep: str) -> C
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Batch(VoltageQuantities, Result):
+class Batch(VoltageQuantities, RowSummaries, Result):
     """One row per scenario. A row that did not converge is NaN, and its `status` says why."""
 
     network: Network
@@ -160,36 +172,6 @@ class Batch(VoltageQuantities, Result):
     """(rows, buses); None if only the summary was kept."""
     _kept_summaries: Summaries | None
     _in_lanes: Bools
-
-    @cached_property
-    def converged(self) -> Bools:
-        return self.status <= Status.SOLVED_TO_ROUNDING
-
-    @property
-    def loss_mw(self) -> Floats:
-        return self._summaries.loss_mw
-
-    @property
-    def min_vm_pu(self) -> Floats:
-        return self._summaries.min_vm_pu
-
-    @property
-    def max_vm_pu(self) -> Floats:
-        return self._summaries.max_vm_pu
-
-    @property
-    def max_loading(self) -> Floats:
-        """Of the branch that is most loaded against its RATE_A; NaN if none has one."""
-        return self._summaries.max_loading
-
-    @property
-    def min_vm_bus(self) -> Ints:
-        """The number of the lowest bus; -1 in a row that was not solved."""
-        return bus_numbers(self.network, self._summaries.min_vm_row)
-
-    @property
-    def worst_branch(self) -> Ints:
-        return self._summaries.worst_branch
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -255,5 +237,5 @@ class Batch(VoltageQuantities, Result):
         return self.voltage
 
     @cached_property
-    def _summaries(self) -> Summaries:
+    def _summaries(self) -> Summaries:  # type: ignore[override]
         return self._kept_summaries or Summaries(*_core.summarize(self.network._engine, self._voltages()))

@@ -1,0 +1,124 @@
+"""Timing, and residuals recomputed from PYPOWER's admittance matrix: nothing here trusts either engine."""
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pypower.makeYbus import makeYbus
+
+import gridlane as gl
+
+TOLERANCE = 1e-8
+CASES = ("case118", "case533mt_hi", "case1354pegase", "case_ACTIVSg2000", "case9241pegase", "case_ACTIVSg10k")
+
+
+@dataclass
+class Timed:
+    """`call` is on the clock; `setup`, whose results it takes, and `read` are not."""
+
+    call: Callable[..., Any]
+    read: Callable[[Any], Any]
+    setup: Callable[[], tuple[Any, ...]] = tuple
+    seconds: float = np.inf
+    answer: Any = None
+
+    def run(self) -> float:
+        arguments = self.setup()
+        began = time.perf_counter()
+        raw = self.call(*arguments)
+        took = time.perf_counter() - began
+        if self.answer is None:
+            self.answer = self.read(raw)
+        self.seconds = min(self.seconds, took)
+        return took
+
+
+def race(*jobs: Timed, rounds: int = 3, seconds: float = 0.1) -> None:
+    """Keeps each job's best time. They take turns, so that a slow spell of the machine hits all."""
+    for _ in range(rounds):
+        for job in jobs:
+            spent = job.run()
+            while spent < seconds:
+                spent += job.run()
+
+
+def load(name: str) -> gl.Network:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gl.InputWarning)
+        return gl.load(name)
+
+
+def plain_case(net: gl.Network) -> dict[str, Any]:
+    """Buses numbered from 0, only what is in service, and PV buses without a generator as PQ."""
+    bus, gen, branch = net.bus.copy(), net.gen.copy(), net.branch.copy()
+    bus[:, 0], gen[:, 0] = np.arange(len(bus)), net.gen_bus_rows
+    branch[:, 0], branch[:, 1] = net.from_bus_rows, net.to_bus_rows
+    bus[~np.isin(bus[:, 0], gen[net.gen_in_service, 0]), 1] = 1
+    return {
+        "baseMVA": net.base_mva,
+        "bus": bus,
+        "gen": gen[net.gen_in_service],
+        "branch": branch[net.branch_in_service],
+    }
+
+
+def start_voltages(net: gl.Network, start: str) -> np.ndarray:
+    case = plain_case(net)
+    bus, gen = case["bus"], case["gen"]
+    vm, va = (bus[:, 7], bus[:, 8]) if start == "stored" else (np.ones(len(bus)), bus[bus[:, 1] == 3, 8][0])
+    vm[gen[:, 0].astype(int)] = gen[:, 5]
+    return vm * np.exp(1j * np.radians(va))
+
+
+def random_loads(net: gl.Network, rows: int, seed: int = 0) -> dict[str, np.ndarray]:
+    factors = np.random.default_rng(seed).uniform(0.9, 1.1, (rows, len(net.bus)))
+    return {"load_p_mw": factors * net.load_p_mw, "load_q_mvar": factors * net.load_q_mvar}
+
+
+def daily_profile(net: gl.Network, rows: int) -> dict[str, np.ndarray]:
+    """Load and generation swing between 60 and 110 %, and each load by a further 2 % of its own."""
+    level = 0.85 - 0.25 * np.cos(np.linspace(0, 2 * np.pi, rows))[:, None]
+    factors = level * np.random.default_rng(0).uniform(0.98, 1.02, (rows, len(net.bus)))
+    return {
+        "load_p_mw": factors * net.load_p_mw,
+        "load_q_mvar": factors * net.load_q_mvar,
+        "gen_p_mw": level * net.gen_p_mw,
+    }
+
+
+def residual(
+    net: gl.Network, voltage: np.ndarray, *, opened: np.ndarray | None = None, **scenarios: np.ndarray
+) -> float:
+    """The largest power mismatch in p.u. over the solved rows; `opened` names each row's lost branch."""
+    case, voltage = plain_case(net), np.atleast_2d(voltage)
+    admittance, into_from, into_to = makeYbus(net.base_mva, case["bus"], case["branch"])
+    current = (admittance @ voltage.T).T
+    if opened is not None:
+        rows, lost = np.arange(len(voltage)), np.cumsum(net.branch_in_service)[opened] - 1
+        for ends, into in ((net.from_bus_rows, into_from), (net.to_bus_rows, into_to)):
+            current[rows, ends[opened]] -= np.asarray(into[lost].multiply(voltage).sum(axis=1)).ravel()
+    power = voltage * current.conj() * net.base_mva
+    power += scenarios.get("load_p_mw", net.load_p_mw) + 1j * scenarios.get("load_q_mvar", net.load_q_mvar)
+    outputs = (scenarios.get("gen_p_mw", net.gen_p_mw) + 1j * net.gen[:, 2]) * net.gen_in_service
+    np.subtract.at(power.T, net.gen_bus_rows, np.atleast_2d(outputs).T)
+    kind = case["bus"][:, 1]
+    mismatch = np.hstack([power.real[:, kind != 3], power.imag[:, kind == 1]])
+    return float(np.fmax.reduce(np.abs(mismatch), axis=None)) / net.base_mva
+
+
+def solved_rows(voltage: np.ndarray) -> int:
+    return int(np.isfinite(np.atleast_2d(voltage)).any(axis=1).sum())
+
+
+def duration(seconds: float) -> str:
+    unit, scale = ("s", 1) if seconds >= 1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
+    return f"{seconds * scale:.3g} {unit}" if seconds * scale < 999 else f"{seconds * scale:.0f} {unit}"
+
+
+def print_table(title: str, header: list[str], rows: list[list[Any]]) -> None:
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -1,0 +1,47 @@
+#include "gridlane/continuation/margins.hpp"
+
+#include <algorithm>
+
+#include <cmath>
+
+namespace gridlane {
+
+Margin margin_of(const Curve& curve, const Model& model, const Injections& direction) {
+  Margin margin{.load_growth = 0, .end = curve.end, .split = model.split};
+  for (const Complex load : direction.load) margin.load_growth += load.real();
+  if (curve.peak < 0) return margin;
+  const CurvePoint& peak = curve.points[curve.peak];
+  margin.lambda = peak.lambda;
+  // Where every magnitude is held, only an angle can be critical.
+  const auto fastest = std::ranges::max_element(
+      peak.tangent, {}, [](Pair rate) { return std::abs(rate[1]) + 1e-9 * std::abs(rate[0]); });
+  margin.critical_bus = model.grid->pattern.file_row[fastest - peak.tangent.begin()];
+  return margin;
+}
+
+std::vector<Margin> outage_margins(const Engine& engine, const OutageList& outages, const Scenario& direction,
+                                   TraceOptions options, const Execution& execution) {
+  options.keep_curve = false;
+  std::vector<Complex> base;
+  std::vector<Engine::Lease> solvers(execution.threads);
+  solvers[0] = engine.solver();
+  solvers[0]->pose(engine.model);
+  if (solvers[0]->solve(Start::kAuto, options.solve).converged()) base = solvers[0]->equations.state.voltage;
+  std::vector<Margin> margins(outages.size());
+  parallel_for(outages.size(), 1, execution, [&](std::size_t row, std::size_t /*end*/, int worker) {
+    Outage outage;
+    outages.read(row, engine.model, outage);
+    const PreparedModel model(engine.model, outage);
+    if (!solvers[worker]) solvers[worker] = engine.solver();
+    Solver& solver = *solvers[worker];
+    solver.pose(model);
+    const Injections growth(model, direction);
+    const bool solved = solver.solve_near(base, options.solve).converged();
+    margins[row] =
+        margin_of(solved ? trace(solver.equations, growth, options, [](int) { checkpoint(); }) : Curve{},
+                  model, growth);
+  });
+  return margins;
+}
+
+}  // namespace gridlane

@@ -1,0 +1,65 @@
+// A list of outages, each solved in AC or DC.
+#pragma once
+
+#include <span>
+#include <vector>
+
+#include "gridlane/outage/effect.hpp"
+#include "gridlane/outage/violations.hpp"
+#include "gridlane/parallel/threads.hpp"
+#include "gridlane/powerflow/engine.hpp"
+
+namespace gridlane {
+
+struct ContingencyRequest {
+  OutageList outages;
+  SolveOptions options;
+  std::size_t most_violations;  // kept per outage
+  std::span<Complex> voltages;  // a row per outage, or empty
+};
+
+// The first five have one entry per outage.
+struct Contingencies {
+  explicit Contingencies(std::size_t rows)
+      : verdicts(rows), summaries(rows), split(rows), lost(rows), counts(rows) {}
+
+  std::vector<Verdict> verdicts;
+  std::vector<Summary> summaries;
+  std::vector<std::uint8_t> split;
+  std::vector<LostPower> lost;
+  std::vector<ViolationCount> counts;
+  std::vector<RankedViolation> violations;  // the base case's too
+  Verdict base;
+};
+
+Contingencies analyze_ac(const Engine& engine, const ContingencyRequest& request, const Execution& execution);
+Contingencies analyze_dc(const Engine& engine, const ContingencyRequest& request, const Execution& execution);
+
+// What both analyses keep of the intact network, and do with each outage before and after its solve.
+class OutageBook {
+ public:
+  // `outputs`: each generator's active power in the base case.
+  OutageBook(const Model& model, const OutageList& outages, std::vector<double> outputs,
+             ViolationRules rules);
+
+  // Reads an outage, and notes what it cuts off.
+  void open(std::size_t row, Outage& outage, Separation& separation);
+
+  // For the group of outages that is `group`th in order.
+  void note_violations(std::size_t group, std::span<const Violation> found,
+                       std::span<const std::size_t> rows);
+
+  Contingencies close();
+
+  const ViolationRules rules;
+  Contingencies result;
+
+ private:
+  const Model& model_;
+  const OutageList& outages_;
+  Cuts cuts_;
+  std::vector<double> outputs_, generation_;
+  std::vector<std::vector<RankedViolation>> by_group_;
+};
+
+}  // namespace gridlane

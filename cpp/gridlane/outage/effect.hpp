@@ -1,0 +1,44 @@
+// What an outage does to the network, short of solving it.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "gridlane/outage/cuts.hpp"
+#include "gridlane/powerflow/lane_solver.hpp"
+
+namespace gridlane {
+
+// Row r names the branches and generators from start[r] to start[r + 1]; generator g is written -1 - g.
+struct OutageList {
+  std::span<const std::int64_t> start, elements;
+
+  [[nodiscard]] std::size_t size() const { return start.size() - 1; }
+
+  // Without repeats, or elements that are off already.
+  void read(std::size_t row, const Model& model, Outage& outage) const;
+};
+
+struct Separation {
+  bool split = false;
+  bool moves_reference = false;  // the intact network's factors then no longer serve
+  std::vector<int> dead_buses;
+
+  void find(const Model& intact, const Cuts& cuts, const Outage& outage);
+};
+
+// In per unit.
+struct LostPower {
+  double load = 0, generation = 0;
+};
+
+// `outputs` is per generator, and `generation` its sum per bus.
+LostPower lost_power(const Model& intact, const Outage& outage, const Separation& separation,
+                     std::span<const double> outputs, std::span<const double> generation);
+
+// The outage as a change of the anchor's equations. The rows of dead buses stay as they are: the live rows
+// no longer depend on them, and so the matrix stays regular.
+void describe(const Equations& anchor, const Outage& outage, const Separation& separation,
+              Disturbance& disturbance);
+
+}  // namespace gridlane

@@ -1,0 +1,64 @@
+import math
+from typing import Annotated, Any
+
+import typer
+
+import gridlane as gl
+from gridlane.cli import options
+from gridlane.cli.output import finish, progress_bar
+
+
+def _number_or_word(text: str | None) -> Any:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
+def command(
+    case: options.Case,
+    target: Annotated[
+        str | None, typer.Option(help="The case at lambda = 1.", show_default="all doubled")
+    ] = None,
+    stop_at: Annotated[
+        str, typer.Option(help="nose, a value of lambda, or full for the lower branch too.")
+    ] = "nose",
+    vm_min_pu: Annotated[
+        str | None, typer.Option(help="Stop at this voltage, or at each bus's own limit: own.")
+    ] = None,
+    max_loading: Annotated[
+        float | None, typer.Option(help="Stop where a branch reaches this share of its rating.")
+    ] = None,
+    branches: options.Branches = None,
+    generators: options.Generators = None,
+    q_limits: options.QLimits = False,
+    distributed_slack: options.DistributedSlack = False,
+    inject_dclines: options.InjectDclines = False,
+    threads: options.Threads = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    plot: options.Plot = None,
+) -> None:
+    """Trace the PV curve to voltage collapse, or rank the margins after outages."""
+    net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
+    settings: dict[str, Any] = {
+        "target": None if target is None else options.load_case(target, inject_dclines=inject_dclines),
+        "q_limits": q_limits,
+        "vm_min_pu": _number_or_word(vm_min_pu),
+        "max_loading": max_loading,
+    }
+    if branches is None and generators is None:
+        curve = gl.continuation(net, stop_at=_number_or_word(stop_at), **settings)
+        finish(curve, solved=curve.converged, as_json=as_json, out=out, plot=plot)
+    if stop_at != "nose":
+        raise gl.InputError("--stop-at is for a single curve; it cannot go with --branches or --generators")
+    with progress_bar("Outages") as progress:
+        margins = gl.outage_margins(
+            net,
+            branches=options.outage_rows("--branches", branches, net.branch_in_service),
+            generators=options.outage_rows("--generators", generators, net.gen_in_service),
+            threads=threads,
+            progress=progress,
+            **settings,
+        )
+    finish(margins, solved=not math.isnan(margins.base_lambda_max), as_json=as_json, out=out, plot=plot)

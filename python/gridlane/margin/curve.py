@@ -1,0 +1,260 @@
+"""The result of a continuation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gridlane._arguments import listed
+from gridlane._plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, canvas
+from gridlane._types import Complexes, Floats, Ints
+from gridlane.flow._quantities import branch_name, bus_table, optional_integers
+from gridlane.network import Network
+from gridlane.result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike, NDArray
+
+
+class CurveEnd(IntEnum):
+    """Why a curve ended."""
+
+    NOSE = 0
+    LIMIT_INDUCED = 1
+    TARGET_REACHED = 2
+    VOLTAGE_LIMIT = 3
+    FLOW_LIMIT = 4
+    FULL_CURVE = 5
+    STEP_LIMIT = 6
+    CORRECTOR_FAILED = 7
+    LIMITS_UNSETTLED = 8
+    BASE_UNSOLVED = 9
+
+    @property
+    def converged(self) -> bool:
+        """Whether it ended where it was meant to. If not, its highest lambda is only a lower bound."""
+        return self <= CurveEnd.FULL_CURVE
+
+    def __str__(self) -> str:
+        return _REASONS[self]
+
+
+_REASONS = (
+    "the nose of the curve, a saddle-node collapse",
+    "a collapse induced by a reactive limit",
+    "the value of lambda that was asked for",
+    "a voltage limit",
+    "a flow limit",
+    "the end of the lower branch",
+    "the limit on the number of steps",
+    "a point past which the corrector fails",
+    "reactive limits that switch back and forth",
+    "a base case with no solution",
+)
+EVENT_NAMES = np.array(
+    [
+        *(end.name.lower() for end in CurveEnd),
+        "no_direction",
+        "upper_q_limit",
+        "lower_q_limit",
+        "q_limit_released",
+    ],
+    dtype=object,
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Curve(Result):
+    """Solved points along the curve, as far as it could be followed. "The peak" has the highest lambda."""
+
+    network: Network
+    end: CurveEnd
+    lambdas: Floats
+    voltage: Complexes
+    """(points, buses)"""
+    tangent_lambda: Floats
+    """Lambda's part of the tangent, whose largest relative change of a magnitude (or tenth of an angle) is 1."""
+    load_growth_mw: float
+    """Per unit of lambda."""
+    critical_bus: int | None
+    """The bus whose voltage moves fastest at the peak."""
+    _peak: int
+    _tangents: Complexes
+    _events: tuple[Floats, NDArray[np.int8], Ints]
+
+    @property
+    def converged(self) -> bool:
+        return self.end.converged
+
+    @property
+    def lambda_max(self) -> float:
+        return float(self.lambdas[self._peak]) if self._peak >= 0 else np.nan
+
+    @property
+    def margin_mw(self) -> float:
+        """The load added at the peak."""
+        return self.lambda_max * self.load_growth_mw
+
+    @cached_property
+    def vm_pu(self) -> Floats:
+        return np.abs(self.voltage)
+
+    @cached_property
+    def va_deg(self) -> Floats:
+        return np.angle(self.voltage, deg=True)
+
+    @property
+    def tangent_vm_pu(self) -> Floats:
+        """(points, buses); over `tangent_lambda` it is dV/dlambda."""
+        return self._tangents.real
+
+    @property
+    def tangent_va_deg(self) -> Floats:
+        return np.degrees(self._tangents.imag)
+
+    @property
+    def base_dvm_dlambda(self) -> Floats:
+        """Per bus, at lambda = 0."""
+        return self._at(0, self.tangent_vm_pu[:1] / self.tangent_lambda[:1, None])
+
+    @cached_property
+    def weakness(self) -> Floats:
+        """Per bus: how fast its voltage moves at the peak, where 1 is the critical bus."""
+        rates = np.abs(self._at(self._peak, self.tangent_vm_pu))
+        return rates / (np.fmax.reduce(rates) or 1)
+
+    @property
+    def weak_buses(self) -> Ints:
+        """The live buses' numbers, weakest first."""
+        order = np.argsort(-self.weakness, kind="stable")
+        return self.network.bus_ids[order[np.isfinite(self.weakness[order])]]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row per point."""
+        import pandas as pd
+
+        rows = np.nanargmin(self.vm_pu, axis=1)
+        columns = {
+            "lambda": self.lambdas,
+            "added_load_mw": self.lambdas * self.load_growth_mw,
+            "min_vm_pu": self.vm_pu[np.arange(len(rows)), rows],
+            "min_vm_bus": self.network.bus_ids[rows],
+            "critical_vm_pu": self.vm_pu[:, np.nan_to_num(self.weakness).argmax()],
+        }
+        return pd.DataFrame(columns).rename_axis("point")
+
+    @cached_property
+    def bus(self) -> pd.DataFrame:
+        """Weakest first."""
+        table = bus_table(
+            self.network,
+            weakness=self.weakness,
+            base_vm_pu=self._at(0, self.vm_pu),
+            peak_vm_pu=self._at(self._peak, self.vm_pu),
+            base_dvm_dlambda=self.base_dvm_dlambda,
+        )
+        return table.sort_values("weakness", ascending=False, kind="stable")
+
+    @cached_property
+    def events(self) -> pd.DataFrame:
+        """Switches of reactive limits, the collapse and the end, in order."""
+        import pandas as pd
+
+        lambdas, kinds, elements = self._events
+        on_branch = kinds == CurveEnd.FLOW_LIMIT
+        buses = np.where(
+            on_branch | (elements < 0), -1, self.network.bus_ids[np.where(on_branch, 0, elements)]
+        )
+        branches = np.where(on_branch, elements, -1)
+        return pd.DataFrame(
+            {
+                "lambda": lambdas,
+                "event": EVENT_NAMES[kinds],
+                "bus": optional_integers(buses),
+                "branch": optional_integers(branches),
+            }
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"curve": self.table, "bus": self.bus, "events": self.events}
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "network": self.network.name,
+            "converged": self.converged,
+            "end": self.end,
+            "lambda_max": self.lambda_max,
+            "margin_mw": self.margin_mw,
+            "critical_bus": self.critical_bus,
+            "weak_buses": self.weak_buses[:10],
+        }
+
+    def plot(self, ax: Axes | None = None, *, buses: ArrayLike | None = None) -> Figure:
+        """The PV curves of `buses`, by default the five weakest."""
+        in_mw = self.load_growth_mw > 0
+        scale, xlabel = (self.load_growth_mw, "Added load (MW)") if in_mw else (1.0, "Lambda")
+        figure, ax = canvas(
+            ax, title=f"{self.network.name}: PV curve, to {self.end}", xlabel=xlabel, ylabel="Voltage (p.u.)"
+        )
+        if self._peak < 0:
+            return figure
+        colours = (RED, ORANGE, GREEN, BLUE, PURPLE, SKY)
+        for k, row in enumerate(self.network.bus_rows(self.weak_buses[:5] if buses is None else buses)):
+            lambdas, vm = self._smoothed(row)
+            colour = colours[k % len(colours)]
+            ax.plot(
+                scale * lambdas, vm, color=colour, linewidth=1.4, label=f"bus {self.network.bus_ids[row]}"
+            )
+            ax.plot(scale * self.lambdas, self.vm_pu[:, row], "o", color=colour, ms=2.5)
+        peak = f"{self.margin_mw:,.6g} MW" if in_mw else f"{self.lambda_max:.4g}"
+        ax.axvline(scale * self.lambda_max, color=GREY, linewidth=0.8, linestyle="--", label=f"margin {peak}")
+        ax.legend(fontsize=9)
+        return figure
+
+    def __str__(self) -> str:
+        net = self.network
+        if self._peak < 0:
+            return f"{net.name}: there is no curve; it ended at {self.end}."
+        _, kinds, elements = self._events
+        where = ""
+        if elements[-1] >= 0:
+            where = f" ({branch_name(net, elements[-1]) if self.end == CurveEnd.FLOW_LIMIT else f'bus {net.bus_ids[elements[-1]]}'})"
+        vm = self.vm_pu[self._peak, net.bus_rows(self.weak_buses[:1])[0]]
+        lines = [
+            f"{net.name}: the margin is {'' if self.converged else 'at least '}{self.margin_mw:,.6g} MW (lambda = {self.lambda_max:.6g}).",
+            f"  ended at      {self.end}{where}",
+            f"  critical bus  {self.critical_bus}, at {vm:.4f} p.u.",
+            f"  weakest       {listed(self.weak_buses[:8], 8)}",
+        ]
+        if switches := np.count_nonzero(kinds > max(CurveEnd)):
+            lines.append(f"  switches of reactive limits on the way: {switches}")
+        return "\n".join(lines)
+
+    def _at(self, point: int, values: Floats) -> Floats:
+        return values[point] if len(values) else np.full(len(self.network.bus), np.nan)
+
+    def _smoothed(self, row: int) -> tuple[Floats, Floats]:
+        """Lambda and one bus's voltage along cubics that match the tangents, except across a limit's kink."""
+        points = np.column_stack([self.lambdas, self.vm_pu[:, row]])
+        if len(points) < 2:
+            return points[:, 0], points[:, 1]
+        extent = np.maximum(np.ptp(points, axis=0), 1e-12)
+        chords = np.diff(points, axis=0) / extent
+        tangents = np.column_stack([self.tangent_lambda, self.tangent_vm_pu[:, row]]) / extent
+        tangents /= np.maximum(np.hypot(*tangents.T), 1e-300)[:, None]
+        length = np.hypot(*chords.T)[:, None]
+        kink = np.isin(self.lambdas, self._events[0][self._events[1] > max(CurveEnd)])[:, None]
+        first = np.where(kink[:-1], chords, length * tangents[:-1])
+        last = np.where(kink[1:], chords, length * tangents[1:])
+        t = np.linspace(0, 1, 12)[:, None, None]
+        along = t * t * (3 - 2 * t) * chords + t * (1 - t) ** 2 * first - t * t * (1 - t) * last
+        smooth = (points[:-1] + extent * along).transpose(1, 0, 2).reshape(-1, 2)
+        return np.minimum(smooth[:, 0], self.lambda_max), smooth[:, 1]

@@ -1,0 +1,171 @@
+"""The margin after each of a list of outages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from gridlane import _core
+from gridlane._arguments import reporter, thread_count
+from gridlane._plotting import BLUE, GREY, RED, canvas
+from gridlane._types import Bools, Floats, Ints, Progress
+from gridlane.flow._options import TOLERANCE, QLimits, solve_options
+from gridlane.flow._quantities import bus_numbers, optional_integers
+from gridlane.margin.curve import EVENT_NAMES, CurveEnd
+from gridlane.margin.direction import Increments, direction
+from gridlane.margin.tracing import MAX_STEP, MAX_STEPS, curve_end, stop_rules
+from gridlane.network.model import Network, require_network
+from gridlane.outages.lists import Elements, Outage, OutageList, outage_list
+from gridlane.result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from numpy.typing import NDArray
+
+_ROWS_SHOWN = 10
+
+
+def outage_margins(
+    net: Network,
+    *,
+    branches: Elements | None = None,
+    generators: Elements | None = None,
+    outages: Iterable[Outage] | None = None,
+    target: Network | None = None,
+    load_p_mw: Increments = None,
+    load_q_mvar: Increments = None,
+    gen_p_mw: Increments = None,
+    q_limits: QLimits = False,
+    vm_min_pu: float | Literal["own"] | None = None,
+    max_loading: float | None = None,
+    tolerance: float = TOLERANCE,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> OutageMargins:
+    """The margin after each outage. Outages are given as to `contingency_analysis`, the rest as to `continuation`."""
+    require_network(net)
+    listed = outage_list(net, branches, generators, outages)
+    growth = direction(net, target, load_p_mw, load_q_mvar, gen_p_mw)
+    settings = (
+        solve_options(q_limits, tolerance),
+        stop_rules("nose", vm_min_pu, max_loading, MAX_STEP, MAX_STEPS),
+    )
+    intact = _core.outage_margins(
+        net._engine, np.zeros(2, np.int64), np.zeros(0, np.int64), growth, *settings, 1, None
+    )
+    curve_end(intact[3][0])
+    lambdas, load_growth, critical, end, split = _core.outage_margins(
+        net._engine,
+        listed.start,
+        listed.elements,
+        growth,
+        *settings,
+        thread_count(threads),
+        reporter(progress, len(listed)),
+    )
+    return OutageMargins(
+        network=net,
+        outages=listed,
+        base_lambda_max=float(intact[0][0]),
+        lambda_max=lambdas,
+        margin_mw=lambdas * load_growth * net.base_mva,
+        critical_bus=bus_numbers(net, critical),
+        end=np.minimum(end, np.int8(CurveEnd.BASE_UNSOLVED)),
+        islanded=split,
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OutageMargins(Result):
+    """One row per outage, in the order asked. NaN where the outage leaves no solution, or nothing to grow."""
+
+    network: Network
+    outages: OutageList
+    base_lambda_max: float
+    lambda_max: Floats
+    margin_mw: Floats
+    critical_bus: Ints
+    end: NDArray[np.int8]
+    """Values of `CurveEnd`."""
+    islanded: Bools
+
+    @property
+    def converged(self) -> Bools:
+        return self.end <= CurveEnd.FULL_CURVE
+
+    @cached_property
+    def ranking(self) -> Ints:
+        """The rows, smallest margin first; those with none at all lead."""
+        return np.nan_to_num(self.lambda_max, nan=-1).argsort(kind="stable")
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        import pandas as pd
+
+        columns = {
+            "outage": [outage.describe(self.network) for outage in self.outages],
+            "lambda_max": self.lambda_max,
+            "margin_mw": self.margin_mw,
+            "critical_bus": optional_integers(self.critical_bus),
+            "end": EVENT_NAMES[self.end],
+            "islanded": self.islanded,
+        }
+        return pd.DataFrame(columns).rename_axis("row")
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"margins": self.table.iloc[self.ranking]}
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "network": self.network.name,
+            "outages": len(self),
+            "converged": int(self.converged.sum()),
+            "base_lambda_max": self.base_lambda_max,
+            "least_lambda_max": np.fmin.reduce(self.lambda_max, initial=np.nan),
+        }
+
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """The smallest margins, beside that of the intact network."""
+        figure, ax = canvas(
+            ax, title=f"{self.network.name}: the smallest margins", xlabel="Margin (lambda)", ylabel=""
+        )
+        rows = self.ranking[:15]
+        names = [self.outages[row].describe(self.network) for row in rows]
+        bars = ax.barh(range(len(rows)), np.nan_to_num(self.lambda_max[rows]), color=BLUE, tick_label=names)
+        ax.bar_label(
+            bars,
+            ["no solution" if np.isnan(value) else "" for value in self.lambda_max[rows]],
+            color=RED,
+            padding=3,
+        )
+        ax.axvline(self.base_lambda_max, color=GREY, linestyle="--", label="no outage")
+        ax.invert_yaxis()
+        ax.legend(fontsize=9)
+        return figure
+
+    def __len__(self) -> int:
+        return len(self.end)
+
+    def __str__(self) -> str:
+        net, rows = self.network, self.ranking[:_ROWS_SHOWN]
+        names = [self.outages[row].describe(net) for row in rows]
+        lines = [
+            f"{net.name}: margins after {len(self):,} outages, smallest first (lambda = {self.base_lambda_max:.6g} with none)."
+        ]
+        for name, row in zip(names, rows, strict=True):
+            margin = f"lambda {self.lambda_max[row]:.4f}, {self.margin_mw[row]:,.6g} MW, critical bus {self.critical_bus[row]}"
+            text = (
+                "no solution"
+                if np.isnan(self.lambda_max[row])
+                else margin
+                if self.converged[row]
+                else f"at least {margin}"
+            )
+            lines.append(f"  {name:{max(map(len, names))}}  {text}")
+        return "\n".join(lines)

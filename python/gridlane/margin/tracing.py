@@ -1,0 +1,103 @@
+"""Continuation power flow."""
+
+from __future__ import annotations
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from gridlane import _core
+from gridlane._arguments import choice, count, positive, reporter
+from gridlane._types import Progress
+from gridlane.errors import InputError
+from gridlane.flow._options import TOLERANCE, QLimits, solve_options
+from gridlane.margin.curve import Curve, CurveEnd
+from gridlane.margin.direction import Increments, direction
+from gridlane.network.model import Network, require_network
+
+MAX_STEP = 0.2
+MAX_STEPS = 500
+_NO_DIRECTION = 10  # the core's code for it, which is an error here and no CurveEnd
+
+Rules: TypeAlias = tuple[float, float, float, bool, float, int]
+
+
+def continuation(
+    net: Network,
+    *,
+    target: Network | None = None,
+    load_p_mw: Increments = None,
+    load_q_mvar: Increments = None,
+    gen_p_mw: Increments = None,
+    q_limits: QLimits = False,
+    stop_at: Literal["nose", "full"] | float = "nose",
+    vm_min_pu: float | Literal["own"] | None = None,
+    max_loading: float | None = None,
+    max_step: float = MAX_STEP,
+    max_steps: int = MAX_STEPS,
+    tolerance: float = TOLERANCE,
+    progress: Progress | None = None,
+) -> Curve:
+    """Follow the power flow as load and generation grow by lambda times a direction.
+
+    By default lambda = 1 doubles every load and every generator's MW.
+
+    Args:
+        target: a network that differs only in load and generation, and is reached at lambda = 1.
+        load_p_mw, load_q_mvar, gen_p_mw: or the increments per unit of lambda, as arrays or as mappings from
+            bus numbers (generator rows). What is left out does not grow.
+        stop_at: "nose", a value of lambda, or "full" to go on down the lower branch.
+        vm_min_pu: stop sooner where a bus falls to this voltage, or to its "own" lower limit.
+        max_loading: stop sooner where a branch reaches this share of its rating.
+        max_step: the most by which a step changes any voltage, as a share. Smaller gives more points.
+    """
+    require_network(net)
+    growth = direction(net, target, load_p_mw, load_q_mvar, gen_p_mw)
+    rules = stop_rules(stop_at, vm_min_pu, max_loading, max_step, max_steps)
+    (load_growth, critical, end, peak), (lambdas, rates, voltage, tangents), events = _core.continuation(
+        net._engine, growth, solve_options(q_limits, tolerance), rules, reporter(progress, rules[-1])
+    )
+    return Curve(
+        network=net,
+        end=curve_end(end),
+        lambdas=lambdas,
+        voltage=voltage,
+        tangent_lambda=rates,
+        load_growth_mw=load_growth * net.base_mva,
+        critical_bus=None if critical < 0 else int(net.bus_ids[critical]),
+        _peak=peak,
+        _tangents=tangents,
+        _events=events,
+    )
+
+
+def curve_end(code: int) -> CurveEnd:
+    if code == _NO_DIRECTION:
+        raise InputError(
+            "this direction changes no voltage: it is zero, or lies only at dead buses, or is wholly taken up "
+            "by the slack and by generators that hold their voltage"
+        )
+    return CurveEnd(code)
+
+
+def stop_rules(
+    stop_at: str | float,
+    vm_min_pu: float | str | None,
+    max_loading: float | None,
+    max_step: float,
+    max_steps: int,
+) -> Rules:
+    named = isinstance(stop_at, str)
+    if isinstance(vm_min_pu, str):
+        choice("vm_min_pu", vm_min_pu, ("own",))
+        lowest = np.nan
+    else:
+        lowest = 0.0 if vm_min_pu is None else positive("vm_min_pu", vm_min_pu)
+    return (
+        np.inf if named else positive("stop_at", stop_at, or_zero=True),
+        lowest,
+        np.inf if max_loading is None else positive("max_loading", max_loading),
+        named and choice("stop_at", stop_at, ("nose", "full")) == "full",
+        min(positive("max_step", max_step), 0.5),
+        min(count("max_steps", max_steps, least=0), 10**8),
+    )

@@ -1,0 +1,8 @@
+"""Outages of branches and generators: in full AC, in DC, and as distribution factors."""
+
+from gridlane.outages.analysis import contingency_analysis
+from gridlane.outages.factors import lodf, ptdf
+from gridlane.outages.lists import Outage
+from gridlane.outages.result import Contingencies
+
+__all__ = ["Contingencies", "Outage", "contingency_analysis", "lodf", "ptdf"]

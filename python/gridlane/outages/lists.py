@@ -1,0 +1,93 @@
+"""Lists of outages, from the ways in which users give them to the form that the core takes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, pairwise
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from gridlane._arguments import rows
+from gridlane._types import Ints
+from gridlane.errors import InputError
+from gridlane.network import Network
+
+Elements: TypeAlias = Iterable[int | Iterable[int]]
+"""One outage per entry: a row, or several rows that are lost together."""
+
+
+class Outage(NamedTuple):
+    """Branches and generators that are lost together, by their 0-based rows."""
+
+    branches: tuple[int, ...] = ()
+    generators: tuple[int, ...] = ()
+
+    def describe(self, net: Network) -> str:
+        """'branch 7 (8-5) + generator 2 (bus 10)'."""
+        ids = net.bus_ids
+        parts = [f"branch {k} ({ids[net.from_bus_rows[k]]}-{ids[net.to_bus_rows[k]]})" for k in self.branches]
+        parts += [f"generator {g} (bus {ids[net.gen_bus_rows[g]]})" for g in self.generators]
+        return " + ".join(parts) or "no outage"
+
+
+@dataclass(frozen=True, eq=False)
+class OutageList:
+    """Outage r is `elements[start[r] : start[r + 1]]`, where generator g is written -1 - g."""
+
+    start: Ints
+    elements: Ints
+
+    def __len__(self) -> int:
+        return len(self.start) - 1
+
+    def __getitem__(self, row: int) -> Outage:
+        row = range(len(self))[row]
+        return _decoded(self.elements[self.start[row] : self.start[row + 1]].tolist())
+
+    def __iter__(self) -> Iterator[Outage]:
+        elements = self.elements.tolist()
+        return (_decoded(elements[first:last]) for first, last in pairwise(self.start.tolist()))
+
+
+def _decoded(elements: list[int]) -> Outage:
+    return Outage(tuple(e for e in elements if e >= 0), tuple(-1 - e for e in elements if e < 0))
+
+
+def _groups(element: str, given: Any, total: int) -> tuple[Ints, Ints]:
+    """The size of each outage, and all their rows."""
+    if isinstance(given, np.ndarray) and given.ndim == 2:
+        return np.full(len(given), given.shape[1]), rows(element, given.ravel(), total)
+    if isinstance(given, Iterable) and not isinstance(given, np.ndarray | str | range):
+        given = list(given)
+        if not all(isinstance(entry, int | np.integer) for entry in given):
+            groups = [list(entry) if isinstance(entry, Iterable) else [entry] for entry in given]
+            return np.array([len(group) for group in groups]), rows(element, chain(*groups), total)
+    found = rows(element, given, total)
+    return np.ones(len(found), np.int64), found
+
+
+def outage_list(
+    net: Network, branches: Elements | None, generators: Elements | None, outages: Iterable[Outage] | None
+) -> OutageList:
+    """In the order of the arguments; every branch in service if all three are None."""
+    if branches is None and generators is None and outages is None:
+        found = np.flatnonzero(net.branch_in_service)
+        return OutageList(np.arange(len(found) + 1), found)
+    parts = [(np.zeros(1, np.int64), np.zeros(0, np.int64))]
+    if branches is not None:
+        parts.append(_groups("branch", branches, len(net.branch)))
+    if generators is not None:
+        sizes, found = _groups("generator", generators, len(net.gen))
+        parts.append((sizes, -1 - found))
+    for outage in () if outages is None else outages:
+        if not isinstance(outage, Outage):
+            raise InputError(f"outages must hold gridlane.Outage(branches, generators), not {outage!r}")
+        lost = (
+            rows("branch", outage.branches, len(net.branch)),
+            -1 - rows("generator", outage.generators, len(net.gen)),
+        )
+        parts.append((np.array([len(lost[0]) + len(lost[1])]), np.concatenate(lost)))
+    sizes, elements = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return OutageList(sizes.cumsum(), elements)

@@ -1,0 +1,211 @@
+"""The result of a contingency analysis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gridlane._plotting import BLUE, GREY, ORANGE, RED, canvas
+from gridlane._types import Bools, Complexes, Floats, Ints
+from gridlane.flow._quantities import RowSummaries, Summaries, branch_name
+from gridlane.network import Network
+from gridlane.outages.lists import OutageList
+from gridlane.result import Result
+from gridlane.status import Status, failure_counts, status_names
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from numpy.typing import NDArray
+
+_KINDS = np.array(["overload", "undervoltage", "overvoltage"], dtype=object)
+_OVERLOAD = 0
+_ROWS_SHOWN = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Contingencies(RowSummaries, Result):
+    """One row per outage, in the order asked. An outage that was not solved is NaN."""
+
+    network: Network
+    outages: OutageList
+    """A sequence of `Outage`."""
+    model: str
+    base_status: Status
+    status: NDArray[np.int8]
+    iterations: NDArray[np.int32]
+    mismatch_pu: Floats
+    islanded: Bools
+    """Whether the outage splits the network. The figures are then those of the part that stays live."""
+    lost_load_mw: Floats
+    lost_generation_mw: Floats
+    new_violations: Ints
+    """How many limits are broken that hold in the base case."""
+    severity: Floats
+    """Of the worst of those: 0.1 is an overload of 10 %, or a voltage 0.01 p.u. beyond its limit."""
+    voltage: Complexes | None
+    _summaries: Summaries
+    _violations: NDArray[np.void]
+    _in_lanes: Bools
+
+    @property
+    def secure(self) -> Bools:
+        """Solved, with no new violation and no load lost."""
+        return self.converged & (self.new_violations == 0) & ~(self.lost_load_mw > 0)
+
+    @cached_property
+    def ranking(self) -> Ints:
+        """The rows, worst first: those not solved, then by severity, lost load and loading."""
+        return np.lexsort(
+            (-np.nan_to_num(self.max_loading), -self.lost_load_mw, -self.severity, self.converged)
+        )
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        import pandas as pd
+
+        columns = {
+            "outage": [outage.describe(self.network) for outage in self.outages],
+            "status": status_names(self.status),
+            "new_violations": self.new_violations,
+            "severity": self.severity,
+            **self._summaries.columns(self.network),
+            "islanded": self.islanded,
+            "lost_load_mw": self.lost_load_mw,
+            "lost_generation_mw": self.lost_generation_mw,
+        }
+        return pd.DataFrame(columns).rename_axis("row")
+
+    @cached_property
+    def violations(self) -> pd.DataFrame:
+        """New violations, worst first; then those of the base case that an outage makes clearly worse."""
+        found = self._violations[self._violations["scenario"] >= 0]
+        table = self._violation_table(found)
+        table.insert(0, "outage", self.table["outage"].to_numpy()[found["scenario"]])
+        table.insert(0, "row", found["scenario"])
+        table = table.assign(base_value=found["base_value"], new=found["is_new"])
+        return table.sort_values(
+            ["new", "severity", "row", "element"], ascending=[False, False, True, True], ignore_index=True
+        )
+
+    @cached_property
+    def base_violations(self) -> pd.DataFrame:
+        table = self._violation_table(self._violations[self._violations["scenario"] < 0])
+        return table.sort_values("severity", ascending=False, kind="stable", ignore_index=True)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "outages": self.table.iloc[self.ranking],
+            "violations": self.violations,
+            "base_violations": self.base_violations,
+        }
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "network": self.network.name,
+            "model": self.model,
+            "base_status": self.base_status,
+            "outages": len(self),
+            "converged": int(self.converged.sum()),
+            "secure": int(self.secure.sum()),
+            "islanded": int(self.islanded.sum()),
+            "with_new_violations": int(np.count_nonzero(self.new_violations)),
+            "base_violations": int((self._violations["scenario"] < 0).sum()),
+        }
+
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Each outage's worst loading against its lowest voltage; or the one of them that is known, ranked."""
+        unsolved = np.count_nonzero(~self.converged)
+        title = f"{self.network.name}: {len(self):,} outages" + (
+            f", {unsolved:,} not solved" if unsolved else ""
+        )
+        loading, voltage = (
+            ("Worst loading (%)", 100 * self.max_loading),
+            ("Lowest voltage (p.u.)", self.min_vm_pu),
+        )
+        known = [axis for axis in (loading, voltage) if np.isfinite(axis[1]).any()] or [voltage]
+        worst_first = -loading[1] if known[0] is loading else voltage[1]
+        rank = "Outages, worst first", worst_first.argsort(kind="stable").argsort() + 1.0
+        (xlabel, x), (ylabel, y) = known if len(known) == 2 else (rank, known[0])
+        figure, ax = canvas(ax, title=title, xlabel=xlabel, ylabel=ylabel)
+        violating = self.new_violations > 0
+        for shown, colour, label in (
+            (self.secure, BLUE, "secure"),
+            (self.converged & ~self.secure & ~violating, ORANGE, "load lost"),
+            (violating, RED, "new violations"),
+        ):
+            if shown.any():
+                ax.plot(
+                    x[shown],
+                    y[shown],
+                    "o",
+                    ms=4,
+                    alpha=0.7,
+                    color=colour,
+                    label=f"{label} ({shown.sum():,})",
+                    rasterized=True,
+                )
+        if known[0] is loading:
+            (ax.axvline if len(known) == 2 else ax.axhline)(100, color=GREY, linewidth=0.8)
+        if self.converged.any():
+            ax.legend(fontsize=9)
+        return figure
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __str__(self) -> str:
+        figures = self.summary()
+        lines = [
+            f"{self.network.name}: {figures['secure']:,} of {len(self):,} outages are secure ({self.model.upper()})."
+        ]
+        if not self.base_status.converged:
+            lines.append(f"  The base case itself has no solution ({self.base_status}).")
+        if not self.converged.all():
+            lines.append(f"  not solved      {failure_counts(self.status)}")
+        lines += [
+            f"  new violations  after {figures['with_new_violations']:,} (the base case has {figures['base_violations']:,} of its own)",
+            f"  islanding       {figures['islanded']:,}, of which {np.count_nonzero(self.lost_load_mw > 0):,} lose load",
+        ]
+        worst = self.ranking[~self.secure[self.ranking]][:_ROWS_SHOWN]
+        names = [self.outages[row].describe(self.network) for row in worst]
+        if names:
+            lines.append("  worst first:")
+        width = max(map(len, names), default=0)
+        return "\n".join(
+            lines
+            + [
+                f"    {name:{width}}  {self._consequence(row)}"
+                for name, row in zip(names, worst, strict=True)
+            ]
+        )
+
+    def _consequence(self, row: int) -> str:
+        parts = [] if self.converged[row] else [f"no solution ({Status(self.status[row])})"]
+        new = self._violations[(self._violations["scenario"] == row) & self._violations["is_new"]]
+        if len(new):
+            worst = new[new["severity"].argmax()]
+            element, value = worst["element"], worst["value"]
+            parts.append(
+                f"{value:.0%} on {branch_name(self.network, element)}"
+                if worst["kind"] == _OVERLOAD
+                else f"{value:.3f} p.u. at bus {self.network.bus_ids[element]}"
+            )
+        if self.new_violations[row] > min(len(new), 1):
+            parts.append(f"{self.new_violations[row]} new violations in all")
+        if self.lost_load_mw[row] > 0:
+            parts.append(f"{self.lost_load_mw[row]:.4g} MW of load lost")
+        return "; ".join(parts)
+
+    def _violation_table(self, found: NDArray[np.void]) -> pd.DataFrame:
+        """`element` is a branch's row for an overload, and otherwise a bus number."""
+        import pandas as pd
+
+        element, at_bus = found["element"].copy(), found["kind"] != _OVERLOAD
+        element[at_bus] = self.network.bus_ids[element[at_bus]]
+        figures = {name: found[name] for name in ("value", "limit", "severity")}
+        return pd.DataFrame({"kind": _KINDS[found["kind"]], "element": element, **figures})

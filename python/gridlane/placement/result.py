@@ -1,0 +1,177 @@
+"""The result of a placement."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gridlane._arguments import listed
+from gridlane._plotting import BLUE, GREEN, GREY, ORANGE, RED, canvas, label_buses
+from gridlane._types import Floats, Ints
+from gridlane.flow._plots import dot_size
+from gridlane.flow._quantities import bus_table, optional_integers
+from gridlane.network import Network
+from gridlane.result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+ROUNDING_PU = 1e-9  # a set-point that equals the limit meets it
+
+
+class PlacementEnd(IntEnum):
+    LIMIT_MET = 0
+    BUDGET_SPENT = 1
+    NO_ROOM = 2
+    NO_GAIN = 3
+    HELD_LOW = 4
+    BASE_UNSOLVED = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The network with some generation added. Arrays are per bus."""
+
+    dg_mw: Floats
+    vm_pu: Floats
+    loss_mw: float
+    lambda_max: float
+    margin_mw: float
+    dvm_dp_pu_per_mw: Floats
+    """|dV/dP| per MW of total load growth at the operating point: the paper's equation (6)."""
+    weakness: Floats
+    """|dV| at the nose, where 1 is the critical bus."""
+
+    @property
+    def converged(self) -> bool:
+        return not np.isnan(self.loss_mw)
+
+    @property
+    def min_vm_pu(self) -> float:
+        return float(np.fmin.reduce(self.vm_pu))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Placement(Result):
+    network: Network
+    """With one new generator row per bus that got units."""
+    buses: Ints
+    """One entry per unit, in order."""
+    total_mw: float
+    end: PlacementEnd
+    reason: str
+    vm_min_pu: float
+    stages: tuple[Stage, ...]
+    """Before any unit, and after each."""
+    even_split: Stage | None
+    """The same total, shared evenly among the buses that were low."""
+
+    @property
+    def converged(self) -> bool:
+        """Whether every bus now meets the limit."""
+        return self.end == PlacementEnd.LIMIT_MET
+
+    @property
+    def before(self) -> Stage:
+        return self.stages[0]
+
+    @property
+    def after(self) -> Stage:
+        return self.stages[-1]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row per step."""
+        import pandas as pd
+
+        table = pd.DataFrame([self._figures(stage) for stage in self.stages]).rename_axis("step")
+        table.insert(0, "bus", optional_integers(np.r_[-1, self.buses]))
+        return table
+
+    @cached_property
+    def bus(self) -> pd.DataFrame:
+        even = {} if self.even_split is None else {"even_split_vm_pu": self.even_split.vm_pu}
+        return bus_table(
+            self.network,
+            dg_mw=self.after.dg_mw,
+            before_vm_pu=self.before.vm_pu,
+            after_vm_pu=self.after.vm_pu,
+            **even,
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"steps": self.table, "bus": self.bus}
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "network": self.network.name,
+            "converged": self.converged,
+            "end": self.end,
+            "reason": self.reason,
+            "buses": self.buses,
+            "total_mw": self.total_mw,
+            **{name.replace(" ", "_"): self._figures(stage) for name, stage in self._compared().items()},
+        }
+
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """The voltage profile before, after, and with the even split."""
+        title = f"{self.network.name}: {self.total_mw:g} MW of generation placed"
+        figure, ax = canvas(ax, title=title, xlabel="Bus", ylabel="Voltage (p.u.)")
+        label_buses(ax, self.network.bus_ids)
+        size = dot_size(len(self.network.bus))
+        for (name, stage), colour, marker in zip(
+            self._compared().items(), (GREY, BLUE, ORANGE), "oox", strict=False
+        ):
+            ax.plot(stage.vm_pu, marker, ms=size, color=colour, label=name)
+        if (rows := np.flatnonzero(self.after.dg_mw)).size:
+            ax.plot(
+                rows,
+                self.after.vm_pu[rows],
+                "o",
+                ms=size + 6,
+                mfc="none",
+                color=GREEN,
+                label="new generation",
+            )
+        ax.axhline(self.vm_min_pu, color=RED, linewidth=0.9, label="limit")
+        ax.legend(fontsize=9)
+        return figure
+
+    def __str__(self) -> str:
+        lines = [f"{self.network.name}: {self.total_mw:g} MW placed; {self.reason.rstrip('.')}."]
+        if len(self.buses):
+            units = (f"{count} at bus {bus}" for bus, count in Counter(self.buses.tolist()).items())
+            lines += [f"  units  {listed(units, 10)}", f"  order  {listed(self.buses, 20)}"]
+        if self.before.converged:
+            lines.append(
+                f"  {'':10}  {'lowest p.u.':>11}  {'low buses':>9}  {'loss MW':>10}  {'margin MW':>10}"
+            )
+            for name, stage in self._compared().items():
+                low = self._figures(stage)["low_buses"]
+                lines.append(
+                    f"  {name:10}  {stage.min_vm_pu:11.4f}  {low:9}  {stage.loss_mw:10.5g}  {stage.margin_mw:10.5g}"
+                )
+        return "\n".join(lines)
+
+    def _compared(self) -> dict[str, Stage]:
+        return {"before": self.before, "after": self.after} | (
+            {} if self.even_split is None else {"even split": self.even_split}
+        )
+
+    def _figures(self, stage: Stage) -> dict[str, float]:
+        return {
+            "total_mw": stage.dg_mw.sum(),
+            "min_vm_pu": stage.min_vm_pu,
+            "low_buses": int((stage.vm_pu < self.vm_min_pu - ROUNDING_PU).sum()),
+            "loss_mw": stage.loss_mw,
+            "lambda_max": stage.lambda_max,
+            "margin_mw": stage.margin_mw,
+        }
