@@ -78,9 +78,9 @@ def alarms(arguments):
         measured = f"{len(angles) / 30 / (outages + dismissed):.0f}" if outages + dismissed else "-"
         return label, len(angles), interval, outages, dismissed, measured
 
-    short = frames if arguments.full else 50_000
+    short = 60_000 if arguments.full else 10_000
     runs = [("steady", steady, 86400), ("+-10 % in 10 minutes", drifting, 86400)]
-    runs += [("steady", steady[:short], interval) for interval in (0.1, 1, 10)]
+    runs += [("steady", steady[:short], interval) for interval in (0.2, 1, 10)]
     table(
         "False alarms on case118",
         ["load", "frames", "asked (s)", "outages", "dismissed alarms", "measured, both kinds (s)"],
@@ -108,7 +108,7 @@ def placement(arguments):
 
 
 def shifts(net, outages):
-    """For each outage that has a solution, the mean shift over 30 frames, scaled to one frame's covariance."""
+    """Each solvable outage's mean shift over 30 frames, scaled to the covariance of one frame."""
     for seed, branches in enumerate(outages):
         angles = np.radians(simulate_pmus(net, 60, outages={30: branches}, seed=seed))
         if np.isfinite(angles).all():
@@ -216,18 +216,19 @@ def quickest(run, repeats=3):
 def frame_time(net, frames, missing=0.0):
     """A quiet stream's time a frame, and its count of alarms."""
     angles, detector = simulate_pmus(net, frames), gl.OutageDetector(net)
+    angles = angles[np.isfinite(angles).all(1)]  # case300's weak buses cannot always bear the fluctuation
     angles[np.random.default_rng(0).random(angles.shape) < missing] = np.nan
     events = []
     seconds = quickest(lambda: (detector.reset(), events.extend(detector.process(angles))))
-    return seconds / frames, len(events) + len(detector.disturbances)
+    return seconds / len(angles), len(events) + len(detector.disturbances)
 
 
 def speed(_):
     rows = []
     for name in ("case118", "case300", "case1354pegase", "case2869pegase", "case9241pegase"):
         buses = len(case(name).bus)
-        seconds, raised = frame_time(case(name), 3_000_000 // buses)
-        gappy, _ = frame_time(case(name), 200_000 // buses, missing=0.02)
+        seconds, raised = frame_time(case(name), min(3_000_000 // buses, 2000))
+        gappy, _ = frame_time(case(name), min(200_000 // buses, 500), missing=0.02)
         figures = f"{1e6 * seconds:.1f}", f"{1e9 * seconds / buses:.0f}", f"{1 / seconds / 60:,.0f}"
         rows.append((name, *figures, raised, f"{1e6 * gappy:,.0f}"))
     headings = ["case", "us a frame", "ns a bus", "times 60 frames a second", "alarms", "us with 2 % NaN"]
@@ -235,7 +236,7 @@ def speed(_):
 
     # The dense way keeps one precision matrix per line. Its time does not depend on their values.
     net, random = case("case300"), np.random.default_rng(0)
-    size, ours = len(net.bus) - 1, frame_time(net, 10_000)[0]
+    size, ours = len(net.bus) - 1, frame_time(net, 2000)[0]
     precisions, frames = random.random((len(meshed(net)), size, size)), random.random((100, size))
     streaming = quickest(lambda: [precisions @ frame @ frame for frame in frames[:5]]) / 5
     blocked = (

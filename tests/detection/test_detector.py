@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import case, pypower_voltage, shared
 
 import gridlane as gl
 from gridlane.detection import evaluate_detection, fit_fluctuation, simulate_pmus
+from support import case, pypower_voltage, shared
 
 
 def stream(frames=130, outages=None, buses=None, **options):

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from pypower.api import dSbus_dV, makeBdc, makeYbus
 from scipy.stats import multivariate_normal
-from support import case, pypower_voltage
 
 import gridlane as gl
 from gridlane import _core
 from gridlane.detection.model import AngleModel
 from gridlane.detection.settings import make_settings
+from support import case, pypower_voltage
 
 NOISE_DEG = 0.01
 SUBSETS = [list(range(14)), [1, 3, 6, 8, 11, 12]]  # the second has no PMU at the slack

@@ -3,10 +3,10 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import case, shared
 
 import gridlane as gl
 from gridlane.detection import read_recording, simulate_pmus
+from support import case, shared
 
 
 def recorded():

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, rosen
-from support import case
 
 import gridlane as gl
 from gridlane.detection import evaluate_detection, simulate_pmus
 from gridlane.detection.model import AngleModel
 from gridlane.detection.settings import make_settings
+from support import case
 
 
 def rastrigin(x):

@@ -49,7 +49,7 @@ class DetectionEvaluation(Result):
 
     @property
     def isolation(self) -> pd.DataFrame:
-        """Per branch and load scale, the share of its reports that name another line, at the longest interval."""
+        """Per branch and load scale, the share of reports that name another line (longest interval)."""
         trials = self._solved()
         trials = trials[trials["interval_s"] == trials["interval_s"].max()]
         wrong = trials["outcome"].map({"right": 0.0, "wrong": 1.0})
@@ -130,8 +130,8 @@ def evaluate_detection(
 ) -> DetectionEvaluation:
     """Open each of `branches` (all that do not island the grid) in `trials` simulated streams.
 
-    A report is right if it is the stream's first, comes within `frames_after`, and names the line or a circuit
-    parallel to it. `load_scales` stand for the hours of a day; the detector is not told of them.
+    A report is right if it is the stream's first, comes within `frames_after`, and names the line or a
+    circuit parallel to it. `load_scales` stand for the hours of a day; the detector is not told of them.
     """
     import pandas as pd
 
@@ -160,7 +160,7 @@ def evaluate_detection(
 
     records = []
     for done, (branch, scale, _) in enumerate(runs, 1):
-        angles = simulate(length, outages={onset: branch}, load_scale=scale, seed=seeds[done])
+        angles = simulate(frames=length, outages={onset: branch}, load_scale=scale, seed=seeds[done])
         parallel = np.flatnonzero((np.sort(ends) == np.sort(ends[branch])).all(1)).tolist()
         for interval, detector in detectors.items():
             records.append(
@@ -173,7 +173,7 @@ def evaluate_detection(
     if (table["outcome"] == "unsolved").all():
         raise InputError(f"{net.name} has no outage to evaluate: each one islands it or has no solution")
 
-    quiet = simulate(count("quiet_frames", quiet_frames), seed=seeds[0])
+    quiet = simulate(frames=count("quiet_frames", quiet_frames), seed=seeds[0])
     alarms = {interval: _false_alarms(detector, quiet) for interval, detector in detectors.items()}
     return DetectionEvaluation(table, alarms, len(quiet) / rate_hz)
 

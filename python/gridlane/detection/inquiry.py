@@ -16,8 +16,10 @@ from gridlane.detection.model import AngleModel
 _CLEAR_LEAD = math.log(1000)
 _NO_LEAD = math.log(20)
 _FREE_STEP_PENALTY = 7.0  # for choosing a step's place and size after the fact
+_LEAST_TRACE = 20.0  # of a second line, however low the threshold
+_FRAMES_PER_REVIEW = 4
 _MOST_HYPOTHESES = 48
-_MOST_LINES_FOR_PAIR_SCAN = 400
+_MOST_LINES_FOR_PAIR_SCAN = 800
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Inquiry:
         self._hypotheses: dict[tuple[int, ...], Hypothesis] = {}
         self._evidence = np.empty((0, len(model.branches), 4))
         self._pairs_scanned = False
+        self._deadline = 0
         self.score = math.nan
 
     def add(self, angles: Floats, frame: int) -> None:
@@ -63,6 +66,9 @@ class Inquiry:
 
     def verdict(self, *, now: bool = False) -> Verdict | None:
         """None while more frames would help, unless an answer is wanted `now`."""
+        waited = len(self._frames) - len(self.alarm.frames)
+        if not now and self._frames[-1] < self._deadline and waited > 2 and waited % _FRAMES_PER_REVIEW:
+            return None
         self._consider([(branch,) for branch in self._likely_lines()])
         ranking = self._ranking()
         if ranking and self._consider(self._likely_pairs(ranking[0])):
@@ -84,8 +90,8 @@ class Inquiry:
         rivals = [rated.score for rated in ranking[1:] if rated.hypothesis.branches not in twins]
         if score >= self._threshold and score - max([rival_score, *rivals]) >= _CLEAR_LEAD:
             return self._outage(ranking)
-        waited = self._frames[-1] - self._frames[onset] >= self._rules.max_wait_frames
-        if not (now or waited or len(self._frames) - len(self.alarm.frames) >= self._rules.max_wait_frames):
+        self._deadline = min(self._frames[onset], int(self.alarm.frames[-1])) + self._rules.max_wait_frames
+        if not now and self._frames[-1] < self._deadline:
             return None
         if score >= max(0.75 * self._threshold, rival_score):
             return self._outage(ranking)
@@ -116,7 +122,7 @@ class Inquiry:
             return []
         rest = best.remainder(onset)
         left = rest.precision * best.model.estimator.line_evidence(rest.angles[None])[0, :, 3] ** 2 / 2
-        if left.max() < self._threshold:
+        if left.max() < max(self._threshold, _LEAST_TRACE):
             return []
         pairs = [(*best.branches, second) for second in best.model.branches[np.argsort(-left)[:3]].tolist()]
         if not self._pairs_scanned:

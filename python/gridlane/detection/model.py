@@ -62,7 +62,7 @@ class AngleModel:
     @cached_property
     def islands(self) -> int:
         """Each dead bus counts as one."""
-        return np.count_nonzero(self.reference == np.arange(len(self.reference)))
+        return len(np.unique(self.reference))
 
     def without(self, branches: Sequence[int]) -> AngleModel:
         return AngleModel(self.net.without(branches=branches), self.settings, self)

@@ -59,8 +59,8 @@ class PmuPlacement(Result):
 
     def __str__(self) -> str:
         return (
-            f"{len(self.buses)} PMUs should name about {self.expected_share:.0%} of the non-islanding outages.\n"
-            f"Buses: {_arguments.listed(self.buses, 40)}"
+            f"{len(self.buses)} PMUs should name about {self.expected_share:.0%} "
+            f"of the non-islanding outages.\nBuses: {_arguments.listed(self.buses, 40)}"
         )
 
 

@@ -41,7 +41,8 @@ class Recording:
     rate_hz: float
 
     def __repr__(self) -> str:
-        return f"<Recording: {len(self.times_s):,} frames of {len(self.pmu_buses):,} PMUs at {self.rate_hz:g} Hz>"
+        frames, pmus = self.angles_deg.shape
+        return f"<Recording: {frames:,} frames of {pmus:,} PMUs at {self.rate_hz:g} Hz>"
 
 
 def read_recording(

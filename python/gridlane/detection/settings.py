@@ -12,7 +12,7 @@ import numpy as np
 from gridlane._arguments import choice, floats, positive
 from gridlane._types import Floats, Ints
 from gridlane.errors import InputError
-from gridlane.network import Network
+from gridlane.network.model import Network, require_network
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -33,8 +33,7 @@ class Settings:
 
 
 def pmu_rows(net: Network, pmu_buses: ArrayLike | None) -> Ints:
-    if not isinstance(net, Network):
-        raise InputError(f"net must be a Network, such as gl.load returns, not a {type(net).__name__}")
+    require_network(net)
     rows = np.arange(len(net.bus)) if pmu_buses is None else net.bus_rows(pmu_buses)
     if rows.ndim != 1 or len(np.unique(rows)) < 2:
         raise InputError("pmu_buses must list at least two buses: only differences of angles tell anything")
@@ -87,7 +86,7 @@ def alarm_threshold(net: Network, rate_hz: float, false_alarm_interval_s: float)
     log_frames += math.log(positive("false_alarm_interval_s", false_alarm_interval_s))
     if log_frames < 0:
         raise InputError("false_alarm_interval_s must be at least the time between two frames")
-    return math.log(max(np.count_nonzero(net.branch_in_service), 2)) + log_frames
+    return math.log(max(int(net.branch_in_service.sum()), 2)) + log_frames
 
 
 def radians_per(unit: str) -> float:

@@ -68,8 +68,7 @@ def simulate_pmus(
             gen_p_mw=scale * net.gen_p_mw,
             threads=threads,
         )
-        voltage = solved.voltage[:, channels]
-        read = np.where(voltage == 0, np.nan, np.angle(voltage, deg=True))
+        read = np.angle(np.asarray(solved.voltage)[:, channels], deg=True)
         read += noise * noise_draws.standard_normal(read.shape) + turn_deg * np.arange(start, stop)[:, None]
         angles[start:stop] = read - 360 * np.rint(read / 360)
         if report is not None:
