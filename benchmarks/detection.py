@@ -78,9 +78,9 @@ def alarms(arguments):
         measured = f"{len(angles) / 30 / (outages + dismissed):.0f}" if outages + dismissed else "-"
         return label, len(angles), interval, outages, dismissed, measured
 
-    short = 60_000 if arguments.full else 10_000
+    short = 600 if arguments.full else 200
     runs = [("steady", steady, 86400), ("+-10 % in 10 minutes", drifting, 86400)]
-    runs += [("steady", steady[:short], interval) for interval in (0.2, 1, 10)]
+    runs += [("steady", steady[: int(30 * short * interval)], interval) for interval in (0.2, 1, 10)]
     table(
         "False alarms on case118",
         ["load", "frames", "asked (s)", "outages", "dismissed alarms", "measured, both kinds (s)"],

@@ -218,3 +218,13 @@ def test_bad_frames():
         detector.process(np.zeros((14, 3)))
     with pytest.raises(gl.InputError, match=r"times_s\[1\]"):
         detector.process(np.zeros((2, 14)), times_s=[5, 5])
+
+
+@pytest.mark.parametrize("model", ["ac", "dc"])
+@pytest.mark.parametrize("opened", [2, 6])
+def test_a_network_with_a_switch_and_a_dead_bus(opened, model):
+    branch = case("case14").branch.copy()
+    branch[6, 2:4] = 0
+    net = case("case14").replace(branch=branch).without(branches=[16, 19])
+    events = gl.OutageDetector(net, model=model).process(simulate_pmus(net, 300, outages={200: opened}))
+    assert [(event.frame, event.branches) for event in events] == [(200, (opened,))]

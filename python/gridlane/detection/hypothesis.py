@@ -65,7 +65,7 @@ class Hypothesis:
         self._whitened_doubts *= sizes
         self._doubt_gram = self._doubts @ self._whitened_doubts.T
         self._residuals = self._whitened = np.empty((0, len(shift)))
-        self._log_normalizers = self._freedom = np.empty(0)
+        self._log_normalizers = self._freedom = self._log_likelihoods = np.empty(0)
 
     def log_likelihoods(self, angles: Floats) -> Floats:
         """For each onset, that of the frames from it on. `angles` may only grow between calls."""
@@ -75,8 +75,12 @@ class Hypothesis:
             self._residuals, self._whitened, self._log_normalizers, self._freedom = map(
                 np.concatenate, zip(old, new, strict=True)
             )
+            self._log_likelihoods = self._integrate()
+        return self._log_likelihoods
+
+    def _integrate(self) -> Floats:
         variance, common = self._alarm.variance, self._alarm.baseline_variance
-        counts = np.arange(len(angles), 0, -1)
+        counts = np.arange(len(self._residuals), 0, -1)
         widening = 1 + counts * common
         sums, whitened_sums = from_each_onset(self._residuals), from_each_onset(self._whitened)
         squares = from_each_onset(np.einsum("tc,tc->t", self._residuals, self._whitened))

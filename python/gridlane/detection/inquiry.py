@@ -61,8 +61,9 @@ class Inquiry:
         self.score = math.nan
 
     def add(self, angles: Floats, frame: int) -> None:
-        self._frames.append(frame)
-        self._angles = np.vstack([self._angles, np.where(np.isfinite(angles), angles, np.nan)])
+        if (read := np.isfinite(angles)).any():
+            self._frames.append(frame)
+            self._angles = np.vstack([self._angles, np.where(read, angles, np.nan)])
 
     def verdict(self, *, now: bool = False) -> Verdict | None:
         """None while more frames would help, unless an answer is wanted `now`."""
@@ -76,14 +77,19 @@ class Inquiry:
         if ranking and self._consider([(branch,) for branch in ranking[0].hypothesis.branches]):
             ranking = self._ranking()  # a pair must also beat each of its lines alone
         if not ranking:
+            self._intact.log_likelihoods(self._angles)
             return self._dismissal(self._other_cause(0)[1], 0, passing=False)
         score, onset, best = ranking[0]
         self.score = score
-        onsets = sorted({onset, len(self.alarm.frames) - 1})  # a large step raises the alarm at once
-        rival_score, other_cause = max(map(self._other_cause, onsets), key=lambda cause: cause[0])
-        if rival_score - score > self._threshold or best.remainder(onset).excess > max(
-            score / 3, self._threshold
-        ):
+        rival_score, other_cause = self._other_cause(onset)
+        # A large step raises the alarm at once, so another cause is tried from that frame too.
+        raised = len(self.alarm.frames) - 1
+        sudden_score, sudden_cause = (
+            (rival_score, other_cause) if raised == onset else self._other_cause(raised)
+        )
+        lag = max(rival_score - score, sudden_score - self._ratios(best)[raised])
+        if lag > self._threshold or best.remainder(onset).excess > max(score / 3, self._threshold):
+            other_cause = sudden_cause if sudden_score > rival_score else other_cause
             return self._dismissal(other_cause, onset, passing=True)
 
         twins = self._twins(best.branches)
@@ -142,11 +148,14 @@ class Inquiry:
                 self._hypotheses[branches] = Hypothesis(self._model, branches, self.alarm, self._load_error)
         return len(self._hypotheses) > known
 
+    def _ratios(self, hypothesis: Hypothesis) -> Floats:
+        """Against no outage, for each onset."""
+        return hypothesis.log_likelihoods(self._angles) - self._intact.log_likelihoods(self._angles)
+
     def _ranking(self) -> list[_Rated]:
-        intact = self._intact.log_likelihoods(self._angles)
         ranking = []
         for hypothesis in self._hypotheses.values():
-            ratios = hypothesis.log_likelihoods(self._angles) - intact
+            ratios = self._ratios(hypothesis)
             if np.isfinite(ratios).all():
                 ranking.append(_Rated(float(ratios.max()), int(ratios.argmax()), hypothesis))
         # A second line always soaks up some error of the model: it must explain more than it leaves.

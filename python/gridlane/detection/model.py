@@ -15,6 +15,9 @@ from gridlane.errors import InputError
 from gridlane.network import Network
 from gridlane.network import columns as col
 
+# The power flow's closed switch. K would lose all its digits to it, and no PMU can tell it from a short line.
+_NO_IMPEDANCE, _SWITCH_IMPEDANCE, _SHORTEST_LINE = 1e-10, 1e-9j, 1e-5
+
 
 class AngleModel:
     """The mean and the covariance of the angles. "Lines" are the closed branches, counted as in the core."""
@@ -43,7 +46,15 @@ class AngleModel:
         variance = settings.variance_pu.copy()
         # A second reference in an island takes up an unknown share of the imbalance.
         variance[references, 0] += variance[:, 0].sum()
-        jacobian, self.power = self._ac_branches() if settings.ac else self._dc_branches()
+        linearise = self._ac_branches if settings.ac else self._dc_branches
+        impedance = (
+            net.branch[self.branches, col.BR_R] * settings.ac + 1j * net.branch[self.branches, col.BR_X]
+        )
+        jacobian, self.power = linearise(
+            np.where(abs(impedance) < _NO_IMPEDANCE, _SWITCH_IMPEDANCE, impedance)
+        )
+        if (short := abs(impedance) < _SHORTEST_LINE).any():
+            jacobian = linearise(np.where(short, 1j * _SHORTEST_LINE, impedance))[0]
         holds_voltage = ~live | _holds_voltage(net) | (not settings.ac)
         self.grid = _core.detection.LinearGrid(
             self.ends, jacobian, self.power, self._bus_jacobian(), variance, self.reference, holds_voltage
@@ -53,6 +64,8 @@ class AngleModel:
             injections = np.zeros((len(net.bus), 2))
             np.add.at(injections, before.ends[opened].ravel(), before.power[opened].reshape(-1, 2))
             self.angles = self.angles + self.grid.response(injections)
+        if before is None and not np.isfinite(self.grid.log_jacobian):
+            raise InputError(f"the Jacobian of {net.name} is singular at its operating point")
         self.estimator = _core.detection.Estimator(self.grid, settings.pmu_rows, settings.weights)
 
     @property
@@ -76,10 +89,10 @@ class AngleModel:
         alike = (abs(impedance - impedance[0]) <= 0.02 * abs(impedance[0])) & (abs(ratio - ratio[0]) < 1e-3)
         return [int(other) for other in parallel[alike[1:]] if other != branch]
 
-    def _ac_branches(self) -> tuple[Floats, Floats]:
+    def _ac_branches(self, impedance: Complexes) -> tuple[Floats, Floats]:
         """Each end's power is a term in its own magnitude squared plus one in V_own conj(V_other)."""
         rows = self.net.branch[self.branches]
-        series, ratio = 1 / (rows[:, col.BR_R] + 1j * rows[:, col.BR_X]), _ratio(rows)
+        series, ratio = 1 / impedance, _ratio(rows)
         to_self = series + 0.5j * rows[:, col.BR_B]
         own_admittance = np.column_stack([to_self / abs(ratio) ** 2, to_self])
         if self.net.branch_shunts is not None:
@@ -98,9 +111,9 @@ class AngleModel:
             np.stack([power.real, power.imag], axis=2).reshape(-1, 4),
         )
 
-    def _dc_branches(self) -> tuple[Floats, Floats]:
+    def _dc_branches(self, impedance: Complexes) -> tuple[Floats, Floats]:
         rows = self.net.branch[self.branches]
-        susceptance = 1 / (rows[:, col.BR_X] * abs(_ratio(rows)))
+        susceptance = 1 / (impedance.imag * abs(_ratio(rows)))
         across = self.angles[self.ends] @ [1, -1] - np.radians(rows[:, col.SHIFT])
         incidence = np.array([1.0, 0, -1, 0])
         return susceptance[:, None, None] * np.outer(incidence, incidence), np.outer(
