@@ -32,7 +32,7 @@ def _profile(ax: Axes | None, problem: Problem, rows: Ints, title: str) -> tuple
 
 
 def _edges(count: int) -> Floats:
-    return np.arange(count + 1) - 0.5
+    return np.linspace(-0.5, count - 0.5, count + 1)
 
 
 def _band(ax: Axes, low: Floats, high: Floats, colour: str, label: str) -> None:
@@ -101,5 +101,6 @@ def plot_ellipses(projection: Projection, points: Floats | None, ax: Axes | None
                 line(limit, color=RED, lw=1, ls=":", label=legend)
                 legend = None
     ax.ticklabel_format(useOffset=False)
+    ax.locator_params(nbins=6)
     _legend(ax)
     return figure

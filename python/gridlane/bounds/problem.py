@@ -87,9 +87,9 @@ class Problem:
         order = np.argsort(which, kind="stable")
         injections = self.uncertainty.injections
         rows = np.empty((len(unknowns), len(injections)))
+        base = self.network._engine, voltage, controls
         rows[order] = _core.bounds.gradients(
-            *(self.network._engine, voltage, controls, voltages),
-            *(which[order], unknowns[order], injections, find_limits, self.threads),
+            *base, voltages, which[order], unknowns[order], injections, find_limits, self.threads
         )
         return self.uncertainty.pull_back(rows / self.network.base_mva)
 
@@ -129,7 +129,7 @@ class Problem:
     def at_dependent_load(self) -> Bools:
         """An error is constant power, so where the load depends on voltage it cannot count as load."""
         shares, rows = self.network.load_shares, self.uncertainty.injections // 2
-        return np.zeros(len(rows), np.bool_) if shares is None else shares[rows].any(axis=1)
+        return np.zeros(len(rows), np.bool_) if shares is None else np.count_nonzero(shares[rows], axis=1) > 0
 
     @cached_property
     def _batch_network(self) -> Network:

@@ -144,7 +144,7 @@ class VoltageBounds(Result):
         return None if point is None else self._problem.case_table(point)
 
     def worst_case(self, bus: int, side: Literal["min", "max"] = "min") -> pd.DataFrame:
-        """The errors `p_mw` and `q_mvar` that take a bus to that end of its range. Positive is more generation."""
+        """The errors `p_mw` and `q_mvar` that take a bus to that end of its range; positive feeds in."""
         index = _SIDES.index(choice("side", side, _SIDES))
         rows = bus_rows(self.network, "bus", [bus])
         if not self.watched[rows[0]]:
@@ -235,14 +235,15 @@ class VoltageBounds(Result):
         if self._critical is not None:
             (row, side), widths = self._critical, self._band[1] - self._band[0]
             lines += [
-                f"  critical   bus {net.bus_ids[row]} {('falls', 'rises')[side]} to {self._band[side, row]:.4f} p.u., "
-                f"against a limit of {self._problem.limits_pu[side, row]:.4f}",
+                f"  critical   bus {net.bus_ids[row]} {('falls', 'rises')[side]} to "
+                f"{self._band[side, row]:.4f} p.u., against a limit of {self._problem.limits_pu[side, row]:.4f}",
                 f"  widest     {np.nanmax(widths):.3g} p.u., at bus {net.bus_ids[np.nanargmax(widths)]}",
             ]
         if self.watched.any():
             lines.append(
-                f"  searched   {self.watched.sum():,} of {len(net.bus):,} buses in {self._range.power_flows:,} "
-                f"power flows; the linear bound is off by up to {np.nanmax(self.linearization_error_pu):.2g} p.u."
+                f"  searched   {self.watched.sum():,} of {len(net.bus):,} buses in "
+                f"{self._range.power_flows:,} power flows; the linear bound is off by up to "
+                f"{np.nanmax(self.linearization_error_pu):.2g} p.u."
             )
         if self.largest_multiple == 0:
             lines.append("  multiple   none: the forecast itself is outside the limits")

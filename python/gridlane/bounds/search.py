@@ -206,10 +206,9 @@ class _Search:
             going = gains > _GAIN_PU
             if steps == _MOST_STEPS or not going.any():
                 return
-            sides, rows, point, value, gradient, metric, length, recent, trial = (
-                each[going]
-                for each in (sides, rows, point, value, gradient, metric, length, recent, farthest)
-            )
+            sides, rows, trial = sides[going], rows[going], farthest[going]
+            point, value, gradient = point[going], value[going], gradient[going]
+            metric, length, recent = metric[going], length[going], recent[going]
             short = np.isfinite(length)
             trial[short] = self.set.nearest(
                 point[short] + length[short, None] * gradient[short] / metric[short]

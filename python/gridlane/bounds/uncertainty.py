@@ -173,7 +173,8 @@ def _sides(net: Network, name: str, given: Mapping[int, float] | None, half: int
 def _ball(net: Network, ellipsoid: Ellipsoid) -> Ball:
     if not isinstance(ellipsoid, Ellipsoid):
         raise InputError(
-            f"ellipsoid must be a gridlane.bounds.Ellipsoid(shape, p_buses=...), not a {type(ellipsoid).__name__}"
+            f"ellipsoid must be a gridlane.bounds.Ellipsoid(shape, p_buses=...), "
+            f"not a {type(ellipsoid).__name__}"
         )
     active, reactive = (
         bus_rows(net, "p_buses", ellipsoid.p_buses),
