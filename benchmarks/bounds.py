@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import gridlane as gl
+from gridlane.network import columns as col
 
 IEEE34 = Path(__file__).resolve().parents[2] / "shared/systems/feeders/ieee34_balanced.m"
 PAPER_BUSES = [3, 7, 10, 15, 18, 23, 27, 29, 30, 34]
@@ -38,7 +39,9 @@ def extremes(net, p_mw, samples):
     corners = np.array(list(itertools.product((-1.0, 1.0), repeat=len(p_mw))))
     points = np.vstack([corners, np.random.default_rng(1).uniform(-1, 1, (samples, len(p_mw)))])
     output = np.hstack([np.tile(net.gen_p_mw, (len(points), 1)), points * list(p_mw.values())])
-    batch = gl.power_flow_batch(net.with_generators(list(p_mw)), gen_p_mw=output)
+    flow, bus = gl.power_flow(net, start="stored"), net.bus.copy()
+    bus[:, col.VM], bus[:, col.VA] = flow.vm_pu, flow.va_deg
+    batch = gl.power_flow_batch(net.replace(bus=bus).with_generators(list(p_mw)), gen_p_mw=output)
     return np.array([batch.vm_pu.min(0), batch.vm_pu.max(0)])
 
 
@@ -62,7 +65,8 @@ def accuracy():
         bounds, seconds = timed(lambda net=net, p_mw=p_mw: gl.voltage_bounds(net, p_mw=p_mw, threads=1), 3)
         seen, widest = extremes(net, p_mw, 100_000), (bounds.vm_max_pu - bounds.vm_min_pu).max()
         print(
-            f"| {name} | {outside(bounds, seen):.1e} | {widest:.5f} | {widest / np.ptp(seen, axis=0).max():.5f} "
+            f"| {name} | {outside(bounds, seen):.1e} | {widest:.5f} "
+            f"| {widest / np.ptp(seen, axis=0).max():.5f} "
             f"| {bounds.linearization_error_pu.max():.1e} | {1e3 * seconds:.0f} |"
         )
 
@@ -108,8 +112,9 @@ def cost(*labels):
             10 if label == "linear" else 1,
         )
         print(
-            f"| {label} | {bounds.watched.sum():,} | {seconds:.3f} | {seconds / single:,.1f} | {1e3 * single:.1f} "
-            f"| {peak_megabytes():.0f} | {bounds.forecast.mismatch_pu:.0e} | {bounds.search_gap_pu:.0e} |"
+            f"| {label} | {bounds.watched.sum():,} | {seconds:.3f} | {seconds / single:,.1f} "
+            f"| {1e3 * single:.1f} | {peak_megabytes():.0f} "
+            f"| {bounds.forecast.mismatch_pu:.0e} | {bounds.search_gap_pu:.0e} |"
         )
 
 

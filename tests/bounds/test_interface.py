@@ -97,7 +97,7 @@ def test_plots_name_what_they_draw():
 
 def test_command_with_a_table_of_sources(cli, tmp_path):
     sources = tmp_path / "sources.csv"
-    sources.write_text("Name;Bus;P (MW);Q (MVAr)\nhill;18;0,1;\ndale;18;0,2;0,05\nroof;33;;0,1\n")
+    sources.write_text("Name;Bus;P (MW);Q (MVAr)\nhill;18;0,1;0\ndale;18;0,2;0,05\nroof;33;0;0,1\n")
     extras = (
         "--samples",
         200,
@@ -133,8 +133,9 @@ def test_command_with_percentages(cli):
         ("bus,p_mw\n18,4\n", 1, "no solution"),
         ("bus,p_mw\n18,0.1\n99,1\n", 2, "line 3, column 'bus': '99' is not a bus of case33bw"),
         ("bus,p_mw\n18,-1\n", 2, "line 2, column 'p_mw': '-1' is a negative half-width"),
-        ("bus,p_mw\n18,1\n17,\n", 2, "line 3: the source has no half-width"),
-        ("bus,p_kw\n18,1\n", 2, "has no column 'p_mw'"),
+        ("bus,p_mw\n18,1\n17,\n", 2, "line 3, column 'p_mw': an empty cell"),
+        ("bus,p_kw\n18,1\n", 2, "or 'p_mw' or"),
+        ("bus,p_kw,q_mvar\n18,100,0\n", 0, "column 'p_kw' is not used"),
     ],
 )
 def test_command_failures(cli, tmp_path, text, expected, message):

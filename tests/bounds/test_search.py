@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gridlane as gl
 from gridlane.bounds import Ellipsoid
+from gridlane.network import columns as col
 from support import case, pypower_voltage, shared
 
 FEEDER_SOURCES = dict.fromkeys([6, 10, 14, 18, 22, 25, 28, 33], 0.15)
@@ -19,7 +20,9 @@ PAPER_BUSES = [3, 7, 10, 15, 18, 23, 27, 29, 30, 34]
 def magnitudes(net, buses, errors_mw, **options):
     """At these errors, one row each, by way of added generators."""
     output = np.hstack([np.tile(net.gen_p_mw, (len(errors_mw), 1)), errors_mw])
-    batch = gl.power_flow_batch(net.with_generators(list(buses)), gen_p_mw=output, **options)
+    flow, bus = gl.power_flow(net, start="stored"), net.bus.copy()
+    bus[:, col.VM], bus[:, col.VA] = flow.vm_pu, flow.va_deg
+    batch = gl.power_flow_batch(net.replace(bus=bus).with_generators(list(buses)), gen_p_mw=output, **options)
     assert batch.converged.all()
     return batch.vm_pu
 

@@ -236,7 +236,8 @@ class VoltageBounds(Result):
             (row, side), widths = self._critical, self._band[1] - self._band[0]
             lines += [
                 f"  critical   bus {net.bus_ids[row]} {('falls', 'rises')[side]} to "
-                f"{self._band[side, row]:.4f} p.u., against a limit of {self._problem.limits_pu[side, row]:.4f}",
+                f"{self._band[side, row]:.4f} p.u., "
+                f"against a limit of {self._problem.limits_pu[side, row]:.4f}",
                 f"  widest     {np.nanmax(widths):.3g} p.u., at bus {net.bus_ids[np.nanargmax(widths)]}",
             ]
         if self.watched.any():

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
+from gridlane._arguments import listed
 from gridlane._types import Floats, Ints
-from gridlane.errors import InputError
+from gridlane.errors import InputError, warn
 from gridlane.io.tables import Table, TableSource, read_table
 from gridlane.network import Network
 
 HalfWidths = dict[int, float]
 
 _BUS = ("bus", "bus_id", "bus_i", "node")
-_P = ("p_mw", "half_width_mw", "error_mw", "mw")
-_Q = ("q_mvar", "half_width_mvar", "error_mvar", "mvar")
+# Beside a column that says it is an error, p_mw is the forecast.
+_P = ("half_width_mw", "error_mw", "p_mw")
+_Q = ("half_width_mvar", "error_mvar", "q_mvar")
 
 
 def _by_bus(buses: Ints, widths: Floats) -> HalfWidths:
@@ -31,18 +33,17 @@ def read_sources(source: TableSource, net: Network) -> tuple[HalfWidths, HalfWid
     table = read_table(source, expect=_BUS + _P + _Q)
     buses = table.integers(*_BUS)
     table.column(*_P, *_Q)
-    if not len(table):
-        raise InputError(f"{table.source} lists no source")
     if (unknown := ~np.isin(buses, net.bus_ids)).any():
         raise table.error(int(unknown.argmax()), table.column(*_BUS), f"is not a bus of {net.name}")
-    active, reactive = _half_widths(table, _P), _half_widths(table, _Q)
-    if (blank := np.isnan(active) & np.isnan(reactive)).any():
-        raise InputError(f"{table.place(int(blank.argmax()))}: the source has no half-width")
-    return _by_bus(buses, np.nan_to_num(active)), _by_bus(buses, np.nan_to_num(reactive))
+    read = {table.find(*names) for names in (_BUS, _P, _Q, ["name"])}
+    if unread := [name for name in dict.fromkeys(table.columns) if name not in read]:
+        warn(f"{table.source}: column {listed(map(repr, unread))} is not used")
+    return _by_bus(buses, _half_widths(table, _P)), _by_bus(buses, _half_widths(table, _Q))
 
 
 def _half_widths(table: Table, names: tuple[str, ...]) -> Floats:
-    widths = table.numbers(*names, default=np.nan)
+    """An empty cell is refused: to take it for zero would make the network look safer."""
+    widths = np.zeros(len(table)) if table.find(*names) is None else table.numbers(*names)
     if (widths < 0).any():
         raise table.error(int((widths < 0).argmax()), table.column(*names), "is a negative half-width")
     return widths
