@@ -62,7 +62,7 @@ def naming(arguments):
 
 
 def alarms(arguments):
-    net, frames = case("case118"), 200_000
+    net, frames = case("case118"), 200_000 if arguments.full else 60_000
     seconds = np.arange(frames) / 30
     steady = simulate_pmus(net, frames)
     drifting = simulate_pmus(net, frames, load_scale=1 + 0.1 * np.sin(2 * np.pi * seconds / 600), seed=1)
@@ -94,7 +94,7 @@ def placement(arguments):
     placed = gl.place_pmus(net, count=35, seed=0)
     seconds = time.process_time() - started
     share = share_right(evaluated(net, placed.buses))
-    draws = [random.choice(net.bus_ids, 35, replace=False) for _ in range(10 if arguments.full else 2)]
+    draws = [random.choice(net.bus_ids, 35, replace=False) for _ in range(10 if arguments.full else 1)]
     shares = [share_right(evaluated(net, buses)) for buses in draws]
     table(
         "35 PMUs on case118",
@@ -255,9 +255,9 @@ def speed(_):
 def memory(_):
     net = case("case118")
     detector, angles, rows = gl.OutageDetector(net), simulate_pmus(net, 2000), []
-    for done in range(1, 251):
+    for done in range(1, 101):
         detector.process(angles)
-        if done in (5, 250):
+        if done in (5, 100):
             rows.append((f"{2000 * done:,}", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
     table("Memory on case118", ["frames", "peak resident size (kB on Linux)"], rows)
 
