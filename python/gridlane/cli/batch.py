@@ -1,5 +1,5 @@
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,21 +8,89 @@ import typer
 
 import gridlane as gl
 from gridlane._arguments import count, positive
-from gridlane._types import Floats
+from gridlane._types import Floats, Progress
 from gridlane.cli import options
 from gridlane.cli.output import finish, progress_bar, save_figure
-from gridlane.flow.batch import Batch, join_batches
+from gridlane.flow.batch import Batch, Block, join_batches, solve_block
 
 _CHUNK_VALUES = 1 << 22
+_LEAST_CHUNK_ROWS = 256
 _MOST_VALUES_PLOTTED = 1 << 24
 
 
-def _random_loads(net: gl.Network, samples: int, spread: float, seed: int) -> Iterator[dict[str, Any]]:
+@dataclass(frozen=True)
+class _Draws:
+    """Rows of random loads. They are drawn where they are solved, and do not depend on how they are split."""
+
+    rows: range
+    spread: float
+    seed: int
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def part(self, span: slice) -> "_Draws":
+        return replace(self, rows=self.rows[span])
+
+    def inputs(self, net: gl.Network) -> dict[str, Floats]:
+        bits = np.random.PCG64(self.seed).advance(self.rows.start * len(net.bus))
+        factors = np.random.Generator(bits).uniform(
+            1 - self.spread, 1 + self.spread, (len(self), len(net.bus))
+        )
+        return {"load_p_mw": factors * net.load_p_mw, "load_q_mvar": factors * net.load_q_mvar}
+
+
+@dataclass(frozen=True)
+class _Profiles:
+    arrays: dict[str, Floats]
+
+    def __len__(self) -> int:
+        return len(self.arrays["load_p_mw"])
+
+    def part(self, span: slice) -> "_Profiles":
+        return _Profiles({name: array[span] for name, array in self.arrays.items()})
+
+    def inputs(self, _: gl.Network) -> dict[str, Floats]:
+        return self.arrays
+
+
+_Scenarios = _Draws | _Profiles
+
+
+def _split(scenarios: _Scenarios, size: int) -> list[_Scenarios]:
+    return [scenarios.part(slice(first, first + size)) for first in range(0, max(len(scenarios), 1), size)]
+
+
+def _solve_part(net: gl.Network, part: _Scenarios, **settings: Any) -> Block:
+    return solve_block(net, part.inputs(net), **settings)
+
+
+def _solve(
+    net: gl.Network,
+    scenarios: _Scenarios,
+    client: Any,
+    threads: int | None,
+    progress: Progress | None,
+    **settings: Any,
+) -> Batch:
     """A chunk at a time, so that memory does not grow with the samples."""
-    random, chunk = np.random.default_rng(seed), max(_CHUNK_VALUES // len(net.bus), 256)
-    for first in range(0, samples, chunk):
-        factors: Floats = random.uniform(1 - spread, 1 + spread, (min(chunk, samples - first), len(net.bus)))
-        yield {"load_p_mw": factors * net.load_p_mw, "load_q_mvar": factors * net.load_q_mvar}
+    size = max(_CHUNK_VALUES // len(net.bus), _LEAST_CHUNK_ROWS)
+    if client is not None:
+        from gridlane.cluster.tasks import part_size, spread, task_threads
+
+        size = part_size(client, len(scenarios), least=_LEAST_CHUNK_ROWS, most=size)
+        job = partial(_solve_part, net, threads=task_threads(threads), **settings)
+        blocks = spread(client, job, _split(scenarios, size), progress)
+    else:
+        blocks = []
+
+        def report(done: int, _: int) -> None:
+            if progress is not None:
+                progress(len(blocks) * size + done, len(scenarios))
+
+        for part in _split(scenarios, size):
+            blocks.append(_solve_part(net, part, threads=threads, progress=report, **settings))
+    return join_batches([Batch(net, *block) for block in blocks])
 
 
 def command(
@@ -47,44 +115,29 @@ def command(
     distributed_slack: options.DistributedSlack = False,
     inject_dclines: options.InjectDclines = False,
     threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
     as_json: options.Json = False,
     out: options.Out = None,
     plot: options.Plot = None,
 ) -> None:
     """Solve many load scenarios, from a table or drawn at random."""
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
+    scenarios: _Scenarios
     if profiles is None:
         rows = count("--samples", 1000 if samples is None else samples)
         width = positive("--spread", 0.1 if spread is None else spread, or_zero=True)
-        chunks = _random_loads(net, rows, width, count("--seed", seed, least=0))
+        scenarios = _Draws(range(rows), width, count("--seed", seed, least=0))
     elif samples is not None or spread is not None:
         raise gl.InputError("give a table of profiles, or --samples and --spread, not both")
     else:
         from gridlane.io.profiles import read_profiles
 
-        scenarios = read_profiles(profiles, net)
-        rows, chunks = len(scenarios["load_p_mw"]), iter([scenarios])
+        scenarios = _Profiles(read_profiles(profiles, net))
 
-    keep = voltages or (plot is not None and rows * len(net.bus) <= _MOST_VALUES_PLOTTED)
-    parts: list[Batch] = []
-    with progress_bar("Solving") as progress:
-
-        def report(done: int, _: int) -> None:
-            if progress is not None:
-                progress(sum(map(len, parts)) + done, rows)
-
-        for chunk in chunks:
-            parts.append(
-                gl.power_flow_batch(
-                    net,
-                    **chunk,
-                    q_limits=q_limits,
-                    keep="voltages" if keep else "summary",
-                    threads=threads,
-                    progress=report,
-                )
-            )
-    result = join_batches(parts)
+    plotted = plot is not None and len(scenarios) * len(net.bus) <= _MOST_VALUES_PLOTTED
+    keep = "voltages" if voltages or plotted else "summary"
+    with options.cluster_client(scheduler) as client, progress_bar("Solving") as progress:
+        result = _solve(net, scenarios, client, threads, progress, q_limits=q_limits, keep=keep)
     if plot is not None:
         save_figure(result.plot(), plot)
     shown = result if voltages else replace(result, voltage=None)

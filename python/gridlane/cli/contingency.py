@@ -16,13 +16,14 @@ def command(
     distributed_slack: options.DistributedSlack = False,
     inject_dclines: options.InjectDclines = False,
     threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
     as_json: options.Json = False,
     out: options.Out = None,
     plot: options.Plot = None,
 ) -> None:
     """Check outages, by default that of every branch, and rank them."""
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
-    with progress_bar("Outages") as progress:
+    with options.cluster_client(scheduler) as client, progress_bar("Outages") as progress:
         result = gl.contingency_analysis(
             net,
             branches=options.outage_rows("--branches", branches, net.branch_in_service),
@@ -31,6 +32,7 @@ def command(
             q_limits=q_limits,
             threads=threads,
             progress=progress,
+            client=client,
         )
     # An outage without a solution is a finding of the study, not a failure of it.
     finish(result, solved=result.base_status.converged, as_json=as_json, out=out, plot=plot)

@@ -35,6 +35,7 @@ def command(
     distributed_slack: options.DistributedSlack = False,
     inject_dclines: options.InjectDclines = False,
     threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
     as_json: options.Json = False,
     out: options.Out = None,
     plot: options.Plot = None,
@@ -48,17 +49,20 @@ def command(
         "max_loading": max_loading,
     }
     if branches is None and generators is None:
+        if scheduler is not None:
+            raise gl.InputError("--scheduler spreads outages, so it needs --branches or --generators")
         curve = gl.continuation(net, stop_at=_number_or_word(stop_at), **settings)
         finish(curve, solved=curve.converged, as_json=as_json, out=out, plot=plot)
     if stop_at != "nose":
         raise gl.InputError("--stop-at is for a single curve; it cannot go with --branches or --generators")
-    with progress_bar("Outages") as progress:
+    with options.cluster_client(scheduler) as client, progress_bar("Outages") as progress:
         margins = gl.outage_margins(
             net,
             branches=options.outage_rows("--branches", branches, net.branch_in_service),
             generators=options.outage_rows("--generators", generators, net.gen_in_service),
             threads=threads,
             progress=progress,
+            client=client,
             **settings,
         )
     finish(margins, solved=not math.isnan(margins.base_lambda_max), as_json=as_json, out=out, plot=plot)

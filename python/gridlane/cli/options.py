@@ -1,7 +1,8 @@
 """Arguments and options that several subcommands take."""
 
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -13,6 +14,12 @@ Json = Annotated[bool, typer.Option("--json", help="Print the summary and the ta
 Out = Annotated[Path | None, typer.Option(help="Write the tables: to a folder, a .csv or an .xlsx file.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw the result into a .png, .svg or .pdf file.")]
 Threads = Annotated[int | None, typer.Option(help="Threads to use.", show_default="all cores")]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(
+        metavar="ADDRESS", help="Work on the Dask cluster of this scheduler; --threads is then per task."
+    ),
+]
 Seed = Annotated[int, typer.Option(help="Seed of the random draws.")]
 QLimits = Annotated[bool, typer.Option("--q-limits", help="Enforce the generators' reactive limits.")]
 DistributedSlack = Annotated[
@@ -24,6 +31,17 @@ InjectDclines = Annotated[bool, typer.Option("--inject-dclines", help="Apply DC 
 def load_case(case: str, *, distributed_slack: bool = False, inject_dclines: bool = False) -> gl.Network:
     net = gl.load(case, dclines="inject" if inject_dclines else "ignore")
     return net.with_distributed_slack() if distributed_slack else net
+
+
+def cluster_client(scheduler: str | None) -> AbstractContextManager[Any]:
+    """A `distributed.Client`, or None without an address."""
+    if scheduler is None:
+        return nullcontext()
+    try:
+        from gridlane.cluster.tasks import connect
+    except ModuleNotFoundError as error:
+        raise gl.InputError(f"--scheduler: {error}") from None
+    return connect(scheduler)
 
 
 def whole_numbers(option: str, text: str) -> list[int]:

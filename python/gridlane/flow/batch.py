@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -29,6 +30,9 @@ _CHUNK_ROWS = 1 << 16
 _CHUNK_VALUES = 1 << 23  # of an array that must be converted, so much is copied at a time
 _LEAST_CHUNK_ROWS = 256
 
+Block: TypeAlias = tuple[Any, Any, Any, Any, Any, Any]
+"""The fields of a `Batch` after its network, which need not travel back from a worker."""
+
 
 def power_flow_batch(
     net: Network,
@@ -47,6 +51,8 @@ def power_flow_batch(
 ) -> Batch:
     """Solve one power flow per row.
 
+    If an input is a Dask array, nothing is solved yet, and the result is a `gridlane.cluster.LazyBatch`.
+
     Args:
         load_p_mw, load_q_mvar: (rows, buses). What is left out keeps the network's own values, and a single
             row serves all.
@@ -58,9 +64,29 @@ def power_flow_batch(
     require_network(net)
     choice("keep", keep, ("voltages", "summary", "flows"))
     options, workers = solve_options(q_limits, tolerance, max_iterations), thread_count(threads)
-    inputs, rows = scenario_arrays(
-        net, load_p_mw=load_p_mw, load_q_mvar=load_q_mvar, gen_p_mw=gen_p_mw, gen_q_mvar=gen_q_mvar
-    )
+    given = {
+        "load_p_mw": load_p_mw,
+        "load_q_mvar": load_q_mvar,
+        "gen_p_mw": gen_p_mw,
+        "gen_q_mvar": gen_q_mvar,
+    }
+    if "dask.array" in sys.modules and _any_lazy(given):
+        from gridlane.cluster.lazy import lazy_batch
+
+        if out is not None or progress is not None:
+            raise InputError(
+                "Dask arrays take neither out nor progress: see to_zarr, and Dask's progress bars"
+            )
+        return lazy_batch(
+            net,
+            given,
+            keep=keep,
+            threads=threads,
+            q_limits=q_limits,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+        )
+    inputs, rows = scenario_arrays(net, **given)
     voltage = _output_array(out, (rows, len(net.bus)), keep)
     direct = voltage is None or (voltage.dtype == np.complex128 and voltage.flags.carray)
     copied = not direct or any(
@@ -99,6 +125,17 @@ def power_flow_batch(
     if keep == "flows":
         batch._flows  # noqa: B018 (computes and keeps them)
     return batch
+
+
+def _any_lazy(given: Mapping[str, Any]) -> bool:
+    # The class is absent while another thread is still importing its module.
+    return getattr(sys.modules["dask.array"], "Array", None) in map(type, given.values())
+
+
+def solve_block(net: Network, inputs: Mapping[str, Any], **options: Any) -> Block:
+    """One task's share of a batch; `Batch(net, *block)` is its result."""
+    batch = power_flow_batch(net, **inputs, **options)
+    return batch.status, batch.iterations, batch.mismatch_pu, batch.voltage, batch._summaries, batch._in_lanes
 
 
 def join_batches(parts: Sequence[Batch]) -> Batch:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -16,7 +16,7 @@ from gridlane._types import Bools, Floats, Ints, Progress
 from gridlane.flow._options import TOLERANCE, QLimits, solve_options
 from gridlane.flow._quantities import bus_numbers, optional_integers
 from gridlane.margin.curve import EVENT_NAMES, CurveEnd
-from gridlane.margin.direction import Increments, direction
+from gridlane.margin.direction import Direction, Increments, direction
 from gridlane.margin.tracing import MAX_STEP, MAX_STEPS, curve_end, stop_rules
 from gridlane.network.model import Network, require_network
 from gridlane.outages.lists import Elements, Outage, OutageList, outage_list
@@ -24,11 +24,13 @@ from gridlane.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
+    from distributed import Client
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from numpy.typing import NDArray
 
 _ROWS_SHOWN = 10
+_TASK_VALUES = 1 << 16  # outages times buses: a few seconds' work
 
 
 def outage_margins(
@@ -47,8 +49,12 @@ def outage_margins(
     tolerance: float = TOLERANCE,
     threads: int | None = None,
     progress: Progress | None = None,
+    client: Client | None = None,
 ) -> OutageMargins:
-    """The margin after each outage. Outages are given as to `contingency_analysis`, the rest as to `continuation`."""
+    """The margin after each outage.
+
+    The outages and `client` are given as to `contingency_analysis`, the rest as to `continuation`.
+    """
     require_network(net)
     listed = outage_list(net, branches, generators, outages)
     growth = direction(net, target, load_p_mw, load_q_mvar, gen_p_mw)
@@ -56,19 +62,18 @@ def outage_margins(
         solve_options(q_limits, tolerance),
         stop_rules("nose", vm_min_pu, max_loading, MAX_STEP, MAX_STEPS),
     )
-    intact = _core.outage_margins(
-        net._engine, np.zeros(2, np.int64), np.zeros(0, np.int64), growth, *settings, 1, None
-    )
+    intact = _trace(net, growth, settings, 1, OutageList(np.zeros(2, np.int64), np.zeros(0, np.int64)))
     curve_end(intact[3][0])
-    lambdas, load_growth, critical, end, split = _core.outage_margins(
-        net._engine,
-        listed.start,
-        listed.elements,
-        growth,
-        *settings,
-        thread_count(threads),
-        reporter(progress, len(listed)),
-    )
+    if client is None:
+        found = _trace(net, growth, settings, thread_count(threads), listed, progress)
+    else:
+        from gridlane.cluster.tasks import part_size, spread, task_threads
+
+        workers = task_threads(threads)
+        size = part_size(client, len(listed), least=workers, most=_TASK_VALUES // len(net.bus))
+        parts = spread(client, partial(_trace, net, growth, settings, workers), listed.split(size), progress)
+        found = tuple(np.concatenate(column) for column in zip(*parts, strict=True))
+    lambdas, load_growth, critical, end, split = found
     return OutageMargins(
         network=net,
         outages=listed,
@@ -78,6 +83,20 @@ def outage_margins(
         critical_bus=bus_numbers(net, critical),
         end=np.minimum(end, np.int8(CurveEnd.BASE_UNSOLVED)),
         islanded=split,
+    )
+
+
+def _trace(
+    net: Network,
+    growth: Direction,
+    settings: tuple[Any, Any],
+    threads: int,
+    listed: OutageList,
+    progress: Progress | None = None,
+) -> tuple[Any, ...]:
+    report = reporter(progress, len(listed))
+    return _core.outage_margins(
+        net._engine, listed.start, listed.elements, growth, *settings, threads, report
     )
 
 

@@ -1,7 +1,10 @@
 """Contingency analysis."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
-from typing import Literal
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -9,12 +12,18 @@ from gridlane import _core
 from gridlane._arguments import choice, count, reporter, thread_count
 from gridlane._types import Progress
 from gridlane.errors import InputError
-from gridlane.flow._options import MAX_ITERATIONS, TOLERANCE, QLimits, solve_options
+from gridlane.flow._options import MAX_ITERATIONS, TOLERANCE, QLimits, SolveOptions, solve_options
 from gridlane.flow._quantities import Summaries
 from gridlane.network.model import Network, require_network
-from gridlane.outages.lists import Elements, Outage, outage_list
+from gridlane.outages.lists import Elements, Outage, OutageList, outage_list
 from gridlane.outages.result import Contingencies
 from gridlane.status import Status
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_TASK_VALUES = 1 << 22  # outages times buses: about a second's work
+_LEAST_TASK_OUTAGES = 64  # each task also solves the base case
 
 
 def contingency_analysis(
@@ -31,6 +40,7 @@ def contingency_analysis(
     max_iterations: int = MAX_ITERATIONS,
     threads: int | None = None,
     progress: Progress | None = None,
+    client: Client | None = None,
 ) -> Contingencies:
     """Solve the network after each outage: by default, that of every branch in service.
 
@@ -41,6 +51,7 @@ def contingency_analysis(
         model: "dc" screens for overloads with the linear model, and gives no voltages' magnitudes or losses.
         keep_voltages: keep the (outages, buses) array of voltages.
         max_violations: how many violations to list per outage, the new and the worst first. All are counted.
+        client: spread the outages over this Dask cluster. `threads` is then per task, and 1 by default.
     """
     require_network(net)
     options = solve_options(q_limits, tolerance, max_iterations)
@@ -48,19 +59,17 @@ def contingency_analysis(
     if dc and q_limits:
         raise InputError("the DC model has no reactive power, so it cannot honour q_limits")
     listed = outage_list(net, branches, generators, outages)
-    voltage = np.empty((len(listed), len(net.bus)), np.complex128) if keep_voltages else None
-    base, (status, iterations, mismatch, in_lanes), summaries, split, lost, counts, violations = (
-        _core.contingency_analysis(
-            *(
-                net._engine,
-                listed.start,
-                listed.elements,
-                options,
-                dc,
-                count("max_violations", max_violations, least=0),
-            ),
-            *(voltage, thread_count(threads), reporter(progress, len(listed))),
-        )
+    settings = (options, dc, count("max_violations", max_violations, least=0), keep_voltages)
+    if client is None:
+        found = _solve(net, settings, thread_count(threads), listed, progress)
+    else:
+        from gridlane.cluster.tasks import part_size, spread, task_threads
+
+        size = part_size(client, len(listed), least=_LEAST_TASK_OUTAGES, most=_TASK_VALUES // len(net.bus))
+        job = partial(_solve, net, settings, task_threads(threads))
+        found = _joined(spread(client, job, listed.split(size), progress), size)
+    base, (status, iterations, mismatch, in_lanes), summaries, split, lost, counts, violations, voltage = (
+        found
     )
     return Contingencies(
         network=net,
@@ -79,4 +88,36 @@ def contingency_analysis(
         _summaries=Summaries(*summaries),
         _violations=violations,
         _in_lanes=in_lanes,
+    )
+
+
+def _solve(
+    net: Network,
+    settings: tuple[SolveOptions, bool, int, bool],
+    threads: int,
+    listed: OutageList,
+    progress: Progress | None = None,
+) -> tuple[Any, ...]:
+    """What the core finds, then the voltages."""
+    options, dc, most_violations, keep_voltages = settings
+    voltage = np.empty((len(listed), len(net.bus)), np.complex128) if keep_voltages else None
+    report = reporter(progress, len(listed))
+    found = _core.contingency_analysis(
+        net._engine, listed.start, listed.elements, options, dc, most_violations, voltage, threads, report
+    )
+    return *found, voltage
+
+
+def _joined(parts: list[tuple[Any, ...]], size: int) -> tuple[Any, ...]:
+    """One answer of `_solve` from those for consecutive lists of `size` outages."""
+    bases, verdicts, summaries, split, lost, counts, violations, voltages = zip(*parts, strict=True)
+    renumbered = [violations[0]]  # every part lists the base case's violations, as scenario -1
+    for index, found in enumerate(violations[1:], 1):
+        renumbered.append(found[found["scenario"] >= 0])
+        renumbered[-1]["scenario"] += index * size
+    return (
+        bases[0],
+        *([np.concatenate(column) for column in zip(*group, strict=True)] for group in (verdicts, summaries)),
+        *map(np.concatenate, (split, lost, counts, renumbered)),
+        None if voltages[0] is None else np.concatenate(voltages),
     )

@@ -50,6 +50,11 @@ class OutageList:
         elements = self.elements.tolist()
         return (_decoded(elements[first:last]) for first, last in pairwise(self.start.tolist()))
 
+    def split(self, size: int) -> list[OutageList]:
+        """Consecutive lists of `size` outages; at least one, even if it is empty."""
+        starts = (self.start[first : first + size + 1] for first in range(0, max(len(self), 1), size))
+        return [OutageList(start - start[0], self.elements[start[0] : start[-1]]) for start in starts]
+
 
 def _decoded(elements: list[int]) -> Outage:
     return Outage(tuple(e for e in elements if e >= 0), tuple(-1 - e for e in elements if e < 0))
