@@ -1,0 +1,53 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import gridlane as gl
+from gridlane._arguments import positive
+from gridlane.cli import options
+from gridlane.cli.output import finish, progress_bar
+
+
+def command(
+    case: options.Case,
+    out: Annotated[Path, typer.Option(help="The page to write.")] = Path("report.html"),
+    load_uncertainty: Annotated[
+        float, typer.Option(help="For the voltage bounds: the share by which loads may be off.")
+    ] = 0.1,
+    vm_min_pu: Annotated[
+        float, typer.Option(help="Place generation to lift buses under this voltage.")
+    ] = 0.95,
+    all_outages: Annotated[
+        bool, typer.Option("--all-outages", help="Try every branch, even in a large network.")
+    ] = False,
+    q_limits: options.QLimits = False,
+    distributed_slack: options.DistributedSlack = False,
+    inject_dclines: options.InjectDclines = False,
+    threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
+    as_json: options.Json = False,
+    plot: Annotated[Path | None, typer.Option(help="Draw the grid into a .png, .svg or .pdf file.")] = None,
+) -> None:
+    """Run every study that applies, and write one page that opens in any browser."""
+    from gridlane.report import study
+
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise gl.InputError(f"--out {out}: the report is a web page, so the name must end in .html")
+    if not out.parent.is_dir():
+        raise gl.InputError(f"--out {out}: there is no folder {out.parent}")
+    net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
+    with options.cluster_client(scheduler) as client, progress_bar("Studies") as progress:
+        report = study(
+            net,
+            q_limits=q_limits,
+            load_uncertainty=positive("--load-uncertainty", load_uncertainty),
+            vm_min_pu=positive("--vm-min-pu", vm_min_pu),
+            all_outages=all_outages,
+            threads=threads,
+            progress=progress,
+            client=client,
+        )
+    report.save(out)
+    typer.echo(f"Wrote {out}", err=as_json)
+    finish(report, solved=report.converged, as_json=as_json, out=None, plot=plot)

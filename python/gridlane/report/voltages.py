@@ -1,0 +1,192 @@
+"""How far can the voltages move, and what would improve them? Bounds, placement and dispatch."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gridlane.bounds import VoltageBounds, voltage_bounds
+from gridlane.flow import PowerFlow
+from gridlane.network import columns as col
+from gridlane.opf import optimal_power_flow
+from gridlane.opf.status import OpfStatus
+from gridlane.placement import place_generation
+from gridlane.placement.loop import round_unit_mw
+from gridlane.placement.result import ROUNDING_PU, Placement
+from gridlane.report.limits import loop_count, outside_limits, voltage_room
+from gridlane.report.section import (
+    TABLE_ROWS,
+    Section,
+    State,
+    Table,
+    amount,
+    bus_label,
+    counted,
+    per_unit,
+    percent,
+)
+
+_MOST_UNCERTAIN_LOADS = 50
+_ALL_SEARCHED_BUSES = 300
+_SEARCHED_BUSES = 30
+_MOST_PLACEMENT_VALUES = 50_000  # units times buses: each unit takes a PV curve
+_LEAST_UNITS, _MOST_UNITS = 3, 100
+_MOST_DISPATCHED_BUSES = 3000
+_RECOVERY_STEPS = 20
+
+
+def bounds_section(flow: PowerFlow, *, share: float, **options: Any) -> Section:
+    net = flow.network
+    size = np.where(flow.energized, np.hypot(net.load_p_mw, net.load_q_mvar), 0)
+    loads = np.argsort(-size, kind="stable")[: min(np.count_nonzero(size), _MOST_UNCERTAIN_LOADS)]
+    if not len(loads):
+        return Section("skipped", "There is no load whose forecast could be wrong.")
+    for name, load in (("p_mw", net.load_p_mw), ("q_mvar", net.load_q_mvar)):
+        options[name] = {int(net.bus_ids[row]): share * abs(load[row]) for row in loads if load[row]} or None
+
+    which = "every load is" if len(loads) == np.count_nonzero(size) else f"the {len(loads)} largest loads are"
+    premise = f"If {which} off by up to {100 * share:.3g}\u00a0%"
+    notes = [
+        f"{premise}, in MW and MVAr and each on its own, AC power flows search for the worst case of each bus."
+    ]
+    inside = flow.energized & ~outside_limits(flow)
+    if len(net.bus) > _ALL_SEARCHED_BUSES:
+        linear = voltage_bounds(net, ac=False, **options)
+        room = voltage_room(net, linear.linear_min_pu, linear.linear_max_pu)
+        moving = inside & (linear.linear_max_pu > linear.linear_min_pu)
+        searched = np.lexsort((room, ~moving, ~flow.energized))[: min(_SEARCHED_BUSES, flow.energized.sum())]
+        options["buses"] = net.bus_ids[searched]
+        notes.append(
+            f"Only the {len(searched)} buses that the linear bound takes nearest to a limit, or farthest across "
+            "one, were searched. The others have the linear bound alone."
+        )
+    bounds = voltage_bounds(net, **options)
+    if not bounds.converged:
+        return Section("trouble", f"{premise}, some cases have no solution ({bounds.status}).", bounds, notes)
+
+    low = np.where(bounds.watched, bounds.vm_min_pu, bounds.linear_min_pu)
+    high = np.where(bounds.watched, bounds.vm_max_pu, bounds.linear_max_pu)
+    room, swing = voltage_room(net, low, high), np.nanmax(np.maximum(high - flow.vm_pu, flow.vm_pu - low))
+    leaving = np.count_nonzero(inside & (room < -1e-6))
+    further = "further " if outside_limits(flow).any() else ""
+    outcome = (
+        counted(leaving, f"{further}bus can leave its", f"{further}buses can leave their")
+        if leaving
+        else f"no {further}bus leaves its"
+    )
+    finding = f"{premise}, voltages move by up to {swing:.2g} p.u., and {outcome} limits."
+    order = room.argsort(kind="stable")
+    table = _bounds_table(bounds, order[(bounds.watched & (high - low > 1e-9))[order]])
+    return Section("caution" if leaving else "good", finding, bounds, notes, [table], bounds.plot)
+
+
+def _bounds_table(bounds: VoltageBounds, order: Any) -> Table:
+    net = bounds.network
+    rows = [
+        {
+            "Bus": bus_label(net, row),
+            "Lowest, p.u.": f"{bounds.vm_min_pu[row]:.4f}",
+            "Forecast": f"{bounds.forecast.vm_pu[row]:.4f}",
+            "Highest": f"{bounds.vm_max_pu[row]:.4f}",
+            "Limits": f"{net.bus[row, col.VMIN]:.4g} to {net.bus[row, col.VMAX]:.4g}",
+        }
+        for row in order[:TABLE_ROWS]
+    ]
+    return Table("Of the voltages that move, those with the least room to a limit", rows)
+
+
+def placement_section(flow: PowerFlow, *, vm_min_pu: float, **options: Any) -> Section:
+    net, low = flow.network, np.count_nonzero(flow.vm_pu < vm_min_pu - ROUNDING_PU)
+    if not low:
+        return Section("skipped", f"No bus is under {vm_min_pu:g} p.u., so none needs support.")
+    unit_mw = round_unit_mw(net)
+    units = int(np.clip(_MOST_PLACEMENT_VALUES // len(net.bus), _LEAST_UNITS, _MOST_UNITS))
+    placed = place_generation(net, unit_mw=unit_mw, vm_min_pu=vm_min_pu, budget_mw=units * unit_mw, **options)
+
+    sites = np.flatnonzero(placed.after.dg_mw)
+    finding = f"{counted(low, 'bus is', 'buses are')} under the target of {vm_min_pu:g} p.u. "
+    added = f"Adding {amount(placed.total_mw)} MW at {counted(len(sites), 'bus', 'buses')}"
+    if placed.converged:
+        finding += (
+            f"{added} lifts {'it' if low == 1 else 'them all'}, and takes the losses from "
+            f"{amount(placed.before.loss_mw)} to {amount(placed.after.loss_mw)} MW."
+        )
+    else:
+        left = np.count_nonzero(placed.after.vm_pu < vm_min_pu - ROUNDING_PU)
+        outcome = f"{added} leaves {left:,} there" if len(sites) else "Nothing was placed"
+        finding += f"{outcome}: {placed.reason.rstrip('.')}."
+    notes = [
+        f"Units of {amount(unit_mw)} MW at unity power factor go to the weakest low bus, one at a time. "
+        f"The report places at most {units}; the command gridlane place has no such budget."
+    ]
+    tables = _placement_tables(placed) if len(sites) else ()
+    return Section("caution", finding, placed, notes, tables, placed.plot if len(sites) else None)
+
+
+def _placement_tables(placed: Placement) -> tuple[Table, Table]:
+    before, after = placed.before, placed.after
+    largest = np.argsort(-after.dg_mw, kind="stable")[: min(np.count_nonzero(after.dg_mw), TABLE_ROWS)]
+    sites = [
+        {
+            "Bus": bus_label(placed.network, row),
+            "Added, MW": amount(after.dg_mw[row]),
+            "Before, p.u.": per_unit(before.vm_pu[row]),
+            "After, p.u.": per_unit(after.vm_pu[row]),
+        }
+        for row in largest
+    ]
+    stages = [
+        {
+            "Case": name,
+            "Lowest, p.u.": f"{stage.min_vm_pu:.4f}",
+            "Losses, MW": amount(stage.loss_mw),
+            "Margin, MW": amount(stage.margin_mw),
+        }
+        for name, stage in (("Before", before), ("After", after), ("Split evenly", placed.even_split))
+        if stage is not None and stage.converged
+    ]
+    return Table("The largest sites", sites), Table(
+        "Against the same total, split among the low buses", stages
+    )
+
+
+def dispatch_section(flow: PowerFlow) -> Section:
+    net, alone = flow.network, "gridlane opf runs it all the same."
+    if loops := loop_count(flow):
+        meshed = (
+            f"The network is meshed ({counted(loops, 'loop')}), where the cone relaxation is seldom exact"
+        )
+        return Section("skipped", f"{meshed}; {alone}")
+    if len(net.bus) > _MOST_DISPATCHED_BUSES:
+        return Section("skipped", f"It is left out above {_MOST_DISPATCHED_BUSES:,} buses; {alone}")
+
+    best = optimal_power_flow(net, "loss", max_recovery_steps=_RECOVERY_STEPS)
+    notes = [
+        "A cone relaxation finds the generator outputs with the least loss within the file's limits, and an "
+        "AC power flow checks them. No generation is added."
+    ]
+    if not best.converged:
+        verdict, *details = (line.strip() for line in str(best).removeprefix(f"{net.name}: ").splitlines())
+        state: State = "trouble" if best.status is OpfStatus.INFEASIBLE else "unsolved"
+        notes += [" ".join(details[:1]) + " " + "; ".join(details[1:])] if details else []
+        return Section(state, f"{verdict[0].upper()}{verdict[1:]}.", best, notes)
+
+    proof = "a proven optimum" if best.exact else f"within {percent(best.gap)} of the least possible"
+    finding = f"The best dispatch loses {amount(best.loss_mw)} MW ({proof})"
+    if abs(best.loss_mw - flow.loss_mw) <= 1e-4 * abs(flow.loss_mw):
+        finding += ", the same as the present one."
+    else:
+        finding += f", against {amount(flow.loss_mw)} MW now." if flow.converged else "."
+    running = np.flatnonzero(net.gen_in_service)
+    rows = [
+        {
+            "Generator": f"{row} at bus {bus_label(net, net.gen_bus_rows[row])}",
+            "Now, MW": amount(flow.gen_p_mw[row]),
+            "Best, MW": amount(best.gen_p_mw[row]),
+            "Now, MVAr": amount(flow.gen_q_mvar[row]),
+            "Best, MVAr": amount(best.gen_q_mvar[row]),
+        }
+        for row in running[np.argsort(-best.gen_p_mw[running], kind="stable")][:TABLE_ROWS]
+    ]
+    return Section("good", finding, best, notes, [Table("The largest generators", rows)], best.plot)
