@@ -151,3 +151,13 @@ def test_a_scheduler_that_cannot_serve_is_bad_input(cli):
     assert status == 2
     assert "--scheduler nonsense://127.0.0.1" in err
     assert "needs --branches" in cli("margin", "case14", "--scheduler", "unused")[2]
+
+
+def test_the_report_takes_a_scheduler(client, cli, tmp_path):
+    before = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+    status, out, _ = cli(
+        "study", "case24_ieee_rts", "--out", tmp_path / "page.html", "--scheduler", client.scheduler.address
+    )
+    assert status == 0
+    assert "Of 38 branch outages, 7 break a limit" in out
+    assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _INK, _ALARM, _DEAD = "#1C2530", "#C1121F", "#D5D9DE"
 _VOLTAGE_COLOURS = ("#E8743B", "#F8C291", "#F7F7F2", "#A9D2EE", "#4A9BD4")
-_LOADING_COLOURS = ("#C3CBD4", "#8FA3B5", "#7B6FB0", "#5B1A78")
+_LOADING_COLOURS = ("#B3BDC8", "#8A9DB3", "#7B6FB0", "#5B1A78")
 _WIDTH, _KEY_HEIGHT = 11.0, 0.75  # inches
 _BORDER = 0.55  # branches
 _PARALLEL_GAP = 0.09
@@ -39,7 +39,7 @@ def size_inches(view: View) -> tuple[float, float]:
 
 def draw(flow: PowerFlow, view: View, ax: Axes) -> Figure:
     figure = cast("Figure", ax.figure)
-    diameter = float(np.clip(72 * 0.62 * _inches_per_branch(view), 8, 23))  # points
+    diameter = float(np.clip(72 * 0.56 * _inches_per_branch(view), 8, 23))  # points
     scales, keys = zip(_branches(flow, view, ax), _buses(flow, view, ax, diameter), strict=True)
 
     low, high = view.points.min(axis=0) - _BORDER, view.points.max(axis=0) + _BORDER
@@ -57,11 +57,12 @@ def draw(flow: PowerFlow, view: View, ax: Axes) -> Figure:
         bar.ax.tick_params(labelsize=8, length=2, color=GREY)
         bar.ax.locator_params(nbins=5)
         bar.ax.spines[:].set_visible(False)
+    handles = [*keys[1], *keys[0]]
     ax.legend(
-        handles=[*keys[1], *keys[0]],
+        handles=handles,
         loc="upper right",
         bbox_to_anchor=(1, 0),
-        ncols=3,
+        ncols=2 if len(handles) > 3 else 3,
         frameon=False,
         fontsize=8.5,
     )
@@ -116,6 +117,7 @@ def _buses(flow: PowerFlow, view: View, ax: Axes, diameter: float) -> tuple[Any,
             va="center",
             color=_INK,
             zorder=4,
+            in_layout=False,
         )
 
     keys = [_key("bus", marker="o"), _key("with a generator", marker="s")]

@@ -28,7 +28,7 @@ _WORRIES: dict[tuple[str, State], str] = {
     ("margin", "trouble"): "is close to voltage collapse",
     ("bounds", "trouble"): "may have no solution if loads miss their forecasts",
     ("bounds", "caution"): "can leave its voltage limits if loads miss their forecasts",
-    ("place", "caution"): "has low voltages",
+    ("place", "caution"): "has voltages under the target",
 }
 
 
@@ -60,7 +60,7 @@ class Report(Result):
         )
         if troubles := series(base_troubles(self._flow)):
             return f"The power flow solves, but {troubles}." + (
-                f" The network also {worries}." if worries else ""
+                f" Besides, the network {worries}." if worries else ""
             )
         if worries:
             return f"The network is within its limits as it stands, but it {worries}."

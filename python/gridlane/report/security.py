@@ -54,6 +54,8 @@ def flow_section(flow: PowerFlow) -> Section:
         finding += f"The heaviest loading is {percent(flow.loading[worst])}, on {branch_name(net, worst)}."
     else:
         finding += "No branch has a rating, so overloads cannot be judged."
+    if wide := np.count_nonzero((np.abs(net.bus[:, [col.VMIN, col.VMAX]] - 1) >= 0.3).any(axis=1)):
+        findings += (f"The plot leaves out the very wide limits of {counted(wide, 'bus', 'buses')}.",)
     state: State = "trouble" if base_troubles(flow) else "good"
     return Section(state, finding, flow, findings, (_bus_table(flow), _branch_table(flow)), flow.plot)
 
@@ -97,7 +99,11 @@ def _branch_table(flow: PowerFlow) -> Table:
         {
             "Branch": branch_name(net, row).removeprefix("branch "),
             **(
-                {"Flow, MVA": amount(flow.loading[row] * ratings[row]), "Rating, MVA": amount(ratings[row]), "Loading": percent(flow.loading[row])}
+                {
+                    "Flow, MVA": amount(flow.loading[row] * ratings[row]),
+                    "Rating, MVA": amount(ratings[row]),
+                    "Loading": percent(flow.loading[row]),
+                }
                 if rated
                 else {"Sent, MW": amount(flow.p_from_mw[row]), "Sent, MVAr": amount(flow.q_from_mvar[row])}
             ),
@@ -126,10 +132,10 @@ def outage_section(flow: PowerFlow, *, every: bool, **options: Any) -> Section:
     ]
     which = counted(len(result), "branch outage")
     if len(result) < len(branches):
-        which = f"the {len(result):,} outages tried"
+        which = f"the {len(result):,} outages tried (out of {len(branches):,})"
         notes.append(
-            f"Only the {len(result):,} branches that carry the most power were tried, of {len(branches):,} in "
-            "service. --all-outages tries every one."
+            f"Only the {len(result):,} branches that carry the most power were tried, "
+            f"of {len(branches):,} in service. --all-outages tries every one."
         )
     unsolved, violating = (~result.converged).sum(), result.converged & (result.new_violations > 0)
     cutting = (result.converged & ~result.secure & ~violating).sum()
@@ -155,7 +161,9 @@ def outage_section(flow: PowerFlow, *, every: bool, **options: Any) -> Section:
 
 def _plot_lost_load(result: Contingencies, ax: Axes) -> None:
     canvas(ax, title="", xlabel="Branch that is out (its buses)", ylabel="Load cut off (MW)")
-    rows = np.argsort(-result.lost_load_mw, kind="stable")[: min(np.count_nonzero(~result.secure), _MOST_BARS)]
+    rows = np.argsort(-result.lost_load_mw, kind="stable")[
+        : min(np.count_nonzero(~result.secure), _MOST_BARS)
+    ]
     ax.bar(range(len(rows)), result.lost_load_mw[rows], color=ORANGE)
     ends = [result.outages[row].describe(result.network).split()[-1].strip("()") for row in rows]
     ax.set_xticks(range(len(rows)), ends, rotation=60, fontsize=8)

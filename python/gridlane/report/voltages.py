@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gridlane._types import Ints
 from gridlane.bounds import VoltageBounds, voltage_bounds
 from gridlane.flow import PowerFlow
 from gridlane.network import columns as col
@@ -13,7 +14,7 @@ from gridlane.opf import optimal_power_flow
 from gridlane.opf.status import OpfStatus
 from gridlane.placement import place_generation
 from gridlane.placement.loop import round_unit_mw
-from gridlane.placement.result import ROUNDING_PU, Placement
+from gridlane.placement.result import ROUNDING_PU, Placement, PlacementEnd
 from gridlane.report.limits import loop_count, outside_limits, voltage_room
 from gridlane.report.section import (
     TABLE_ROWS,
@@ -30,7 +31,8 @@ from gridlane.report.section import (
 _MOST_UNCERTAIN_LOADS = 50
 _ALL_SEARCHED_BUSES = 300
 _SEARCHED_BUSES = 30
-_MOST_PLACEMENT_VALUES = 50_000  # units times buses: each unit takes a PV curve
+_MOST_PLACEMENT_VALUES = 150_000  # units times buses: each unit takes a PV curve
+_MOST_CANDIDATES = 200  # a step may take a power flow for each
 _LEAST_UNITS, _MOST_UNITS = 3, 100
 _MOST_DISPATCHED_BUSES = 3000
 _RECOVERY_STEPS = 20
@@ -48,7 +50,7 @@ def bounds_section(flow: PowerFlow, *, share: float, **options: Any) -> Section:
     which = "every load is" if len(loads) == np.count_nonzero(size) else f"the {len(loads)} largest loads are"
     premise = f"If {which} off by up to {100 * share:.3g}\u00a0%"
     notes = [
-        f"{premise}, in MW and MVAr and each on its own, AC power flows search for the worst case of each bus."
+        f"{premise}, in MW and MVAr and each on its own, AC power flows search for each bus's worst case."
     ]
     inside = flow.energized & ~outside_limits(flow)
     if len(net.bus) > _ALL_SEARCHED_BUSES:
@@ -58,8 +60,8 @@ def bounds_section(flow: PowerFlow, *, share: float, **options: Any) -> Section:
         searched = np.lexsort((room, ~moving, ~flow.energized))[: min(_SEARCHED_BUSES, flow.energized.sum())]
         options["buses"] = net.bus_ids[searched]
         notes.append(
-            f"Only the {len(searched)} buses that the linear bound takes nearest to a limit, or farthest across "
-            "one, were searched. The others have the linear bound alone."
+            f"Only the {len(searched)} buses that the linear bound takes nearest to a limit, "
+            "or farthest across one, were searched. The others have the linear bound alone."
         )
     bounds = voltage_bounds(net, **options)
     if not bounds.converged:
@@ -81,7 +83,7 @@ def bounds_section(flow: PowerFlow, *, share: float, **options: Any) -> Section:
     return Section("caution" if leaving else "good", finding, bounds, notes, [table], bounds.plot)
 
 
-def _bounds_table(bounds: VoltageBounds, order: Any) -> Table:
+def _bounds_table(bounds: VoltageBounds, order: Ints) -> Table:
     net = bounds.network
     rows = [
         {
@@ -102,6 +104,8 @@ def placement_section(flow: PowerFlow, *, vm_min_pu: float, **options: Any) -> S
         return Section("skipped", f"No bus is under {vm_min_pu:g} p.u., so none needs support.")
     unit_mw = round_unit_mw(net)
     units = int(np.clip(_MOST_PLACEMENT_VALUES // len(net.bus), _LEAST_UNITS, _MOST_UNITS))
+    if bounded := len(net.bus) > _MOST_CANDIDATES:
+        options["candidates"] = net.bus_ids[flow.vm_pu.argsort(kind="stable")[:_MOST_CANDIDATES]]
     placed = place_generation(net, unit_mw=unit_mw, vm_min_pu=vm_min_pu, budget_mw=units * unit_mw, **options)
 
     sites = np.flatnonzero(placed.after.dg_mw)
@@ -115,10 +119,14 @@ def placement_section(flow: PowerFlow, *, vm_min_pu: float, **options: Any) -> S
     else:
         left = np.count_nonzero(placed.after.vm_pu < vm_min_pu - ROUNDING_PU)
         outcome = f"{added} leaves {left:,} there" if len(sites) else "Nothing was placed"
-        finding += f"{outcome}: {placed.reason.rstrip('.')}."
+        spent = placed.end is PlacementEnd.BUDGET_SPENT
+        reason = f"the report stops at {units} units" if spent else placed.reason.rstrip(".")
+        finding += f"{outcome}: {reason}."
     notes = [
         f"Units of {amount(unit_mw)} MW at unity power factor go to the weakest low bus, one at a time. "
-        f"The report places at most {units}; the command gridlane place has no such budget."
+        f"The report places at most {units}"
+        + (f", among the {_MOST_CANDIDATES} lowest buses" if bounded else "")
+        + "; gridlane place can go further."
     ]
     tables = _placement_tables(placed) if len(sites) else ()
     return Section("caution", finding, placed, notes, tables, placed.plot if len(sites) else None)
@@ -152,7 +160,7 @@ def _placement_tables(placed: Placement) -> tuple[Table, Table]:
 
 
 def dispatch_section(flow: PowerFlow) -> Section:
-    net, alone = flow.network, "gridlane opf runs it all the same."
+    net, alone = flow.network, "the opf command will try it anyway."
     if loops := loop_count(flow):
         meshed = (
             f"The network is meshed ({counted(loops, 'loop')}), where the cone relaxation is seldom exact"
