@@ -1,5 +1,8 @@
 """Batches of Dask arrays."""
 
+# Much of Dask has no type annotations.
+# mypy: allow-untyped-calls
+
 from __future__ import annotations
 
 import math

@@ -1,5 +1,8 @@
 """One job on many parts, spread over the workers of a `distributed` client."""
 
+# Much of Dask has no type annotations.
+# mypy: allow-untyped-calls
+
 from __future__ import annotations
 
 import math

@@ -129,7 +129,8 @@ def power_flow_batch(
 
 def _any_lazy(given: Mapping[str, Any]) -> bool:
     # The class is absent while another thread is still importing its module.
-    return getattr(sys.modules["dask.array"], "Array", None) in map(type, given.values())
+    lazy: Any = getattr(sys.modules["dask.array"], "Array", ())
+    return any(isinstance(value, lazy) for value in given.values())
 
 
 def solve_block(net: Network, inputs: Mapping[str, Any], **options: Any) -> Block:

@@ -80,7 +80,8 @@ def _scale(colours: tuple[str, ...], low: float, high: float, missing: str) -> A
 def _key(label: str, **style: Any) -> Any:
     from matplotlib.lines import Line2D
 
-    return Line2D([], [], label=label, **{"linestyle": "", "ms": 8, "mfc": "white", "mec": _INK} | style)
+    usual: dict[str, Any] = {"linestyle": "", "ms": 8, "mfc": "white", "mec": _INK}
+    return Line2D([], [], label=label, **usual | style)
 
 
 def _buses(flow: PowerFlow, view: View, ax: Axes, diameter: float) -> tuple[Any, list[Any]]:
@@ -94,12 +95,13 @@ def _buses(flow: PowerFlow, view: View, ax: Axes, diameter: float) -> tuple[Any,
         alarm, reason = np.isin(net.bus_ids[view.buses], flow.diagnosis.worst_buses), "large mismatch"
     for shown, marker, size in ((~generating, "o", diameter), (generating, "s", 0.92 * diameter)):
         ax.scatter(
-            *view.points[shown].T,
+            view.points[shown, 0],
+            view.points[shown, 1],
             s=size**2,
             marker=marker,
             facecolors=scale.to_rgba(vm[shown]),
             edgecolors=np.where(alarm[shown], _ALARM, "#56616E").tolist(),
-            linewidths=np.where(alarm[shown], 2.4, 0.7),
+            linewidths=np.where(alarm[shown], 2.4, 0.7).tolist(),
             zorder=3,
             clip_on=False,
         )

@@ -91,7 +91,7 @@ def _feeder_layout(graph: Any, root: int) -> Floats:
     def place(bus: int, depth: int, lane: int) -> None:
         points[bus] = depth, lane
         first_used[lane] = min(first_used.get(lane, depth), depth)
-        for rank, child in enumerate(sorted(np.flatnonzero(parent == bus), key=lambda k: -reach[k])):
+        for rank, child in enumerate(sorted(np.flatnonzero(parent == bus).tolist(), key=lambda k: -reach[k])):
             if rank == 0:
                 place(child, depth + 1, lane)
                 continue

@@ -36,6 +36,7 @@ _MOST_CANDIDATES = 200  # a step may take a power flow for each
 _LEAST_UNITS, _MOST_UNITS = 3, 100
 _MOST_DISPATCHED_BUSES = 3000
 _RECOVERY_STEPS = 20
+_MOST_PLOTTED_BUSES = 600  # with more, a change at a few buses cannot be seen
 
 
 def bounds_section(flow: PowerFlow, *, share: float, **options: Any) -> Section:
@@ -80,7 +81,8 @@ def bounds_section(flow: PowerFlow, *, share: float, **options: Any) -> Section:
     finding = f"{premise}, voltages move by up to {swing:.2g} p.u., and {outcome} limits."
     order = room.argsort(kind="stable")
     table = _bounds_table(bounds, order[(bounds.watched & (high - low > 1e-9))[order]])
-    return Section("caution" if leaving else "good", finding, bounds, notes, [table], bounds.plot)
+    plot = bounds.plot if len(net.bus) <= _MOST_PLOTTED_BUSES else None
+    return Section("caution" if leaving else "good", finding, bounds, notes, [table], plot)
 
 
 def _bounds_table(bounds: VoltageBounds, order: Ints) -> Table:
@@ -129,7 +131,8 @@ def placement_section(flow: PowerFlow, *, vm_min_pu: float, **options: Any) -> S
         + "; gridlane place can go further."
     ]
     tables = _placement_tables(placed) if len(sites) else ()
-    return Section("caution", finding, placed, notes, tables, placed.plot if len(sites) else None)
+    plot = placed.plot if len(sites) and len(net.bus) <= _MOST_PLOTTED_BUSES else None
+    return Section("caution", finding, placed, notes, tables, plot)
 
 
 def _placement_tables(placed: Placement) -> tuple[Table, Table]:
