@@ -198,3 +198,11 @@ def test_bad_options_are_refused_and_write_nothing(cli, tmp_path, monkeypatch, o
     assert status == 2
     assert option in err
     assert not list(tmp_path.iterdir())
+
+
+def test_low_buses_are_named_even_where_placement_is_too_costly():
+    found = study(ring(3200), q_limits=True, vm_min_pu=0.995)
+    assert "place" not in found.results
+    assert states(found)["place"] == "caution"
+    assert "buses are under the target of 0.995" in finding(found, "place")
+    assert len(found.results["contingency"]) == 625

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 State: TypeAlias = Literal["good", "caution", "trouble", "unsolved", "skipped"]
 TABLE_ROWS = 10
+Q_LIMITS_COST = 10  # reactive limits make a study at least this many times slower on a large network
 
 
 class Table(NamedTuple):

@@ -17,6 +17,7 @@ from gridlane.outages import contingency_analysis
 from gridlane.outages.result import Contingencies
 from gridlane.report.limits import loop_count, outside_limits, overloaded, voltage_room
 from gridlane.report.section import (
+    Q_LIMITS_COST,
     TABLE_ROWS,
     Section,
     State,
@@ -123,7 +124,8 @@ def outage_section(flow: PowerFlow, *, every: bool, **options: Any) -> Section:
     net, branches = flow.network, _heaviest_first(flow)
     if not len(branches):
         return Section("skipped", "No branch is in service.")
-    most = len(branches) if every else max(int(_MOST_OUTAGE_VALUES / len(net.bus)), _LEAST_OUTAGES)
+    cost = len(net.bus) * (Q_LIMITS_COST if options["q_limits"] else 1)
+    most = len(branches) if every else max(int(_MOST_OUTAGE_VALUES / cost), _LEAST_OUTAGES)
     result = contingency_analysis(net, branches=np.sort(branches[:most]), **options)
 
     notes = [

@@ -17,6 +17,7 @@ from gridlane.placement.loop import round_unit_mw
 from gridlane.placement.result import ROUNDING_PU, Placement, PlacementEnd
 from gridlane.report.limits import loop_count, outside_limits, voltage_room
 from gridlane.report.section import (
+    Q_LIMITS_COST,
     TABLE_ROWS,
     Section,
     State,
@@ -33,7 +34,7 @@ _ALL_SEARCHED_BUSES = 300
 _SEARCHED_BUSES = 30
 _MOST_PLACEMENT_VALUES = 150_000  # units times buses: each unit takes a PV curve
 _MOST_CANDIDATES = 200  # a step may take a power flow for each
-_LEAST_UNITS, _MOST_UNITS = 3, 100
+_LEAST_UNITS, _MOST_UNITS = 5, 100
 _MOST_DISPATCHED_BUSES = 3000
 _RECOVERY_STEPS = 20
 _MOST_PLOTTED_BUSES = 600  # with more, a change at a few buses cannot be seen
@@ -105,13 +106,18 @@ def placement_section(flow: PowerFlow, *, vm_min_pu: float, **options: Any) -> S
     if not low:
         return Section("skipped", f"No bus is under {vm_min_pu:g} p.u., so none needs support.")
     unit_mw = round_unit_mw(net)
-    units = int(np.clip(_MOST_PLACEMENT_VALUES // len(net.bus), _LEAST_UNITS, _MOST_UNITS))
+    cost = len(net.bus) * (Q_LIMITS_COST if options["q_limits"] else 1)
+    units = min(_MOST_PLACEMENT_VALUES // cost, _MOST_UNITS)
+    finding = f"{counted(low, 'bus is', 'buses are')} under the target of {vm_min_pu:g} p.u. "
+    if units < _LEAST_UNITS:
+        return Section(
+            "caution", f"{finding}Placing generation takes long at this size; the place command does it."
+        )
     if bounded := len(net.bus) > _MOST_CANDIDATES:
         options["candidates"] = net.bus_ids[flow.vm_pu.argsort(kind="stable")[:_MOST_CANDIDATES]]
     placed = place_generation(net, unit_mw=unit_mw, vm_min_pu=vm_min_pu, budget_mw=units * unit_mw, **options)
 
     sites = np.flatnonzero(placed.after.dg_mw)
-    finding = f"{counted(low, 'bus is', 'buses are')} under the target of {vm_min_pu:g} p.u. "
     added = f"Adding {amount(placed.total_mw)} MW at {counted(len(sites), 'bus', 'buses')}"
     if placed.converged:
         finding += (
