@@ -1,0 +1,74 @@
+import numpy as np
+import pandas as pd
+import pytest
+from networks import edited, scaled
+from support import case, pypower_voltage, shared
+
+import gridlane as gl
+from gridlane.placement import PlacementEnd
+
+
+@pytest.fixture(scope="module")
+def stressed():
+    net = case("case24_ieee_rts")
+    net = edited(net, "bus", slice(10), slice(2, 4), net.bus[:10, 2:4] * 1587 / 1332)
+    return edited(edited(net, "gen", slice(None), 5, 1), "branch", net.branch[:, 8] != 0, 8, 1)
+
+
+def test_the_24_bus_study(stressed):
+    placed = gl.place_generation(stressed, unit_mw=50, vm_min_pu=0.95)
+    assert placed.buses.tolist() == [3, 3, 3, 9, 8]
+    assert (placed.converged, placed.total_mw) == (True, 250)
+    assert abs(pypower_voltage(placed.network)) == pytest.approx(placed.after.vm_pu, abs=1e-7)
+    assert placed.even_split.min_vm_pu == pytest.approx(0.946793321, abs=1e-7)  # from MATPOWER 8.1
+    assert gl.place_generation(stressed, unit_mw=50, rule="nose").buses.tolist() == [3, 3, 9, 3, 8]
+    trial = gl.place_generation(stressed, unit_mw=50, rule="trial")
+    assert trial.converged
+    assert trial.total_mw <= 250
+
+
+@pytest.mark.parametrize(("rule", "name"), [("tangent", "tangent_at_operating_point"), ("nose", "tangent_at_nose")])
+def test_every_step_matches_matpower(stressed, rule, name):
+    table = pd.read_csv(shared("reference/dg_placement_steps.csv"))
+    expected = table[table["rule"].str.startswith(name)]
+    placed = gl.place_generation(stressed, unit_mw=50, rule=rule)
+    weak = stressed.bus_rows([3, 4, 8, 9])
+    for stage, row in zip([*placed.stages, placed.even_split], expected.itertuples(), strict=True):
+        assert stage.vm_pu[weak] == pytest.approx([row.vm3, row.vm4, row.vm8, row.vm9], abs=1e-7)
+        assert (stage.loss_mw, stage.lambda_max) == pytest.approx((row.loss_mw, row.lambda_max), abs=1e-5)
+        score, within = (100 * stage.dvm_dp_pu_per_mw, 1e-8) if rule == "tangent" else (stage.weakness, 1e-3)
+        assert score[weak] == pytest.approx([row.tv3, row.tv4, row.tv8, row.tv9], abs=within)
+
+
+def test_candidates_caps_and_power_factor():
+    net = case("case33bw")
+    placed = gl.place_generation(net, unit_mw=0.1, power_factor=0.8, candidates=[6, 17, 32], max_per_bus_mw=0.3)
+    assert placed.converged
+    assert set(placed.buses) == {6, 17, 32}
+    assert placed.after.dg_mw.max() == pytest.approx(0.3)
+    assert placed.network.gen[1:, 2] == pytest.approx(0.75 * placed.network.gen[1:, 1])
+    assert abs(pypower_voltage(placed.network)).min() >= 0.95
+
+
+@pytest.mark.parametrize(
+    ("net", "options", "end", "words"),
+    [
+        (case("case33bw"), {"budget_mw": 0.3}, PlacementEnd.BUDGET_SPENT, "budget of 3"),
+        (case("case33bw"), {"candidates": [18], "max_per_bus_mw": 0.2}, PlacementEnd.NO_ROOM, "room"),
+        (case("case33bw"), {"candidates": [1]}, PlacementEnd.NO_GAIN, "no further unit"),
+        (case("case118"), {}, PlacementEnd.HELD_LOW, "hold bus 76"),
+        (scaled(case("case33bw"), 9), {}, PlacementEnd.BASE_UNSOLVED, "overloaded"),
+        (case("case14"), {}, PlacementEnd.LIMIT_MET, "0 MW placed"),
+    ],
+)
+def test_says_why_it_stops(net, options, end, words):
+    placed = gl.place_generation(net, unit_mw=0.1, **options)
+    assert placed.end == end
+    assert words in str(placed)
+    assert len(placed.table) == len(placed.buses) + 1
+
+
+@pytest.mark.parametrize("options", [{"unit_mw": -1}, {"power_factor": 1.2}, {"candidates": [99]}, {"rule": "x"}, {"vm_min_pu": np.nan}])
+def test_bad_arguments(options):
+    with pytest.raises(gl.InputError):
+        gl.place_generation(case("case33bw"), **({"unit_mw": 1} | options))

@@ -1,0 +1,102 @@
+"""Random networks, and a check of a solution that shares no code with the engine."""
+
+import numpy as np
+from pypower.makeYbus import makeYbus
+
+import gridlane as gl
+
+
+def random_network(seed, buses=None, *, loads=False, remote=False, shared_slack=False):
+    """Meshed, with spurs, parallel lines, taps, shifters, shunts, twin units and odd bus numbers."""
+    rng = np.random.default_rng(seed)
+    n = buses or int(rng.integers(6, 24))
+    ids = rng.permutation(5 * n)[:n] + 1
+    bus = np.tile([0, 1, 0, 0, 0, 0, 1, 1, 0, 110, 1, 1.06, 0.97], (n, 1)).astype(float)
+    bus[:, 0] = ids
+    bus[:, 2] = rng.uniform(0, 25, n) * (rng.random(n) < 0.8)
+    bus[:, 3] = bus[:, 2] * rng.uniform(-0.1, 0.5, n)
+    bus[:, 4:6] = rng.uniform([0, -5], [2, 10], (n, 2)) * (rng.random((n, 1)) < 0.2)
+    holding = rng.permutation(n)[: max(3, n // 4)]
+    bus[holding, 1], bus[holding[0], 1], bus[holding[0], 8] = 2, 3, rng.uniform(-20, 20)
+
+    at = np.r_[holding, holding[1], rng.choice(np.flatnonzero(bus[:, 1] == 1))]
+    gen = np.tile([0, 0, 2, 0, 0, 1, 100, 1, 200, 0], (len(at), 1)).astype(float)
+    gen[:, 0], gen[:, 5] = ids[at], rng.uniform(1.0, 1.03, n)[at]
+    gen[:, 1] = bus[:, 2].sum() / len(at) * rng.uniform(0.6, 1.2, len(at))
+    gen[:, 3], gen[:, 4] = rng.uniform(5, 40, len(at)), -rng.uniform(2, 20, len(at))
+
+    ends = [(k, rng.integers(max(0, k - 12), k)) for k in range(1, n)]
+    ends += [(k, rng.integers(max(0, k - 12), k)) for k in rng.integers(1, n, n // 2)]
+    ends = rng.permuted(np.array([*ends, ends[0], ends[n // 2]]), axis=1)
+    m = len(ends)
+    branch = np.tile([0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1, -360, 360], (m, 1)).astype(float)
+    branch[:, :2] = ids[ends]
+    branch[:, 2:6] = rng.uniform([0.002, 0.02, 0, 15], [0.02, 0.1, 0.03, 80], (m, 4))
+    branch[:, 8] = rng.uniform(0.97, 1.03, m) * (rng.random(m) < 0.25)
+    branch[:, 9] = rng.uniform(-3, 3, m) * (rng.random(m) < 0.15)
+
+    extras = {}
+    if loads:
+        extras["load_shares"] = rng.uniform(0, 0.5, (n, 4)) * (rng.random((n, 1)) < 0.7)
+    if remote:
+        extras["regulation"] = np.zeros((len(gen), 2))
+        targets = [b for pair in ends if holding[1] in pair for b in pair if bus[b, 1] == 1]
+        for unit in np.flatnonzero(np.isin(at, holding[1:3])) if targets else ():
+            extras["regulation"][unit] = ids[targets[0]], rng.uniform(1, 2)
+            gen[unit, 5] = 1.01
+    net = gl.Network(100, bus, gen, branch, name=f"random{seed}", **extras)
+    return net.with_distributed_slack() if shared_slack else net
+
+
+def with_injections(net, load_p_mw=None, load_q_mvar=None, gen_p_mw=None):
+    bus, gen = net.bus.copy(), net.gen.copy()
+    for table, column, values in ((bus, 2, load_p_mw), (bus, 3, load_q_mvar), (gen, 1, gen_p_mw)):
+        if values is not None:
+            table[:, column] = values
+    return net.replace(bus=bus, gen=gen)
+
+
+def scaled(net, factor):
+    return with_injections(net, factor * net.load_p_mw, factor * net.load_q_mvar, factor * net.gen_p_mw)
+
+
+def edited(net, table, row, column, value):
+    values = getattr(net, table).copy()
+    values[row, column] = value
+    return net.replace(**{table: values})
+
+
+def pypower_admittances(net):
+    bus, branch = net.bus.copy(), net.branch.copy()
+    bus[:, 0], branch[:, 0], branch[:, 1] = np.arange(len(bus)), net.from_bus_rows, net.to_bus_rows
+    return makeYbus(net.base_mva, bus, branch)[0]
+
+
+def drawn_mva(net, vm):
+    shares = np.zeros((len(vm), 4)) if net.load_shares is None else net.load_shares
+    factors = 1 + shares[:, :2] * (vm[:, None] - 1) + shares[:, 2:] * (vm[:, None] ** 2 - 1)
+    return net.load_p_mw * factors[:, 0] + 1j * net.load_q_mvar * factors[:, 1]
+
+
+def assert_balanced(flow):
+    """Every bus's generators cover its load and what flows out of it."""
+    net, voltage = flow.network, np.nan_to_num(flow.voltage)
+    generated = np.zeros(len(voltage), complex)
+    np.add.at(generated, net.gen_bus_rows, flow.gen_p_mw + 1j * flow.gen_q_mvar)
+    sent = voltage * np.conj(pypower_admittances(net) @ voltage) * net.base_mva
+    assert abs(generated - drawn_mva(net, abs(voltage)) - sent)[flow.energized].max() < 3e-8 * net.base_mva
+
+
+def assert_limits_hold(net, voltage, slack_mvar=1e-3):
+    """Each PV bus is at its set-point, or at a limit on the proper side of it."""
+    running = net.gen_in_service
+    q = (voltage * np.conj(pypower_admittances(net) @ voltage)).imag * net.base_mva + net.load_q_mvar
+    high, low = (np.bincount(net.gen_bus_rows[running], net.gen[running, c], len(q)) for c in (3, 4))
+    set_point = np.full(len(q), np.nan)
+    set_point[net.gen_bus_rows[running]] = net.gen[running, 5]
+    pv = (net.bus[:, 1] == 2) & np.isfinite(set_point)
+    above = (abs(voltage) - set_point)[pv]
+    q, high, low = q[pv], high[pv], low[pv]
+    assert np.all((q < high + slack_mvar) & (q > low - slack_mvar))
+    assert np.all((above > -1e-6) | (q > high - slack_mvar))
+    assert np.all((above < 1e-6) | (q < low + slack_mvar))
