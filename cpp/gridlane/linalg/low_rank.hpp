@@ -14,6 +14,7 @@
 
 #include "gridlane/linalg/lane_substitution.hpp"
 #include "gridlane/linalg/row_changes.hpp"
+#include "gridlane/linalg/tree_paths.hpp"
 
 GRIDLANE_BEGIN_TARGET
 
@@ -58,23 +59,17 @@ class LowRankUpdate {
 
  private:
   void find_paths(const Pattern& pattern, std::span<const RowChanges* const> lanes) {
-    place_.resize(pattern.size, -1);
-    for (const int bus : path_) place_[bus] = -1;
-    path_.clear();
+    paths_.clear();
     rank_ = 0;
-    const auto climb = [&](int bus) {
-      for (; bus >= 0 && place_[bus] < 0; bus = pattern.parent(bus)) {
-        place_[bus] = 0;
-        path_.push_back(bus);
-      }
-    };
     for (const RowChanges* changes : lanes) {
       if (!changes) continue;
       rank_ = std::max(rank_, changes->rank());
-      for (const auto& row : changes->rows) climb(row.bus);
-      for (const auto& entry : changes->entries) climb(entry.bus);
+      for (const auto& row : changes->rows) paths_.add(pattern, row.bus);
+      for (const auto& entry : changes->entries) paths_.add(pattern, entry.bus);
     }
-    std::sort(path_.begin(), path_.end());
+    paths_.sort();
+    path_ = paths_.buses();
+    place_.resize(pattern.size);
     for (int p = 0; p < std::ssize(path_); ++p) place_[path_[p]] = p * rank_;
   }
 
@@ -142,8 +137,9 @@ class LowRankUpdate {
   GRIDLANE_INLINE Real& capacitance(int i, int j) { return capacitance_[i * rank_ + j].value; }
 
   int rank_ = 0;
-  std::vector<int> path_;
-  std::vector<int> place_;  // of a bus's first column in w_ and r_, or -1
+  TreePaths paths_;
+  std::span<const int> path_;
+  std::vector<int> place_;  // of a bus's first column in w_ and r_
   std::vector<Two<Real>> w_, r_;
   std::vector<One<Real>> capacitance_, projected_, weights_;
 };

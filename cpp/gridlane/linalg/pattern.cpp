@@ -1,12 +1,12 @@
 #include "gridlane/linalg/pattern.hpp"
 
-#include <Eigen/OrderingMethods>
-#include <Eigen/SparseCore>
 #include <algorithm>
 #include <cstdint>
 #include <limits>
 #include <numeric>
 #include <stdexcept>
+
+#include "gridlane/linalg/ordering.hpp"
 
 namespace gridlane {
 namespace {
@@ -69,21 +69,6 @@ std::vector<int> inverse(const std::vector<int>& permutation) {
   return result;
 }
 
-std::vector<int> minimum_degree_order(const SparseRows& graph, int size) {
-  // Eigen's AMD wants the diagonal, and both triangles.
-  Eigen::SparseMatrix<signed char> matrix(size, size);
-  matrix.resizeNonZeros(graph.entries() + size);
-  std::fill_n(matrix.valuePtr(), graph.entries() + size, 1);
-  for (int i = 0; i < size; ++i) {
-    int* column = matrix.innerIndexPtr() + graph.start[i] + i;
-    *std::copy_n(graph.column.begin() + graph.start[i], graph.length(i), column) = i;
-    matrix.outerIndexPtr()[i + 1] = graph.start[i + 1] + i + 1;
-  }
-  Eigen::PermutationMatrix<Eigen::Dynamic, Eigen::Dynamic, int> permutation;
-  Eigen::internal::minimum_degree_ordering(matrix, permutation);
-  return {permutation.indices().data(), permutation.indices().data() + size};
-}
-
 // Calls visit(i, j) for every entry of the lower factor, row by row, and returns the elimination tree.
 template <class Visit>
 std::vector<int> walk_fill(const SparseRows& graph, int size, const Visit& visit) {
@@ -138,13 +123,16 @@ void stable_sort_by(std::vector<int>& order, const std::vector<int>& key) {
 }  // namespace
 
 int SparseRows::find(int row, int wanted) const {
-  const auto first = column.begin();
-  return static_cast<int>(std::lower_bound(first + start[row], first + start[row + 1], wanted) - first);
+  // A bisection without branches: on rows this short, the library's spends its time on wrong guesses.
+  int first = start[row];
+  for (int count = length(row); count > 1; count -= count / 2)
+    first += column[first + count / 2] <= wanted ? count / 2 : 0;
+  return first;
 }
 
 Pattern::Pattern(int buses, std::span<const std::pair<int, int>> edges) : size(buses) {
   const SparseRows graph = adjacency(size, edges);
-  const std::vector<int> by_degree = minimum_degree_order(graph, size);
+  const std::vector<int> by_degree = minimum_degree_order(graph);
   const SparseRows ordered = renumbered(graph, by_degree, inverse(by_degree));
 
   std::vector<int> left(size, 0);

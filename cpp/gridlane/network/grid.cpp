@@ -50,26 +50,26 @@ Bus read_bus(const CaseTables& tables, int row) {
           .vm_max = at(kVmax) > 0 ? at(kVmax) : kInfinity};
 }
 
-Branch read_branch(const CaseTables& tables, const Pattern& pattern, int row) {
+void read_branch(const CaseTables& tables, const Pattern& pattern, int row, Branch& branch) {
   const auto at = [&](int column) { return tables.branch(row, column); };
-  Branch branch{};
+
   branch.from = pattern.position[tables.from_bus[row]];
   branch.to = pattern.position[tables.to_bus[row]];
   branch.from_entry = branch.to_entry = -1;
   branch.rating = at(kRateA) > 0 ? at(kRateA) / tables.base_mva : kInfinity;
   branch.in_service = closed(tables, row);
-  if (!branch.in_service) return branch;
+  if (!branch.in_service) return;
 
   Complex impedance(at(kR), at(kX));
   if (squared(impedance) < kSmallestImpedance * kSmallestImpedance) impedance = {0, kSwitchReactance};
-  branch.series = std::conj(impedance) / squared(impedance);
+  branch.series = std::conj(impedance) * (1 / squared(impedance));
   branch.reactance = impedance.imag();
   branch.tap = at(kTap) == 0 ? 1 : std::abs(at(kTap));
   branch.shift = at(kShift) * kRadiansPerDegree + (at(kTap) < 0 ? std::numbers::pi : 0);
 
   const Complex inverse_ratio =
       branch.shift == 0 ? 1 / branch.tap : std::polar(1 / branch.tap, -branch.shift);
-  const double inverse_square = 1 / (branch.tap * branch.tap);
+  const double inverse_square = squared(inverse_ratio);
   Complex from_shunt(0, at(kB) / 2 * inverse_square);
   Complex to_shunt(0, at(kB) / 2);
   if (const Table& extra = tables.branch_shunts; extra.rows > 0) {
@@ -86,7 +86,6 @@ Branch read_branch(const CaseTables& tables, const Pattern& pattern, int row) {
     branch.from_entry = pattern.neighbours.find(branch.from, branch.to);
     branch.to_entry = pattern.neighbours.find(branch.to, branch.from);
   }
-  return branch;
 }
 
 Generator read_generator(const CaseTables& tables, const Pattern& pattern, int row) {
@@ -109,15 +108,15 @@ Generator read_generator(const CaseTables& tables, const Pattern& pattern, int r
 }  // namespace
 
 Grid::Grid(const CaseTables& tables) : base_mva(tables.base_mva), pattern(tables.bus.rows, edges(tables)) {
-  buses.reserve(size());
-  for (const int row : pattern.file_row) {
-    buses.push_back(read_bus(tables, row));
-    if (const Table& shares = tables.load_shares; shares.rows > 0) {
-      load_shares.push_back({{shares(row, 0), shares(row, 1)}, {shares(row, 2), shares(row, 3)}});
-    }
+  buses.resize(size());
+  for (int row = 0; row < size(); ++row) buses[pattern.position[row]] = read_bus(tables, row);
+  const Table& shares = tables.load_shares;
+  load_shares.resize(shares.rows);
+  for (int row = 0; row < shares.rows; ++row) {
+    load_shares[pattern.position[row]] = {{shares(row, 0), shares(row, 1)}, {shares(row, 2), shares(row, 3)}};
   }
-  branches.reserve(tables.branch.rows);
-  for (int row = 0; row < tables.branch.rows; ++row) branches.push_back(read_branch(tables, pattern, row));
+  branches.resize(tables.branch.rows);
+  for (int row = 0; row < tables.branch.rows; ++row) read_branch(tables, pattern, row, branches[row]);
   generators.reserve(tables.gen.rows);
   for (int row = 0; row < tables.gen.rows; ++row) generators.push_back(read_generator(tables, pattern, row));
 }

@@ -128,6 +128,14 @@ GRIDLANE_INLINE Square transposed(Square square) {
   return square;
 }
 
+// Into the second-level cache.
+template <class T>
+GRIDLANE_INLINE void prefetch(const T& object) {
+#pragma GCC unroll 4
+  for (std::size_t byte = 0; byte < sizeof object; byte += 64)
+    __builtin_prefetch(reinterpret_cast<const char*>(&object) + byte, 0, 2);
+}
+
 // While one lives, this thread flushes subnormal numbers to zero. Far from a disturbance, single-precision
 // steps underflow, and x86 processors take a hundred cycles over each subnormal.
 class FlushSubnormals {

@@ -13,7 +13,7 @@ namespace {
 constexpr double kBandWidth = 0.08;  // of the highest level
 constexpr std::size_t kLeastBandRows = 96;
 constexpr std::size_t kMostBands = 12;
-constexpr int kLevelSamples = 48;
+constexpr int kLevelSamples = 16;
 constexpr std::size_t kRowsInMean = 24;
 constexpr std::size_t kLeastLaneRows = 3;
 
@@ -25,7 +25,7 @@ struct Band {
 // The sum of a row's first few loads from four stretches of the bus table: a few cache lines tell the level.
 double sampled_sum(const double* row, int count) {
   if (!row) return 0;
-  const int run = std::min(kLevelSamples, count / 4 + 1);
+  const int run = std::min(kLevelSamples + count / 256, count / 4 + 1);
   double sum = 0;
   for (int first = 0; first < count; first += count / 4 + 1) {
     sum = std::reduce(row + first, row + std::min(first + run, count), sum);

@@ -1,5 +1,6 @@
 // The loops of a single power flow.
 #include <algorithm>
+#include <array>
 #include <cmath>
 
 #include "gridlane/parallel/target.hpp"
@@ -81,17 +82,31 @@ void assemble_jacobian(const Model& model, const Complex* voltage, BlockMatrix& 
 // With t = tan(angle / 2), the rotation is (1 + jt) / (1 - jt): of unit size whatever the error of t.
 void rotate_and_scale(std::span<Complex> voltage, const Pair* step, double length) {
   constexpr double kLargestForSeries = 0.5;
-  for (std::size_t i = 0; i < voltage.size(); ++i) {
-    const double angle = length * step[i][0];
-    const double square = angle * angle;
-    const double t = square < kLargestForSeries * kLargestForSeries
-                         ? angle * (0.5 + square * (1.0 / 24 + square * (1.0 / 240)))
-                         : std::tan(angle / 2);
-    const double sine = 2 * t / (1 + t * t);
-    const double growth = length * step[i][1];
-    const Pair v = pair(voltage[i]);
-    const Pair moved = v + ((growth - (1 + growth) * t * sine) * v + ((1 + growth) * sine) * times_j(v));
-    voltage[i] = {moved[0], moved[1]};
+  constexpr std::size_t kRun = 64;
+  std::array<double, kRun> tangents{};
+  for (std::size_t first = 0; first < voltage.size(); first += kRun) {
+    // Loops without branches, which the compiler turns into vector code.
+    const std::size_t count = std::min(kRun, voltage.size() - first);
+    const auto* __restrict steps = reinterpret_cast<const double*>(step + first);
+    auto* __restrict parts = reinterpret_cast<double*>(&voltage[first]);
+    std::int64_t large = 0;
+    for (std::size_t i = 0; i < count; ++i) {
+      const double angle = length * steps[2 * i];
+      const double square = angle * angle;
+      tangents[i] = angle * (0.5 + square * (1.0 / 24 + square * (1.0 / 240)));
+      large += square > kLargestForSeries * kLargestForSeries;
+    }
+    for (std::size_t i = 0; large > 0 && i < count; ++i) tangents[i] = std::tan(length * steps[2 * i] / 2);
+    for (std::size_t i = 0; i < count; ++i) {
+      const double t = tangents[i];
+      const double growth = length * steps[2 * i + 1];
+      const double across = 2 * (1 + growth) * t / (1 + t * t);
+      const double along = growth - t * across;
+      const double real = parts[2 * i];
+      const double imaginary = parts[2 * i + 1];
+      parts[2 * i] = real + (along * real - across * imaginary);
+      parts[2 * i + 1] = imaginary + (along * imaginary + across * real);
+    }
   }
 }
 

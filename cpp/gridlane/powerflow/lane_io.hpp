@@ -105,6 +105,7 @@ inline void write_lane_voltages(const Pattern& pattern, const Two<Wide>* voltage
                                 std::span<Complex* const> rows) {
   constexpr int kBuses = kHalfLanes / 2;  // complex numbers in one vector
   const int* const position = pattern.position.data();
+  constexpr int kAhead = 16;
   const int lanes = static_cast<int>(rows.size());
   int row = 0;
   for (; row + kBuses <= pattern.size; row += kBuses) {
@@ -112,6 +113,7 @@ inline void write_lane_voltages(const Pattern& pattern, const Two<Wide>* voltage
     Square high;
 #pragma GCC unroll 4
     for (int k = 0; k < kBuses; ++k) {
+      prefetch(voltage[position[std::min(row + k + kAhead, pattern.size - 1)]]);
       const Two<Wide>& v = voltage[position[row + k]];
       low.rows[2 * k] = v.first.low;
       low.rows[2 * k + 1] = v.second.low;

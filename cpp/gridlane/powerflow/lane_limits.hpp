@@ -8,10 +8,13 @@
 
 #include <algorithm>
 #include <array>
+#include <ranges>
 #include <vector>
 
 #include "gridlane/linalg/lane_substitution.hpp"
-#include "gridlane/linalg/small_dense.hpp"
+#include "gridlane/linalg/tree_paths.hpp"
+#include "gridlane/parallel/memory.hpp"
+#include "gridlane/powerflow/flips.hpp"
 #include "gridlane/powerflow/lane_solver.hpp"
 
 GRIDLANE_BEGIN_TARGET
@@ -29,7 +32,7 @@ class LaneLimits {
       sources_[s].at_lower = limit == Limit::kLower ? ~0U : 0;
       sources_[s].limited_in_anchor = limit != Limit::kNone ? ~0U : 0;
     }
-    for (Lane& lane : lanes_) lane.flipped.clear();
+    for (FlipSystem& lane : lanes_) lane.sources.clear();
   }
 
   // Takes note of a source's output and voltage gap. Returns the mismatch of its second equation.
@@ -78,8 +81,11 @@ class LaneLimits {
     while (first < std::ssize(sources_) && !flips(first)) ++first;
     if (first == std::ssize(sources_)) return;
 
-    std::copy_n(y, work_.size(), work_.data());
-    substitute_backward(anchor_->factors(), work_.data());
+    // Only the buses on the paths from flipped sources to the root matter, in both substitutions.
+    const FactorsOf<float>& factors = anchor_->factors();
+    const Triangle<float> upper(factors.pattern->upper, factors.upper);
+    for (const int bus : std::views::reverse(paths_.buses()))
+      work_[bus] = upper.reduce(bus, y[bus], work_.data());
     for (int s = first; s < std::ssize(sources_); ++s) {
       if (!flips(s)) continue;
       Floats unmet = mismatch(sources_[s]);
@@ -89,21 +95,23 @@ class LaneLimits {
       }
       sources_[s].unmet = unmet;
     }
-    std::fill(work_.begin(), work_.end(), Two<Floats>{});
+    for (const int bus : paths_.buses()) work_[bus] = Two<Floats>{};
     for (int l = 0; l < kLanes; ++l) {
-      Lane& lane = lanes_[l];
-      if (!(active >> l & 1) || lane.flipped.empty()) continue;
+      FlipSystem& lane = lanes_[l];
+      if (!(active >> l & 1) || lane.sources.empty()) continue;
       free_values_.clear();
-      for (const int s : lane.flipped) free_values_.push_back(sources_[s].unmet[l]);
-      lane.responses.solve(free_values_);
-      for (std::size_t k = 0; k < lane.flipped.size(); ++k) {
-        work_[model_.sources[lane.flipped[k]].bus].second[l] = static_cast<float>(free_values_[k]);
+      for (const int s : lane.sources) free_values_.push_back(sources_[s].unmet[l]);
+      lane.solve(free_values_);
+      for (std::size_t k = 0; k < lane.sources.size(); ++k) {
+        work_[model_.sources[lane.sources[k]].bus].second[l] = static_cast<float>(free_values_[k]);
       }
     }
-    substitute_forward(anchor_->factors(), work_.data());
-    for (std::size_t i = 0; i < work_.size(); ++i) {
-      y[i].first += work_[i].first;
-      y[i].second += work_[i].second;
+    for (const int bus : paths_.buses()) {
+      const Two<Floats> change = times(factors.inverse_pivot[bus], work_[bus]);
+      y[bus] = {y[bus].first + change.first, y[bus].second + change.second};
+      for (int k = upper.start[bus]; k < upper.start[bus + 1]; ++k) {
+        subtract_product(work_[upper.column[k]], factors.lower[factors.pattern->mirror[k]], change);
+      }
     }
   }
 
@@ -111,10 +119,6 @@ class LaneLimits {
   struct alignas(kVectorBytes) SourceLanes {
     Floats below_upper, below_lower, voltage_gap, unmet;
     LaneSet at_upper, at_lower, limited_in_anchor, dead;
-  };
-  struct Lane {
-    std::vector<int> flipped;
-    SmallDense responses;
   };
 
   GRIDLANE_INLINE static Floats mismatch(const SourceLanes& source) {
@@ -125,22 +129,21 @@ class LaneLimits {
 
   void factorize(LaneSet changed) {
     for (int l = 0; l < kLanes; ++l) {
-      if (changed >> l & 1) lanes_[l].flipped.clear();
+      if (changed >> l & 1) lanes_[l].sources.clear();
     }
+    paths_.clear();
     for (int s = 0; s < std::ssize(sources_); ++s) {
+      if (flipped(s) != 0) {
+        paths_.add(model_.grid->pattern, model_.sources[s].bus);
+        for (const SparseEntry& entry : anchor_->other_row(s)) paths_.add(model_.grid->pattern, entry.bus);
+      }
       for (LaneSet rest = flipped(s) & changed; rest != 0; rest &= rest - 1) {
-        lanes_[__builtin_ctz(rest)].flipped.push_back(s);
+        lanes_[__builtin_ctz(rest)].sources.push_back(s);
       }
     }
+    paths_.sort();
     for (int l = 0; l < kLanes; ++l) {
-      if (!(changed >> l & 1)) continue;
-      Lane& lane = lanes_[l];
-      auto entry = lane.responses.reset(static_cast<int>(lane.flipped.size())).begin();
-      for (const int cause : lane.flipped) {
-        const std::vector<float>& response = anchor_->response_to(cause);
-        for (const int effect : lane.flipped) *entry++ = response[effect];
-      }
-      lane.responses.factorize();
+      if (changed >> l & 1) lanes_[l].factorize(*anchor_);
     }
   }
 
@@ -148,8 +151,9 @@ class LaneLimits {
   SolveOptions options_;
   const Anchor* anchor_ = nullptr;
   std::vector<SourceLanes> sources_;
-  std::array<Lane, kLanes> lanes_;
-  std::vector<Two<Floats>> work_;
+  std::array<FlipSystem, kLanes> lanes_;
+  LaneArray<Two<Floats>> work_;
+  TreePaths paths_;
   std::vector<double> free_values_;
 };
 

@@ -49,11 +49,11 @@ struct LaneState {
 
   const Model& model;
   const Anchor* anchor = nullptr;
-  std::vector<Two<Wide>> voltage;
-  std::vector<Two<Wide>> specified, load;  // `load` only for voltage-dependent loads
-  std::vector<Two<Floats>> step;           // inv(L) mismatch between the sweeps, then inv(U) of that
-  std::vector<Two<Floats>> last;           // the former of the previous iteration
-  std::vector<Two<Floats>> withheld;       // the part of the previous step that was not taken
+  LaneArray<Two<Wide>> voltage;
+  LaneArray<Two<Wide>> specified, load;  // `load` only for voltage-dependent loads
+  LaneArray<Two<Floats>> step;           // inv(L) mismatch between the sweeps, then inv(U) of that
+  LaneArray<Two<Floats>> last;           // the former of the previous iteration
+  LaneArray<Two<Floats>> withheld;       // the part of the previous step that was not taken
   std::vector<Role> role;
   std::vector<int> patch_at;
   std::vector<Patch> patches;
@@ -82,7 +82,8 @@ GRIDLANE_INLINE Two<Wide> power_gap(const Two<Wide>& specified, const Two<Wide>&
 }
 
 // The right-hand side at a bus that is neither plain PQ nor plain PV.
-GRIDLANE_INLINE Two<Floats> unusual_mismatch(LaneState& state, int bus, Two<Wide> gap, Norms& norms) {
+[[gnu::noinline]] inline Two<Floats> unusual_mismatch(LaneState& state, int bus, Two<Wide> gap,
+                                                      Norms& norms) {
   const Model& model = state.model;
   const Role role = state.role[bus];
   const Two<Wide>& v = state.voltage[bus];
@@ -152,7 +153,7 @@ void sweep_forward(LaneState& state, int begin, int end, Norms& total) {
   Two<Floats>* const step = state.step.data();
   Two<Floats>* const last = state.last.data();
 
-  Norms norms = total;
+  Norms norms{};
   for (int i = begin; i < end; ++i) {
     Two<Wide> gap;
     if constexpr (kOwnInjections) {
@@ -172,8 +173,8 @@ void sweep_forward(LaneState& state, int begin, int end, Norms& total) {
     }
 
     Two<Floats> r;
-    if (role[i] & ~kMagnitudeHeld) {
-      r = unusual_mismatch(state, i, gap, norms);
+    if (role[i] & ~kMagnitudeHeld) [[unlikely]] {
+      r = unusual_mismatch(state, i, gap, total);
     } else {
       r = {narrow(gap.first), narrow(gap.second)};
       if (role[i] != 0) r.second = 0 * r.second + voltage_gap(voltage[i], model.set_point[i]);
@@ -189,7 +190,10 @@ void sweep_forward(LaneState& state, int begin, int end, Norms& total) {
     }
     step[i] = last[i] = y;
   }
-  total = norms;
+  total.plain = larger_size(total.plain, norms.plain);
+  total.squared += norms.squared;
+  total.change_times_value += norms.change_times_value;
+  total.change_squared += norms.change_squared;
 }
 
 // Anderson acceleration of depth one: of the chord step x, the part mix (x - the part withheld last time) is
@@ -201,8 +205,20 @@ void sweep_backward(LaneState& state, int begin, int end, Floats mix, Ints activ
   Two<Wide>* const voltage = state.voltage.data();
   Two<Floats>* const step = state.step.data();
   Two<Floats>* const withheld = state.withheld.data();
+  const Two<Floats>* const last = state.last.data();
+  const Two<Wide>* const specified = state.specified.data();
+  const bool streaming = factors.pattern->blocks.size() > 3;
+  constexpr int kAhead = 16;
 
   for (int i = end - 1; i >= begin; --i) {
+    if (streaming && i >= kAhead) {
+      // The forward sweep's own arrays are fetched now too, while this sweep has time to spare.
+      prefetch(voltage[i - kAhead]);
+      prefetch(step[i - kAhead]);
+      prefetch(withheld[i - kAhead]);
+      prefetch(last[i]);
+      if (specified) prefetch(specified[i]);
+    }
     const Two<Floats> x = upper.reduce(i, step[i], step);
     step[i] = x;
     Two<Floats> kept{};

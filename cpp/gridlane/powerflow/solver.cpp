@@ -15,6 +15,8 @@ constexpr int kLeastStartSteps = 2;
 constexpr double kLargestMagnitudeStep = 0.5;
 constexpr double kShortestStep = 1.0 / 64;
 constexpr double kNearlySolved = 1e-6;
+constexpr double kWildCurrent = 1e4;
+constexpr int kMostRescues = 3;
 constexpr int kMostLimitRounds = 100;
 constexpr int kFreeReleases = 2;  // after these, a source returns only once nothing else is due
 constexpr int kMostReleases = 6;
@@ -33,6 +35,19 @@ const LinearStart& PreparedModel::linear_start() const {
 const std::vector<Complex>& PreparedModel::stored() const {
   std::call_once(stored_made_, [this] { stored_ = stored_voltages(*this); });
   return stored_;
+}
+
+// Not if the file has no angles, or if its voltages disagree wildly across some small impedance.
+bool PreparedModel::stored_is_promising() const {
+  std::call_once(stored_judged_, [this] {
+    const std::vector<Complex>& voltage = stored();
+    stored_is_promising_ =
+        has_stored_solution(*this) && std::ranges::none_of(grid->branches, [&](const Branch& b) {
+          return b.in_service &&
+                 squared(b.ft * voltage[b.to] + b.ff * voltage[b.from]) > kWildCurrent * kWildCurrent;
+        });
+  });
+  return stored_is_promising_;
 }
 
 void Solver::pose(const PreparedModel& model, const Scenario& scenario) {
@@ -60,24 +75,30 @@ double Solver::lowest_voltage() const {
 
 Verdict Solver::solve(Start start, const SolveOptions& options) {
   if (const auto refused = refusal()) return *refused;
-  if (start == Start::kStored) return enforce_limits(options, from_stored(options));
-  if (start == Start::kFlat || !has_stored_solution(*model_))
-    return enforce_limits(options, from_flat(options));
-
-  const Verdict stored = from_stored(options);
-  const double lowest = lowest_voltage();
-  if (stored.converged() && lowest > kLowVoltage) return enforce_limits(options, stored);
-  State stored_end = equations.state;
-  Verdict flat = from_flat(options);
-  const bool better = stored.converged() ? flat.converged() && lowest_voltage() > lowest
-                                         : flat.converged() || flat.mismatch < stored.mismatch;
-  if (!better) {
-    equations.state = std::move(stored_end);
-    equations.evaluate();
+  const bool stored_first =
+      start == Start::kStored || (start == Start::kAuto && model_->stored_is_promising());
+  const auto attempt = [&](bool stored) { return stored ? from_stored(options) : from_flat(options); };
+  Verdict verdict = attempt(stored_first);
+  if (start == Start::kAuto && !(verdict.converged() && lowest_voltage() > kLowVoltage)) {
+    verdict = better_of(verdict, [&] { return attempt(!stored_first); });
   }
-  flat = {better ? flat.status : stored.status, flat.iterations + stored.iterations,
-          better ? flat.mismatch : stored.mismatch};
-  return enforce_limits(options, flat);
+  return enforce_limits(options, verdict);
+}
+
+// A solution beats none, a higher one a lower, and among failures the smaller mismatch wins.
+template <class Attempt>
+Verdict Solver::better_of(Verdict first, const Attempt& attempt) {
+  const double lowest = lowest_voltage();
+  State first_end = equations.state;
+  Verdict second = attempt();
+  first.iterations = second.iterations += first.iterations;
+  if (first.converged() ? second.converged() && lowest_voltage() > lowest
+                        : second.converged() || second.mismatch < first.mismatch) {
+    return second;
+  }
+  equations.state = std::move(first_end);
+  equations.evaluate();
+  return first;
 }
 
 Verdict Solver::solve_from(std::span<const Complex> voltage, const SolveOptions& options) {
@@ -106,32 +127,26 @@ Verdict Solver::from_stored(const SolveOptions& options) {
 // first steps may leap away. Plain Newton from flat is the second try.
 Verdict Solver::from_flat(const SolveOptions& options) {
   reset_controls();
-  Verdict first{.mismatch = kInfinity};
-  State first_end;
-  if (const LinearStart& start = model_->linear_start(); start.regular()) {
-    start.estimate(equations.injections, step_, equations.state.voltage);
-    Mismatch mismatch = equations.evaluate();
-    int steps = 1;
-    next_step_ = 0;
-    while (!model_->has_border() && !settled(mismatch, options) && steps < options.max_iterations) {
-      const bool held_back = start.correct(equations, step_);
-      const Mismatch before = mismatch;
-      if (!try_step(1, 1, mismatch)) break;
-      const bool slow = contraction(before, mismatch) > kStartContraction;
-      if (++steps > (held_back ? 2 * kLeastStartSteps : kLeastStartSteps) && slow) break;
-    }
-    first = iterate(options, mismatch, steps);
-    if (first.converged()) return first;
-    first_end = equations.state;
+  const auto from_plain_flat = [&] {
+    equations.state.voltage = flat_voltages(*model_);
+    reset_controls();
+    return newton(options);
+  };
+  const LinearStart& start = model_->linear_start();
+  if (!start.regular()) return from_plain_flat();
+  start.estimate(equations.injections, step_, equations.state.voltage);
+  Mismatch mismatch = equations.evaluate();
+  int steps = 1;
+  next_step_ = 0;
+  while (!model_->has_border() && !settled(mismatch, options) && steps < options.max_iterations) {
+    const bool held_back = start.correct(equations, step_);
+    const Mismatch before = mismatch;
+    if (!try_step(1, 1, mismatch)) break;
+    const bool slow = contraction(before, mismatch) > kStartContraction;
+    if (++steps > (held_back ? 2 * kLeastStartSteps : kLeastStartSteps) && slow) break;
   }
-  equations.state.voltage = flat_voltages(*model_);
-  reset_controls();
-  Verdict second = newton(options);
-  second.iterations += first.iterations;
-  if (second.converged() || !(first.mismatch < second.mismatch)) return second;
-  equations.state = std::move(first_end);
-  equations.evaluate();
-  return {first.status, second.iterations, first.mismatch};
+  const Verdict verdict = iterate(options, mismatch, steps);
+  return verdict.converged() ? verdict : better_of(verdict, from_plain_flat);
 }
 
 bool Solver::try_step(double length, double wanted_contraction, Mismatch& mismatch) {
@@ -212,9 +227,33 @@ Verdict Solver::iterate(const SolveOptions& options, Mismatch mismatch, int iter
   }
 }
 
+// A small unit may be unable to hold a distant bus at any output, so that only its limits give a solution.
+// Where the search without them has failed, the remote sources that it drove past a limit are put there.
+Verdict Solver::rescue_remote_sources(const SolveOptions& options, Verdict verdict) {
+  for (int round = 0; round < kMostRescues && !verdict.converged(); ++round) {
+    for (int s = 0; s < std::ssize(model_->sources); ++s) {
+      if (model_->sources[s].group < 0 || equations.state.limits[s] != Limit::kNone) continue;
+      if (const Headroom room = headroom(equations, s); room.distance < 0)
+        equations.state.limits[s] = room.next;
+    }
+    equations.state.shared.clear();
+    equations.prepare();
+    if (model_->stored_is_promising() || !model_->linear_start().regular()) {
+      equations.state.voltage = model_->stored();
+    } else {
+      model_->linear_start().estimate(equations.injections, step_, equations.state.voltage);
+    }
+    const Verdict next = newton(options);
+    verdict = {next.status, verdict.iterations + next.iterations, next.mismatch};
+  }
+  return verdict;
+}
+
 // All overdue sources switch at once. If that leaves no solution, only the most overdue of them do.
 Verdict Solver::enforce_limits(const SolveOptions& options, Verdict verdict) {
-  if (options.limits == ReactiveLimits::kIgnored || !verdict.converged()) return verdict;
+  if (options.limits == ReactiveLimits::kIgnored) return verdict;
+  if (!verdict.converged() && !model_->groups.empty()) verdict = rescue_remote_sources(options, verdict);
+  if (!verdict.converged()) return verdict;
   struct Due {
     int source;
     Headroom room;

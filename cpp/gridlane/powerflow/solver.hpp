@@ -54,9 +54,11 @@ class PreparedModel : public Model {
 
   [[nodiscard]] const LinearStart& linear_start() const;
   [[nodiscard]] const std::vector<Complex>& stored() const;
+  [[nodiscard]] bool stored_is_promising() const;
 
  private:
-  mutable std::once_flag linear_start_made_, stored_made_;
+  mutable std::once_flag linear_start_made_, stored_made_, stored_judged_;
+  mutable bool stored_is_promising_ = false;
   mutable std::optional<LinearStart> linear_start_;
   mutable std::vector<Complex> stored_;
 };
@@ -84,6 +86,9 @@ class Solver {
   void reset_controls();
   Verdict from_stored(const SolveOptions& options);
   Verdict from_flat(const SolveOptions& options);
+  template <class Attempt>
+  Verdict better_of(Verdict first, const Attempt& attempt);
+  Verdict rescue_remote_sources(const SolveOptions& options, Verdict verdict);
   Verdict newton(const SolveOptions& options);
   Verdict iterate(const SolveOptions& options, Mismatch mismatch, int iterations);
   Verdict enforce_limits(const SolveOptions& options, Verdict verdict);
