@@ -90,7 +90,8 @@ def limited_batch(net: gl.Network) -> Match | None:
     race(ours, loop)
     loop.seconds *= ROWS / sample
     first = {name: values[:sample] for name, values in scenarios.items()}
-    remark = f"solved {solved_rows(ours.answer)}; voltages differ by {np.nanmax(abs(ours.answer[:sample] - loop.answer)):.0e}"
+    gap = np.nanmax(abs(ours.answer[:sample] - loop.answer))
+    remark = f"solved {solved_rows(ours.answer)}; voltages differ by {gap:.0e}"
     return Match(
         ours, loop, (residual(net, ours.answer, **scenarios), residual(net, loop.answer, **first)), remark
     )

@@ -1,4 +1,4 @@
-"""lightsim2grid at its best settings. Each function prepares off the clock and returns the call to be timed."""
+"""lightsim2grid at its best settings. Each function prepares off the clock and returns the call to time."""
 
 from collections.abc import Callable
 from typing import Any

@@ -71,10 +71,14 @@ def floats(name: str, value: Any) -> Floats:
         raise InputError(f"{name} must be an array of real numbers ({error})") from None
 
 
+def unrolled(value: Any) -> Any:
+    """Sets, views and generators as lists, which NumPy can read."""
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, np.ndarray | str) else value
+
+
 def rows(element: str, value: Any, total: int) -> Ints:
     """0-based rows of the branch or generator table, as a flat array."""
-    if isinstance(value, Iterable) and not isinstance(value, np.ndarray | str):
-        value = list(value)
+    value = unrolled(value)
     if isinstance(value, np.ndarray) and value.dtype == np.bool_:
         raise InputError(f"give {element} rows, not a mask: np.flatnonzero(mask) converts it")
     numbers = np.atleast_1d(floats(f"the list of {element} rows", value))

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from networks import edited, random_network, with_injections
-from support import case
 
 import gridlane as gl
+from networks import edited, random_network, with_injections
+from support import case
 
 
 def loads(net, rows, spread=0.1, seed=0):
@@ -121,17 +121,28 @@ def misaligned(array):
 
 @pytest.mark.parametrize(
     "reshape",
-    [np.asfortranarray, misaligned, np.ndarray.tolist, lambda p: p.astype(">f8"), lambda p: p.astype(int), lambda p: np.repeat(p[::-1], 2, axis=1)[::-1, ::2]],
+    [
+        np.asfortranarray,
+        misaligned,
+        np.ndarray.tolist,
+        lambda p: p.astype(">f8"),
+        lambda p: p.astype(int),
+        lambda p: np.repeat(p[::-1], 2, axis=1)[::-1, ::2],
+    ],
 )
 def test_any_layout_of_array(reshape):
     net = case("case14")
     p = loads(net, 20)["load_p_mw"].round()
-    assert np.array_equal(gl.power_flow_batch(net, load_p_mw=reshape(p)).voltage, gl.power_flow_batch(net, load_p_mw=p).voltage)
+    assert np.array_equal(
+        gl.power_flow_batch(net, load_p_mw=reshape(p)).voltage, gl.power_flow_batch(net, load_p_mw=p).voltage
+    )
 
 
 def test_one_row_serves_all_and_no_rows_is_no_error():
     net = case("case14")
-    batch = gl.power_flow_batch(net, load_p_mw=np.broadcast_to(net.load_p_mw, (9, 14)), load_q_mvar=net.load_q_mvar)
+    batch = gl.power_flow_batch(
+        net, load_p_mw=np.broadcast_to(net.load_p_mw, (9, 14)), load_q_mvar=net.load_q_mvar
+    )
     assert batch.voltage == pytest.approx(np.tile(gl.power_flow(net).voltage, (9, 1)))
     empty = gl.power_flow_batch(net, load_p_mw=np.empty((0, 14)))
     assert empty.voltage.shape == (0, 14)

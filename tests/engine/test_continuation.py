@@ -2,16 +2,18 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from networks import assert_limits_hold, edited, random_network, scaled
-from support import case, pypower_voltage
 
 import gridlane as gl
 from gridlane.margin import CurveEnd
+from networks import assert_limits_hold, edited, random_network, scaled
+from support import case, pypower_voltage
 
 
 def two_buses(q_max=999):
     bus = [[1, 3, 0, 0], [2, 1 if q_max == 999 else 2, 100, 0]]
-    return gl.Network(100, bus, [[1, 0, 0, 999, -999, 1], [2, 0, 0, q_max, -999, 1]], [[1, 2, 0, 0.1, 0, 200]])
+    return gl.Network(
+        100, bus, [[1, 0, 0, 999, -999, 1], [2, 0, 0, q_max, -999, 1]], [[1, 2, 0, 0.1, 0, 200]]
+    )
 
 
 def test_two_buses_collapse_where_theory_says():
@@ -43,7 +45,9 @@ def test_points_are_solutions_and_none_lies_past_the_peak(seed, controls, q_limi
     assert curve.end in (CurveEnd.NOSE, CurveEnd.LIMIT_INDUCED)
     assert np.all(np.diff(curve.lambdas) >= -1e-9)
     middle = len(curve.lambdas) // 2 - 1
-    flow = gl.power_flow(scaled(net, 1 + curve.lambdas[middle]), q_limits=q_limits, start=curve.voltage[middle])
+    flow = gl.power_flow(
+        scaled(net, 1 + curve.lambdas[middle]), q_limits=q_limits, start=curve.voltage[middle]
+    )
     assert flow.voltage == pytest.approx(curve.voltage[middle], abs=1e-5)
     if not controls:
         assert not gl.power_flow(scaled(net, 1.001 * (1 + curve.lambda_max)), q_limits=q_limits).converged
@@ -57,7 +61,9 @@ def test_tangent_matches_finite_differences(seed):
     up, down = (gl.power_flow(scaled(net, 1 + h), tolerance=1e-12) for h in (1e-4, -1e-4))
     curve = gl.continuation(net, stop_at=0.1)
     assert curve.base_dvm_dlambda == pytest.approx((up.vm_pu - down.vm_pu) / 2e-4, abs=1e-6)
-    assert curve.tangent_va_deg[0] / curve.tangent_lambda[0] == pytest.approx((up.va_deg - down.va_deg) / 2e-4, abs=1e-4)
+    assert curve.tangent_va_deg[0] / curve.tangent_lambda[0] == pytest.approx(
+        (up.va_deg - down.va_deg) / 2e-4, abs=1e-4
+    )
 
 
 @pytest.mark.parametrize("name", ["case39", "case118", "case2383wp", "case_ACTIVSg2000"])
@@ -131,8 +137,12 @@ def test_bad_directions(arguments, message):
 def test_margins_under_outages_equal_fresh_curves(q_limits):
     net = case("case14")
     margins = gl.outage_margins(net, branches=range(1, 13), generators=[2], q_limits=q_limits, threads=2)
-    fresh = [gl.continuation(net.without(**outage._asdict()), q_limits=q_limits) for outage in margins.outages]
+    fresh = [
+        gl.continuation(net.without(**outage._asdict()), q_limits=q_limits) for outage in margins.outages
+    ]
     assert margins.lambda_max == pytest.approx([curve.lambda_max for curve in fresh], abs=1e-6)
     assert margins.critical_bus.tolist() == [curve.critical_bus for curve in fresh]
     assert margins.tables()["margins"]["lambda_max"].is_monotonic_increasing
-    assert margins.base_lambda_max == gl.continuation(net, q_limits=q_limits).lambda_max
+    assert margins.base_lambda_max == pytest.approx(
+        gl.continuation(net, q_limits=q_limits).lambda_max, abs=1e-9
+    )

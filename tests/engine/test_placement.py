@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from networks import edited, scaled
-from support import case, pypower_voltage, shared
 
 import gridlane as gl
 from gridlane.placement import PlacementEnd
+from networks import edited, scaled
+from support import case, pypower_voltage, shared
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +27,9 @@ def test_the_24_bus_study(stressed):
     assert trial.total_mw <= 250
 
 
-@pytest.mark.parametrize(("rule", "name"), [("tangent", "tangent_at_operating_point"), ("nose", "tangent_at_nose")])
+@pytest.mark.parametrize(
+    ("rule", "name"), [("tangent", "tangent_at_operating_point"), ("nose", "tangent_at_nose")]
+)
 def test_every_step_matches_matpower(stressed, rule, name):
     table = pd.read_csv(shared("reference/dg_placement_steps.csv"))
     expected = table[table["rule"].str.startswith(name)]
@@ -42,7 +44,9 @@ def test_every_step_matches_matpower(stressed, rule, name):
 
 def test_candidates_caps_and_power_factor():
     net = case("case33bw")
-    placed = gl.place_generation(net, unit_mw=0.1, power_factor=0.8, candidates=[6, 17, 32], max_per_bus_mw=0.3)
+    placed = gl.place_generation(
+        net, unit_mw=0.1, power_factor=0.8, candidates=[6, 17, 32], max_per_bus_mw=0.3
+    )
     assert placed.converged
     assert set(placed.buses) == {6, 17, 32}
     assert placed.after.dg_mw.max() == pytest.approx(0.3)
@@ -68,7 +72,10 @@ def test_says_why_it_stops(net, options, end, words):
     assert len(placed.table) == len(placed.buses) + 1
 
 
-@pytest.mark.parametrize("options", [{"unit_mw": -1}, {"power_factor": 1.2}, {"candidates": [99]}, {"rule": "x"}, {"vm_min_pu": np.nan}])
+@pytest.mark.parametrize(
+    "options",
+    [{"unit_mw": -1}, {"power_factor": 1.2}, {"candidates": [99]}, {"rule": "x"}, {"vm_min_pu": np.nan}],
+)
 def test_bad_arguments(options):
     with pytest.raises(gl.InputError):
         gl.place_generation(case("case33bw"), **({"unit_mw": 1} | options))

@@ -4,10 +4,18 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from networks import assert_balanced, assert_limits_hold, drawn_mva, edited, pypower_admittances, random_network, scaled
-from support import case, pypower_flow, pypower_voltage
 
 import gridlane as gl
+from networks import (
+    assert_balanced,
+    assert_limits_hold,
+    drawn_mva,
+    edited,
+    pypower_admittances,
+    random_network,
+    scaled,
+)
+from support import case, pypower_flow, pypower_voltage
 
 seeds = st.integers(0, 10**6)
 
@@ -55,7 +63,10 @@ def test_slack_is_limited_only_on_request():
     assert_balanced(limited)
 
 
-@pytest.mark.parametrize("ranges", [[(-np.inf, np.inf), (0, 2)], [(0, np.inf), (5, 5)], [(-9, 60), (1, 1)], [(-np.inf, 3), (-4, np.inf)]])
+@pytest.mark.parametrize(
+    "ranges",
+    [[(-np.inf, np.inf), (0, 2)], [(0, np.inf), (5, 5)], [(-9, 60), (1, 1)], [(-np.inf, 3), (-4, np.inf)]],
+)
 def test_units_on_one_bus_stay_within_their_ranges(ranges):
     net = case("case14")
     gen = np.vstack([net.gen, net.gen[1]])
@@ -81,14 +92,16 @@ def test_controls_compose(seed, loads, remote, shared_slack, q_limits):
         if len(free):
             assert vm == pytest.approx(1.01, abs=1e-7)
             at = net.gen_bus_rows[free]
-            per_weight = np.bincount(at, flow.gen_q_mvar[free])[at] / np.bincount(at, net.regulation[free, 1])[at]
+            per_weight = (
+                np.bincount(at, flow.gen_q_mvar[free])[at] / np.bincount(at, net.regulation[free, 1])[at]
+            )
             assert np.ptp(per_weight) < 1e-5
         else:
             assert np.all(flow.gen_q_limit[units] == np.sign(1.01 - vm))
 
 
 def test_many_remote_regulators_take_the_pivoting_solver():
-    net = case("case1354pegase")
+    net = case("case2869pegase")
     plain = gl.power_flow(net)
     degree = np.bincount(np.r_[net.from_bus_rows, net.to_bus_rows])
     gen, regulation, taken = net.gen.copy(), np.zeros((len(net.gen), 2)), set()
@@ -140,7 +153,9 @@ def test_large_phase_shifts_solve_from_flat(shifts):
 def test_flat_takes_nothing_from_the_stored_voltages():
     net = case("case14")
     spoilt = edited(edited(net, "bus", slice(1, None), 8, 170), "bus", slice(None), 7, 0.1)
-    assert np.array_equal(gl.power_flow(spoilt, start="flat").voltage, gl.power_flow(net, start="flat").voltage)
+    assert np.array_equal(
+        gl.power_flow(spoilt, start="flat").voltage, gl.power_flow(net, start="flat").voltage
+    )
     assert gl.power_flow(spoilt).voltage == pytest.approx(pypower_voltage(net), abs=1e-7)
 
 
@@ -163,7 +178,9 @@ def test_reference_without_a_generator_passes_to_the_first_pv_bus():
     assert flow.voltage == pytest.approx(pypower_voltage(net), abs=1e-7)
 
 
-@pytest.mark.parametrize("change", [{"table": "gen", "column": 7, "value": 0}, {"table": "bus", "column": 1, "value": 4}])
+@pytest.mark.parametrize(
+    "change", [{"table": "gen", "column": 7, "value": 0}, {"table": "bus", "column": 1, "value": 4}]
+)
 def test_no_source_is_a_status(change):
     flow = gl.power_flow(edited(case("case14"), row=slice(None), **change))
     assert flow.status == gl.Status.NO_SOURCE
@@ -206,7 +223,9 @@ def test_matrices_are_labelled_and_match_finite_differences():
         state[quantity][net.bus_rows(bus)] += change
         v = state["vm"] * np.exp(1j * state["va"])
         s = v * np.conj(pypower_admittances(net) @ v) + drawn_mva(net, state["vm"]) / net.base_mva
-        return np.array([(s.real if kind == "p" else s.imag)[net.bus_rows(at)[0]] for kind, at in jacobian.rows])
+        return np.array(
+            [(s.real if kind == "p" else s.imag)[net.bus_rows(at)[0]] for kind, at in jacobian.rows]
+        )
 
     expected = [(powers(*label, 1e-6) - powers(*label, -1e-6)) / 2e-6 for label in jacobian.columns]
     assert jacobian.matrix.toarray() == pytest.approx(np.transpose(expected), abs=1e-6)

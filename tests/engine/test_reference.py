@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from networks import assert_limits_hold
-from support import SHARED, case, shared
 
 import gridlane as gl
+from networks import assert_limits_hold
+from support import SHARED, case, shared
 
 CASES = sorted(path.name.split(".")[0] for path in (SHARED / "reference/pf").glob("*.csv*"))
 

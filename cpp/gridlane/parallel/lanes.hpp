@@ -92,6 +92,14 @@ GRIDLANE_INLINE Ints members(LaneSet lanes) {
   return (bits & static_cast<std::int32_t>(lanes)) != 0;
 }
 
+GRIDLANE_INLINE float sum_of_lanes(Floats x) {
+  using Four = float __attribute__((vector_size(16)));
+  Four sum{};
+  for (int first = 0; first < kLanes; first += 4)
+    sum += Four{x[first], x[first + 1], x[first + 2], x[first + 3]};
+  return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+}
+
 // max(largest, |x|). It compares bit patterns, where NaN ranks highest; a floating-point maximum drops NaN.
 GRIDLANE_INLINE Floats larger_size(Floats largest, Floats x) {
   const Ints size = Ints(x) & std::numeric_limits<std::int32_t>::max();

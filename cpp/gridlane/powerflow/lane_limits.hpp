@@ -8,13 +8,14 @@
 
 #include <algorithm>
 #include <array>
-#include <ranges>
+#include <bit>
+
 #include <vector>
 
 #include "gridlane/linalg/lane_substitution.hpp"
 #include "gridlane/linalg/tree_paths.hpp"
 #include "gridlane/parallel/memory.hpp"
-#include "gridlane/powerflow/flips.hpp"
+#include "gridlane/powerflow/lane_flips.hpp"
 #include "gridlane/powerflow/lane_solver.hpp"
 
 GRIDLANE_BEGIN_TARGET
@@ -32,7 +33,7 @@ class LaneLimits {
       sources_[s].at_lower = limit == Limit::kLower ? ~0U : 0;
       sources_[s].limited_in_anchor = limit != Limit::kNone ? ~0U : 0;
     }
-    for (FlipSystem& lane : lanes_) lane.sources.clear();
+    for (FlipSystem& lane : lanes_) lane.clear();
   }
 
   // Takes note of a source's output and voltage gap. Returns the mismatch of its second equation.
@@ -68,9 +69,16 @@ class LaneLimits {
       if (data.q_min == data.q_max) returning = 0;
       source.at_upper = (source.at_upper | to_upper) & ~returning;
       source.at_lower = (source.at_lower | to_lower) & ~returning;
-      changed |= to_upper | to_lower | returning;
+      const LaneSet switched = to_upper | to_lower | returning;
+      for (LaneSet rest = switched; rest != 0; rest &= rest - 1) due_[std::countr_zero(rest)].push_back(s);
+      changed |= switched;
     }
-    if (changed != 0) factorize(changed);
+    // Lane by lane, while each one's matrix is in cache.
+    for (int l = 0; l < kLanes; ++l) {
+      for (const int s : due_[l]) lanes_[l].toggle(*anchor_, s);
+      due_[l].clear();
+    }
+    if (changed != 0) find_paths(lanes);
     return changed;
   }
 
@@ -84,8 +92,8 @@ class LaneLimits {
     // Only the buses on the paths from flipped sources to the root matter, in both substitutions.
     const FactorsOf<float>& factors = anchor_->factors();
     const Triangle<float> upper(factors.pattern->upper, factors.upper);
-    for (const int bus : std::views::reverse(paths_.buses()))
-      work_[bus] = upper.reduce(bus, y[bus], work_.data());
+    for (auto bus = paths_.buses().rbegin(); bus != paths_.buses().rend(); ++bus)
+      work_[*bus] = upper.reduce(*bus, y[*bus], work_.data());
     for (int s = first; s < std::ssize(sources_); ++s) {
       if (!flips(s)) continue;
       Floats unmet = mismatch(sources_[s]);
@@ -98,12 +106,11 @@ class LaneLimits {
     for (const int bus : paths_.buses()) work_[bus] = Two<Floats>{};
     for (int l = 0; l < kLanes; ++l) {
       FlipSystem& lane = lanes_[l];
-      if (!(active >> l & 1) || lane.sources.empty()) continue;
-      free_values_.clear();
-      for (const int s : lane.sources) free_values_.push_back(sources_[s].unmet[l]);
-      lane.solve(free_values_);
-      for (std::size_t k = 0; k < lane.sources.size(); ++k) {
-        work_[model_.sources[lane.sources[k]].bus].second[l] = static_cast<float>(free_values_[k]);
+      if (!(active >> l & 1)) continue;
+      const std::vector<int>& flipped_sources = lane.sources();
+      lane.solve([&](int k) { return sources_[flipped_sources[k]].unmet[l]; });
+      for (int k = 0; k < std::ssize(flipped_sources); ++k) {
+        work_[model_.sources[flipped_sources[k]].bus].second[l] = lane.solution(k);
       }
     }
     for (const int bus : paths_.buses()) {
@@ -127,24 +134,14 @@ class LaneLimits {
                                       : source.voltage_gap;
   }
 
-  void factorize(LaneSet changed) {
-    for (int l = 0; l < kLanes; ++l) {
-      if (changed >> l & 1) lanes_[l].sources.clear();
-    }
+  void find_paths(LaneSet lanes) {
     paths_.clear();
     for (int s = 0; s < std::ssize(sources_); ++s) {
-      if (flipped(s) != 0) {
-        paths_.add(model_.grid->pattern, model_.sources[s].bus);
-        for (const SparseEntry& entry : anchor_->other_row(s)) paths_.add(model_.grid->pattern, entry.bus);
-      }
-      for (LaneSet rest = flipped(s) & changed; rest != 0; rest &= rest - 1) {
-        lanes_[__builtin_ctz(rest)].sources.push_back(s);
-      }
+      if ((flipped(s) & lanes) == 0) continue;
+      paths_.add(model_.grid->pattern, model_.sources[s].bus);
+      for (const SparseEntry& entry : anchor_->other_row(s)) paths_.add(model_.grid->pattern, entry.bus);
     }
     paths_.sort();
-    for (int l = 0; l < kLanes; ++l) {
-      if (changed >> l & 1) lanes_[l].factorize(*anchor_);
-    }
   }
 
   const Model& model_;
@@ -154,7 +151,7 @@ class LaneLimits {
   std::array<FlipSystem, kLanes> lanes_;
   LaneArray<Two<Floats>> work_;
   TreePaths paths_;
-  std::vector<double> free_values_;
+  std::array<std::vector<int>, kLanes> due_;
 };
 
 GRIDLANE_END_TARGET

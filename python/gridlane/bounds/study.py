@@ -55,7 +55,7 @@ def voltage_bounds(
     limits, workers = _limits(net, vm_min_pu, vm_max_pu), thread_count(threads)
     near = np.inf if near_limit_pu is None else positive("near_limit_pu", near_limit_pu, or_zero=True)
     reporter(progress, 0)  # refuses what cannot be called
-    forecast = _forecast(net, q_limits)
+    forecast = power_flow(net, q_limits=q_limits)
     problem = Problem(forecast, uncertainty, limits, _judged(forecast, buses), q_limits, workers)
     _check_sources(problem)
 
@@ -72,15 +72,6 @@ def voltage_bounds(
     else:
         found = Range.unknown(len(net.bus), forecast.status)
     return VoltageBounds(forecast, problem, linear, enclosing, found, bool(ac))
-
-
-def _forecast(net: Network, q_limits: QLimits) -> PowerFlow:
-    """Stored magnitudes without angles are no solution, but may be the better start behind regulators."""
-    flow = power_flow(net, q_limits=q_limits)
-    if flow.converged:
-        return flow
-    stored = power_flow(net, start="stored", q_limits=q_limits)
-    return stored if stored.converged and not stored.low_voltage else flow
 
 
 def _limits(net: Network, low: Any, high: Any) -> Floats:

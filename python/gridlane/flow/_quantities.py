@@ -72,7 +72,7 @@ def bus_table(net: Network, **columns: object) -> pd.DataFrame:
     return pd.DataFrame(names | columns, index=pd.Index(net.bus_ids, name="bus"))
 
 
-def branch_name(net: Network, row: int) -> str:
+def branch_name(net: Network, row: int | np.intp) -> str:
     return f"branch {row} ({net.bus_ids[net.from_bus_rows[row]]}-{net.bus_ids[net.to_bus_rows[row]]})"
 
 

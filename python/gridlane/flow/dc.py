@@ -38,7 +38,7 @@ def dc_power_flow(net: Network) -> DcPowerFlow:
 
 
 def _generator_outputs(net: Network, flows_mw: Floats) -> Floats:
-    """The schedule, plus each island's imbalance: by the slack weights, or else at a reference's first unit."""
+    """The schedule plus each island's imbalance: by slack weights, or else at a reference's first unit."""
     size, island = len(net.bus), net._engine.islands()
     running = net.gen_in_service & (island[net.gen_bus_rows] >= 0)
     outputs = np.where(running, net.gen_p_mw, 0)

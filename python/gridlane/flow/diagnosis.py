@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gridlane.flow.single import PowerFlow
 
 LOW_VOLTAGE_PU = 0.5
+_HIGH_VOLTAGE_PU = 1.5
 _SWITCH_PU = 1e-6
 _LEAST_SHARE = 1e-7
 _UNIT_ERROR_SHARE = 0.05  # no real case is twenty times too heavy
@@ -69,6 +70,12 @@ def remarks(flow: PowerFlow) -> Iterator[str]:
         yield (
             f"This is a low-voltage solution (under {LOW_VOLTAGE_PU} p.u. at bus {listed(low)}), "
             'which a real grid could hardly hold; if start="flat" finds no other, it is close to collapse.'
+        )
+    if (high := flow.vm_pu > _HIGH_VOLTAGE_PU).any():
+        yield (
+            f"The voltage at bus {listed(net.bus_ids[high])} is far too high "
+            f"(up to {flow.vm_pu[high].max():.3g} p.u.): check taps and shunts, "
+            "and use reactive limits if generators regulate remote buses."
         )
     if flow.status == Status.SOLVED_TO_ROUNDING:
         impedance = np.where(net.branch_in_service, np.hypot(*net.branch[:, [col.BR_R, col.BR_X]].T), np.inf)
@@ -166,11 +173,11 @@ def _loading(flow: PowerFlow, share: float) -> Iterator[str]:
     elif share > 0:
         heaviest = np.argmax(np.hypot(net.load_p_mw, net.load_q_mvar))
         yield (
-            f"It solves only at 1/{1 / share:,.0f} of its load, so check the units: loads must be in MW, not kW "
-            f"(the largest is {net.load_p_mw[heaviest]:.6g} MW, at bus {net.bus_ids[heaviest]}), "
+            f"It solves only at 1/{1 / share:,.0f} of its load, so check the units: loads must be in MW, "
+            f"not kW (the largest is {net.load_p_mw[heaviest]:.6g} MW, at bus {net.bus_ids[heaviest]}), "
             "and impedances in p.u., not ohms."
         )
     else:
         yield "It does not solve at any share of its load, so the cause is not an overload."
     if share < 1 and flow._end[2][2] and _solves(net, 1, 0):
-        yield "It solves without reactive limits: the generators cannot give the reactive power that it needs."
+        yield "It solves without reactive limits: the generators lack the reactive power that it needs."

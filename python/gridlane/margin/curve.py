@@ -80,7 +80,7 @@ class Curve(Result):
     voltage: Complexes
     """(points, buses)"""
     tangent_lambda: Floats
-    """Lambda's part of the tangent, whose largest relative change of a magnitude (or tenth of an angle) is 1."""
+    """Tangents are scaled to a largest relative change of magnitude, or tenth of an angle, of 1."""
     load_growth_mw: float
     """Per unit of lambda."""
     critical_bus: int | None
@@ -224,12 +224,11 @@ class Curve(Result):
         if self._peak < 0:
             return f"{net.name}: there is no curve; it ended at {self.end}."
         _, kinds, elements = self._events
-        where = ""
-        if elements[-1] >= 0:
-            where = f" ({branch_name(net, elements[-1]) if self.end == CurveEnd.FLOW_LIMIT else f'bus {net.bus_ids[elements[-1]]}'})"
+        where = "" if elements[-1] < 0 else f" ({self._element_name(kinds[-1], elements[-1])})"
+        margin = f"{'' if self.converged else 'at least '}{self.margin_mw:,.6g} MW"
         vm = self.vm_pu[self._peak, net.bus_rows(self.weak_buses[:1])[0]]
         lines = [
-            f"{net.name}: the margin is {'' if self.converged else 'at least '}{self.margin_mw:,.6g} MW (lambda = {self.lambda_max:.6g}).",
+            f"{net.name}: the margin is {margin} (lambda = {self.lambda_max:.6g}).",
             f"  ended at      {self.end}{where}",
             f"  critical bus  {self.critical_bus}, at {vm:.4f} p.u.",
             f"  weakest       {listed(self.weak_buses[:8], 8)}",
@@ -237,6 +236,10 @@ class Curve(Result):
         if switches := np.count_nonzero(kinds > max(CurveEnd)):
             lines.append(f"  switches of reactive limits on the way: {switches}")
         return "\n".join(lines)
+
+    def _element_name(self, kind: int, row: int) -> str:
+        net = self.network
+        return branch_name(net, row) if kind == CurveEnd.FLOW_LIMIT else f"bus {net.bus_ids[row]}"
 
     def _at(self, point: int, values: Floats) -> Floats:
         return values[point] if len(values) else np.full(len(self.network.bus), np.nan)

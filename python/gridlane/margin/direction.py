@@ -68,7 +68,8 @@ def _increments(net: Network, name: str, given: Any) -> Floats:
         shape, values = values.shape, floats(name, given)
         if values.shape != shape:
             raise InputError(
-                f"{name} must have {shape[0]} values, one per {'bus' if at_buses else 'generator'}, not shape {values.shape}"
+                f"{name} must have {shape[0]} values, "
+                f"one per {'bus' if at_buses else 'generator'}, not shape {values.shape}"
             )
     if not np.isfinite(values).all():
         row = int(np.isfinite(values).argmin())
@@ -90,7 +91,8 @@ def _towards(net: Network, target: Network) -> Direction:
         if (differs := ~np.isclose(ours, theirs, rtol=1e-9, atol=0, equal_nan=True)).any():
             row, column = np.argwhere(differs)[0]
             raise InputError(
-                f"the target may differ only in load and generation, but its {name} table differs in row {row}, column {columns[column]}"
+                "the target may differ only in load and generation, "
+                f"but its {name} table differs in row {row}, column {columns[column]}"
             )
     change = target.gen[:, [col.PG, col.QG]] - net.gen[:, [col.PG, col.QG]]
     return Direction(

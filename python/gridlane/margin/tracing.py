@@ -74,8 +74,8 @@ def continuation(
 def curve_end(code: int) -> CurveEnd:
     if code == _NO_DIRECTION:
         raise InputError(
-            "this direction changes no voltage: it is zero, or lies only at dead buses, or is wholly taken up "
-            "by the slack and by generators that hold their voltage"
+            "this direction changes no voltage: it is zero, or lies only at dead buses, "
+            "or is wholly taken up by the slack and by generators that hold their voltage"
         )
     return CurveEnd(code)
 

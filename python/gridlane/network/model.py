@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from gridlane import _core
-from gridlane._arguments import floats, listed, positive, rows
+from gridlane._arguments import floats, listed, positive, rows, unrolled
 from gridlane._types import Bools, Floats, Ints
 from gridlane.errors import InputError
 from gridlane.network import columns as col
@@ -117,9 +117,7 @@ class Network:
 
     def bus_rows(self, bus_ids: ArrayLike | Iterable[int]) -> Ints:
         """The rows of these bus numbers in the bus table, and so in every result."""
-        if isinstance(bus_ids, Iterable) and not isinstance(bus_ids, np.ndarray | str):
-            bus_ids = list(bus_ids)
-        numbers = np.atleast_1d(floats("bus numbers", bus_ids))
+        numbers = np.atleast_1d(floats("bus numbers", unrolled(bus_ids)))
         found, unknown = self._lookup.find(numbers)
         if unknown.any():
             raise InputError(f"{self.name} has no bus {listed(f'{bus:.15g}' for bus in numbers[unknown])}")

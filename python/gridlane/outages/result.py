@@ -118,7 +118,7 @@ class Contingencies(RowSummaries, Result):
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        """Each outage's worst loading against its lowest voltage; or the one of them that is known, ranked."""
+        """Each outage's worst loading against its lowest voltage; or whichever is known, ranked."""
         unsolved = np.count_nonzero(~self.converged)
         title = f"{self.network.name}: {len(self):,} outages" + (
             f", {unsolved:,} not solved" if unsolved else ""
@@ -161,15 +161,18 @@ class Contingencies(RowSummaries, Result):
     def __str__(self) -> str:
         figures = self.summary()
         lines = [
-            f"{self.network.name}: {figures['secure']:,} of {len(self):,} outages are secure ({self.model.upper()})."
+            f"{self.network.name}: {figures['secure']:,} of {len(self):,} outages are secure "
+            f"({self.model.upper()})."
         ]
         if not self.base_status.converged:
             lines.append(f"  The base case itself has no solution ({self.base_status}).")
         if not self.converged.all():
             lines.append(f"  not solved      {failure_counts(self.status)}")
         lines += [
-            f"  new violations  after {figures['with_new_violations']:,} (the base case has {figures['base_violations']:,} of its own)",
-            f"  islanding       {figures['islanded']:,}, of which {np.count_nonzero(self.lost_load_mw > 0):,} lose load",
+            f"  new violations  after {figures['with_new_violations']:,} "
+            f"(the base case has {figures['base_violations']:,} of its own)",
+            f"  islanding       {figures['islanded']:,}, "
+            f"of which {np.count_nonzero(self.lost_load_mw > 0):,} lose load",
         ]
         worst = self.ranking[~self.secure[self.ranking]][:_ROWS_SHOWN]
         names = [self.outages[row].describe(self.network) for row in worst]

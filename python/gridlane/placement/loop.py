@@ -191,7 +191,7 @@ class _Study:
         return None
 
     def step(self, stage: Stage, allowed: Bools) -> tuple[int, Stage] | None:
-        """Where the tangent names no allowed bus, or its unit does not help, the trial rule takes the step."""
+        """Where the tangent names no allowed bus, or its unit does not help, the trial rule decides."""
         eligible = allowed & self.low(stage.vm_pu)
         if self.rule != "trial" and eligible.any():
             score = stage.weakness if self.rule == "nose" else stage.dvm_dp_pu_per_mw
@@ -210,7 +210,7 @@ class _Study:
         )
 
     def best_by_trial(self, stage: Stage, rows: Ints) -> int:
-        """The least sum of squared shortfalls, which favours the lowest buses; then the highest lowest voltage."""
+        """The least sum of squared shortfalls, which favours the lowest buses; then the best minimum."""
         sites = np.union1d(rows, np.flatnonzero(stage.dg_mw))
         net = self.with_generation(stage.dg_mw, sites)
         scores = []

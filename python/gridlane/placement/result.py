@@ -157,7 +157,8 @@ class Placement(Result):
             for name, stage in self._compared().items():
                 low = self._figures(stage)["low_buses"]
                 lines.append(
-                    f"  {name:10}  {stage.min_vm_pu:11.4f}  {low:9}  {stage.loss_mw:10.5g}  {stage.margin_mw:10.5g}"
+                    f"  {name:10}  {stage.min_vm_pu:11.4f}  {low:9}  "
+                    f"{stage.loss_mw:10.5g}  {stage.margin_mw:10.5g}"
                 )
         return "\n".join(lines)
 
