@@ -1,5 +1,6 @@
 """lightsim2grid at its best settings. Each function prepares off the clock and returns the call to time."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -34,7 +35,8 @@ def _choose(
 
 
 def _grid(net: gl.Network, method: str) -> Any:
-    grid = init_from_matpower(plain_case(net))
+    with warnings.catch_warnings(action="ignore"):
+        grid = init_from_matpower(plain_case(net))
     grid.deactivate_result_computation()
     _choose(grid, method, grid.get_ac_algo_config, grid.set_ac_algo_config)
     return grid
