@@ -58,7 +58,7 @@ _JOBS = {
     "Load and solve case_SyntheticUSA": "assert gl.power_flow(gl.load('case_SyntheticUSA')).converged",
     "Full N-1 of case_ACTIVSg10k, one thread": "n1('case_ACTIVSg10k', 1)",
     "Full N-1 of case_ACTIVSg25k, two threads": "n1('case_ACTIVSg25k', 2)",
-    "Continuation of case_ACTIVSg70k to its nose": "c = gl.continuation(gl.load('case_ACTIVSg70k')); print(c.end.name, c.lambda_max)",
+    "Continuation of case_ACTIVSg70k to its nose": "nose('case_ACTIVSg70k')",
     "256 rows of case_ACTIVSg10k (input and output: 61 MB)": "batch('case_ACTIVSg10k', 256, 'voltages')",
     "2,560 rows of it (614 MB)": "batch('case_ACTIVSg10k', 2560, 'voltages')",
     "A million rows of case118, summaries only (input: 944 MB)": "batch('case118', 10**6, 'summary')",
@@ -69,6 +69,10 @@ import numpy as np, gridlane as gl
 def n1(name, threads):
     result = gl.contingency_analysis(gl.load(name), threads=threads)
     print(f"{{result.converged.sum():,}} of {{len(result):,}} solved")
+
+def nose(name):
+    curve = gl.continuation(gl.load(name))
+    print(f"{{curve.end.name}} at {{curve.lambda_max:.6f}}")
 
 def batch(name, rows, keep):
     net = gl.load(name)

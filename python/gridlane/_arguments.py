@@ -65,7 +65,7 @@ def floats(name: str, value: Any) -> Floats:
         if array.dtype.kind in "cmM":
             raise TypeError(f"its type is {array.dtype}")
         if isinstance(value, np.ma.MaskedArray):
-            return value.astype(np.float64).filled(np.nan)
+            return np.ma.filled(value.astype(np.float64), np.nan)
         return array.astype(np.float64, copy=False)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be an array of real numbers ({error})") from None

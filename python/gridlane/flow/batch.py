@@ -265,7 +265,8 @@ class Batch(VoltageQuantities, RowSummaries, Result):
         if np.isfinite(self.max_loading).any():
             row = np.nanargmax(self.max_loading)
             lines.append(
-                f"  loading  up to {self.max_loading[row]:.1%}, on {branch_name(net, self.worst_branch[row])} in row {row}"
+                f"  loading  up to {self.max_loading[row]:.1%}, "
+                f"on {branch_name(net, self.worst_branch[row])} in row {row}"
             )
         return "\n".join(lines)
 

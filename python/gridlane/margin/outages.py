@@ -175,10 +175,12 @@ class OutageMargins(Result):
         net, rows = self.network, self.ranking[:_ROWS_SHOWN]
         names = [self.outages[row].describe(net) for row in rows]
         lines = [
-            f"{net.name}: margins after {len(self):,} outages, smallest first (lambda = {self.base_lambda_max:.6g} with none)."
+            f"{net.name}: margins after {len(self):,} outages, smallest first "
+            f"(lambda = {self.base_lambda_max:.6g} with none)."
         ]
         for name, row in zip(names, rows, strict=True):
-            margin = f"lambda {self.lambda_max[row]:.4f}, {self.margin_mw[row]:,.6g} MW, critical bus {self.critical_bus[row]}"
+            margin = f"lambda {self.lambda_max[row]:.4f}, {self.margin_mw[row]:,.6g} MW"
+            margin += f", critical bus {self.critical_bus[row]}"
             text = (
                 "no solution"
                 if np.isnan(self.lambda_max[row])
