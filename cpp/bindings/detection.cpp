@@ -214,7 +214,7 @@ Array<int> place(const PlacementScore& score, const Array<int>& existing, const 
 
 }  // namespace
 
-void bind_detection(py::module_ module) {
+void bind_detection(py::module_ module) {  // NOLINT(performance-unnecessary-value-param): a handle
   using py::arg;
   py::class_<LinearGrid, std::shared_ptr<LinearGrid>>(module, "LinearGrid")
       .def(py::init(&make_grid), arg("ends"), arg("branch_jacobian"), arg("branch_power"),

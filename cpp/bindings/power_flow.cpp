@@ -24,7 +24,7 @@ void restore(Equations& equations, const Array<Complex>& voltage, std::string_vi
   if (controls.size() != state.limits.size() + state.shared.size() * sizeof(double)) {
     throw std::invalid_argument("this solution belongs to another network");
   }
-  std::copy_n(controls.data(), state.limits.size(), reinterpret_cast<char*>(state.limits.data()));
+  std::copy_n(controls.begin(), state.limits.size(), reinterpret_cast<char*>(state.limits.data()));
   std::ranges::copy(controls.substr(state.limits.size()), reinterpret_cast<char*>(state.shared.data()));
   equations.injections.assign(model, {});
   equations.prepare();

@@ -225,7 +225,7 @@ class Tracer {
       const double behind = (share - 1) * width / growth / beyond.rate(fixed);
       if (std::min(ahead, -behind) < kNoseTolerance * std::min(1.0, 100 * length)) {
         if (-behind < ahead) {
-          there_ = beyond;
+          there_ = std::move(beyond);
           accept(ahead, false);
         }
         return reach_nose();

@@ -24,7 +24,11 @@ inline std::optional<double> read_decimal(const char*& at, const char* last, cha
 
   const char* first = at;
   std::uint64_t mantissa = 0;
-  const auto take = [&](char letter) { return at < last && *at == letter && (++at, true); };
+  const auto take = [&](char letter) {
+    const bool found = at < last && *at == letter;
+    at += found;
+    return found;
+  };
   const auto append_digits = [&] {
     const char* begin = at;
     for (; at < last && is_digit(*at); ++at)

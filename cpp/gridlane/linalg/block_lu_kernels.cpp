@@ -1,5 +1,4 @@
 // Elimination and substitution for one scenario: the vectors run across the 2x2 block itself.
-#include <bit>
 #include <cmath>
 
 #include "gridlane/linalg/block_lu.hpp"
@@ -10,7 +9,13 @@ namespace {
 
 GRIDLANE_INLINE Pair times(const Block& m, Pair x) { return Pair{m.a, m.c} * x[0] + Pair{m.b, m.d} * x[1]; }
 
-// target - left * right
+struct Rows {
+  const int* start;
+  const int* column;
+  const Block* values;
+};
+
+// subtract_product: target -= left right. remainder: x[i] less row i times x.
 #if GRIDLANE_VECTOR_BITS > 128
 GRIDLANE_INLINE void subtract_product(Block& target, const Block& left, const Block& right) {
   const __m256d columns = _mm256_load_pd(&right.a);
@@ -19,11 +24,27 @@ GRIDLANE_INLINE void subtract_product(Block& target, const Block& left, const Bl
   _mm256_store_pd(&target.a, _mm256_fnmadd_pd(__m256d{left.b, left.d, left.b, left.d},
                                               _mm256_permute_pd(columns, 0b1111), partial));
 }
+
+GRIDLANE_INLINE Pair remainder(const Rows& rows, int i, const Pair* x) {
+  __m256d sum = _mm256_zextpd128_pd256(x[i]);
+  for (std::ptrdiff_t k = rows.start[i], end = rows.start[i + 1]; k < end; ++k) {
+    const __m256d twice = _mm256_broadcast_pd(reinterpret_cast<const __m128d*>(&x[rows.column[k]]));
+    sum = _mm256_fnmadd_pd(_mm256_load_pd(&rows.values[k].a), _mm256_permute_pd(twice, 0b1100), sum);
+  }
+  return _mm256_castpd256_pd128(sum) + _mm256_extractf128_pd(sum, 1);
+}
 #else
 GRIDLANE_INLINE void subtract_product(Block& target, const Block& left, const Block& right) {
   const Pair first = Pair{target.a, target.c} - times(left, Pair{right.a, right.c});
   const Pair second = Pair{target.b, target.d} - times(left, Pair{right.b, right.d});
   target = {first[0], first[1], second[0], second[1]};
+}
+
+GRIDLANE_INLINE Pair remainder(const Rows& rows, int i, const Pair* x) {
+  Pair sum = x[i];
+  for (int k = rows.start[i], end = rows.start[i + 1]; k < end; ++k)
+    sum -= times(rows.values[k], x[rows.column[k]]);
+  return sum;
 }
 #endif
 
@@ -77,16 +98,12 @@ double eliminate(const BlockMatrix& matrix, Factors& factors, Block* row) {
 
 void substitute(const Factors& factors, Pair* x) {
   const Pattern& pattern = *factors.pattern;
-  const auto row_sum = [x](const SparseRows& rows, const Block* values, int i) {
-    Pair sum = x[i];
-    for (int k = rows.start[i], end = rows.start[i + 1]; k < end; ++k)
-      sum -= times(values[k], x[rows.column[k]]);
-    return sum;
-  };
-  for (int i = 0; i < pattern.size; ++i) {
-    x[i] = times(factors.inverse_pivot[i], row_sum(pattern.lower, factors.lower.data(), i));
-  }
-  for (int i = pattern.size - 1; i >= 0; --i) x[i] = row_sum(pattern.upper, factors.upper.data(), i);
+  const Block* const inverse_pivot = factors.inverse_pivot.data();
+  const Rows lower{pattern.lower.start.data(), pattern.lower.column.data(), factors.lower.data()};
+  const Rows upper{pattern.upper.start.data(), pattern.upper.column.data(), factors.upper.data()};
+  const int size = pattern.size;
+  for (int i = 0; i < size; ++i) x[i] = times(inverse_pivot[i], remainder(lower, i, x));
+  for (int i = size - 1; i >= 0; --i) x[i] = remainder(upper, i, x);
 }
 
 GRIDLANE_END_TARGET

@@ -208,6 +208,7 @@ void Model::assemble_admittances() {
       const double admittance = std::abs(off_diagonal[k].real()) + std::abs(off_diagonal[k].imag());
       rounding_floor[bus] += 4 * std::numeric_limits<double>::epsilon() * admittance;
     }
+    highest_floor = std::max(highest_floor, rounding_floor[bus]);
   }
 }
 

@@ -73,6 +73,7 @@ class Model {
   // rounding of a switch's huge admittance into a false injection.
   std::vector<Complex> off_diagonal, row_sum, diagonal;
   std::vector<double> rounding_floor;  // the mismatch that rounding of the voltages alone can cause
+  double highest_floor = 0;
 
  private:
   void build(const Model* intact);

@@ -2,9 +2,9 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
-#include <numeric>
 
 #include "gridlane/outage/contingency.hpp"
+#include "gridlane/outage/order.hpp"
 #include "gridlane/powerflow/outputs.hpp"
 
 namespace gridlane {
@@ -92,25 +92,6 @@ class Worker {
   std::vector<Violation> violations_;
 };
 
-// A group iterates until its slowest lane is done, so outages go in the order of the power that they
-// displace.
-std::vector<std::size_t> by_severity(const Grid& grid, const OutageList& outages,
-                                     std::span<const double> flows) {
-  std::vector<double> displaced(outages.size(), 0);
-  for (std::size_t row = 0; row < outages.size(); ++row) {
-    for (auto k = outages.start[row]; k < outages.start[row + 1]; ++k) {
-      const std::int64_t element = outages.elements[k];
-      const double power =
-          element >= 0 ? flows[element] : std::abs(grid.generators[-1 - element].output.real());
-      if (std::isfinite(power)) displaced[row] += power;
-    }
-  }
-  std::vector<std::size_t> order(outages.size());
-  std::iota(order.begin(), order.end(), 0);
-  std::ranges::sort(order, {}, [&](std::size_t row) { return std::pair(-displaced[row], row); });
-  return order;
-}
-
 }  // namespace
 
 Contingencies analyze_ac(const Engine& engine, const ContingencyRequest& request,
@@ -135,12 +116,14 @@ Contingencies analyze_ac(const Engine& engine, const ContingencyRequest& request
   } else {
     outputs = scheduled_outputs(engine.model);
   }
-  const std::vector<std::size_t> order = by_severity(grid, request.outages, flows);
-  for (std::size_t k = 0; k < flows.size(); ++k) flows[k] /= grid.branches[k].rating;
+  std::vector<double> loadings = flows;
+  for (std::size_t k = 0; k < flows.size(); ++k) loadings[k] /= grid.branches[k].rating;
 
   OutageBook book(engine.model, request.outages, std::move(outputs),
-                  {grid, std::move(vm), std::move(flows), request.most_violations});
+                  {grid, std::move(vm), std::move(loadings), request.most_violations});
   book.result.base = base.verdict();
+  std::vector<std::size_t> order;
+  prepare(1, execution, [&](std::size_t) { order = hardest_first(base, book.cuts, request.outages, flows); });
   std::vector<std::unique_ptr<Worker>> workers(execution.threads);
   const std::size_t width = lane_count();
   parallel_for(order.size(), width, execution, [&](std::size_t begin, std::size_t end, int worker) {

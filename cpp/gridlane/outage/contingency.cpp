@@ -5,10 +5,11 @@ namespace gridlane {
 OutageBook::OutageBook(const Model& model, const OutageList& outages, std::vector<double> outputs,
                        ViolationRules given)
     : rules(std::move(given)),
+      cuts(model),
       result(outages.size()),
       model_(model),
       outages_(outages),
-      cuts_(model),
+
       outputs_(std::move(outputs)),
       generation_(model.size(), 0),
       by_group_(outages.size() / (lane_count() / 2) + 1) {
@@ -17,7 +18,7 @@ OutageBook::OutageBook(const Model& model, const OutageList& outages, std::vecto
 
 void OutageBook::open(std::size_t row, Outage& outage, Separation& separation) {
   outages_.read(row, model_, outage);
-  separation.find(model_, cuts_, outage);
+  separation.find(model_, cuts, outage);
   result.split[row] = separation.split;
   result.lost[row] = lost_power(model_, outage, separation, outputs_, generation_);
 }

@@ -52,12 +52,13 @@ class OutageBook {
   Contingencies close();
 
   const ViolationRules rules;
+  const Cuts cuts;
   Contingencies result;
 
  private:
   const Model& model_;
   const OutageList& outages_;
-  Cuts cuts_;
+
   std::vector<double> outputs_, generation_;
   std::vector<std::vector<RankedViolation>> by_group_;
 };

@@ -100,6 +100,18 @@ GRIDLANE_INLINE float sum_of_lanes(Floats x) {
   return (sum[0] + sum[2]) + (sum[1] + sum[3]);
 }
 
+// Two numbers in the space of one, each cut to its first 8 bits of mantissa.
+GRIDLANE_INLINE Ints pack(const Two<Floats>& x) {
+  using Bits = std::uint32_t __attribute__((vector_size(kVectorBytes)));
+  return Ints((Bits(x.first) & 0xFFFF0000U) | (Bits(x.second) >> 16));
+}
+GRIDLANE_INLINE Two<Floats> unpack(Ints x) {
+  using Bits = std::uint32_t __attribute__((vector_size(kVectorBytes)));
+  return {Floats(Bits(x) & 0xFFFF0000U), Floats(Bits(x) << 16)};
+}
+
+GRIDLANE_INLINE bool all_zero(const Wide& x) { return lanes_where(Ints((x.low != 0) | (x.high != 0))) == 0; }
+
 // max(largest, |x|). It compares bit patterns, where NaN ranks highest; a floating-point maximum drops NaN.
 GRIDLANE_INLINE Floats larger_size(Floats largest, Floats x) {
   const Ints size = Ints(x) & std::numeric_limits<std::int32_t>::max();

@@ -109,6 +109,15 @@ void parallel_for(std::size_t count, std::size_t grain, const Execution& executi
   Job(count, grain, execution, task).run();
 }
 
+void prepare(std::size_t count, const Execution& execution, const std::function<void(std::size_t)>& task) {
+  const auto began = Clock::now();
+  const Progress none_done = [&](std::size_t /*done*/) {
+    if (execution.progress && Clock::now() - began >= kReportInterval) execution.progress(0);
+  };
+  parallel_for(count, 1, {execution.threads, none_done},
+               [&](std::size_t item, std::size_t, int) { task(item); });
+}
+
 void checkpoint() {
   if (current_job) current_job->check();
 }

@@ -22,6 +22,9 @@ using Task = std::function<void(std::size_t begin, std::size_t end, int worker)>
 // does the answer. Threads live only for the call, which keeps fork() safe. Rethrows the first exception.
 void parallel_for(std::size_t count, std::size_t grain, const Execution& execution, const Task& task);
 
+// The same for work that comes before the items that progress counts: it reports none done.
+void prepare(std::size_t count, const Execution& execution, const std::function<void(std::size_t)>& task);
+
 // For long tasks to call now and then: reports progress, and throws if the work has been cancelled. Does
 // nothing outside parallel_for.
 void checkpoint();

@@ -160,9 +160,7 @@ void solve_batch(const Engine& engine, const Batch& batch, const SolveOptions& o
   std::vector<std::size_t> order;
   std::vector<Band> bands = make_bands(engine.grid, batch, order);
   if (batch.rows >= kLeastLaneRows && !engine.model.has_border()) {
-    Execution quiet{execution.threads, nullptr};
-    if (execution.progress) quiet.progress = [&](std::size_t /*bands*/) { execution.progress(0); };
-    parallel_for(bands.size(), 1, quiet, [&](std::size_t b, std::size_t /*end*/, int /*worker*/) {
+    prepare(bands.size(), execution, [&](std::size_t b) {
       bands[b].anchor = make_anchor(engine.model, batch, bands[b].rows, options);
     });
   }

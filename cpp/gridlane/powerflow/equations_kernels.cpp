@@ -24,20 +24,20 @@ Mismatch power_mismatch(Equations& equations, const Complex* wanted) {
   const int* const column = model.grid->pattern.neighbours.column.data();
   const Complex* const admittance = model.off_diagonal.data();
   const Complex* const row_sum = model.row_sum.data();
-  const double* const floor = model.rounding_floor.data();
+
   const Complex* const voltage = equations.state.voltage.data();
   const Held* const held = equations.held.data();
   Complex* const supplied = equations.supplied.data();
   Pair* const residual = equations.residual.data();
 
   Pair largest{};
-  Pair above_floor{};
+
   Pair squares{};
   for (int i = 0, size = model.size(); i < size; ++i) {
     const Pair own = pair(voltage[i]);
     Pair by_real = row_sum[i].real() * own;
     Pair by_imaginary = row_sum[i].imag() * own;
-    for (int k = start[i], end = start[i + 1]; k < end; ++k) {
+    for (std::ptrdiff_t k = start[i], end = start[i + 1]; k < end; ++k) {
       const Pair drop = pair(voltage[column[k]]) - own;
       by_real += admittance[k].real() * drop;
       by_imaginary += admittance[k].imag() * drop;
@@ -50,14 +50,19 @@ Mismatch power_mismatch(Equations& equations, const Complex* wanted) {
       if (held[i] & kMagnitudeHeld) gap[1] = magnitude_gap(voltage[i], model.set_point[i]);
     }
     residual[i] = gap;
-    const Pair magnitude = larger(gap, -gap);
-    largest = larger(largest, magnitude);
-    above_floor = larger(above_floor, magnitude > floor[i] ? magnitude : Pair{});
+    largest = larger(largest, gap * gap);
     squares += gap * gap;
   }
   const double sum = squares[0] + squares[1];
   if (!std::isfinite(sum)) return {kInfinity, kInfinity, kInfinity};
-  return {std::max(largest[0], largest[1]), std::max(above_floor[0], above_floor[1]), sum};
+  const double most = std::sqrt(std::max(largest[0], largest[1]));
+  if (most > model.highest_floor) return {most, most, sum};
+  double above_floor = 0;
+  for (int i = 0; i < model.size(); ++i) {
+    const double size = std::max(std::abs(residual[i][0]), std::abs(residual[i][1]));
+    if (size > model.rounding_floor[i]) above_floor = std::max(above_floor, size);
+  }
+  return {most, above_floor, sum};
 }
 
 void assemble_jacobian(const Model& model, const Complex* voltage, BlockMatrix& jacobian) {
@@ -69,7 +74,7 @@ void assemble_jacobian(const Model& model, const Complex* voltage, BlockMatrix& 
     const Pair v = pair(voltage[i]);
     const Complex own = squared(voltage[i]) * std::conj(model.diagonal[i]);
     Pair power = pair(own);
-    for (int k = start[i], end = start[i + 1]; k < end; ++k) {
+    for (std::ptrdiff_t k = start[i], end = start[i + 1]; k < end; ++k) {
       const Pair current = product(pair(admittance[k]), pair(voltage[column[k]]));
       const Pair a = current[0] * v - current[1] * times_j(v);
       off_diagonal[k] = coupling_block({a[0], a[1]});

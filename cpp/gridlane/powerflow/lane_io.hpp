@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "gridlane/parallel/lanes.hpp"
+#include "gridlane/parallel/memory.hpp"
 #include "gridlane/powerflow/lane_solver.hpp"
 
 GRIDLANE_BEGIN_TARGET
@@ -46,47 +47,85 @@ inline LaneRows lane_rows(std::span<const Scenario> scenarios, const double* Sce
   return rows;
 }
 
-// Generation less load per bus, and the load alone if `load` is not null.
-class InjectionReader {
+// Generation less load per bus: the network's own, and each lane's change. Most buses of a large grid have no
+// change at all, and are spared the memory.
+class LaneInjections {
  public:
-  explicit InjectionReader(const Model& model) : model_(model), own_(model) {}
+  struct View {
+    [[nodiscard]] GRIDLANE_INLINE const Wide& own(int bus, int part) const {
+      return changes[slots[2 * bus + part]];
+    }
+    [[nodiscard]] GRIDLANE_INLINE Two<Wide> at(int bus) const {
+      return {spread(common[bus].real()) + own(bus, 0), spread(common[bus].imag()) + own(bus, 1)};
+    }
 
-  void read(std::span<const Scenario> scenarios, Two<Wide>* net, Two<Wide>* load) const {
-    read_part<0>(lane_rows(scenarios, &Scenario::load_p), lane_rows(scenarios, &Scenario::gen_p), net, load);
-    read_part<1>(lane_rows(scenarios, &Scenario::load_q), lane_rows(scenarios, &Scenario::gen_q), net, load);
+    const Complex* common;
+    const int* slots;
+    const Wide* changes;
+  };
+
+  explicit LaneInjections(const Model& model)
+      : load(model.grid->load_shares.size()),
+        model_(model),
+        own_(model),
+        slots_(2 * own_.load.size(), 0),
+        changes_(1) {
+    changes_[0] = Wide{};
+    common_.reserve(model.size());
+    for (int bus = 0; bus < model.size(); ++bus) common_.push_back(own_.generation[bus] - own_.load[bus]);
+    for (std::size_t bus = 0; bus < load.size(); ++bus)
+      load[bus] = {spread(own_.load[bus].real()), spread(own_.load[bus].imag())};
   }
+
+  // Which arrays are given must not change from call to call.
+  void read(std::span<const Scenario> scenarios) {
+    changes_.resize(slots_.size() + 1);
+    std::fill(slots_.begin(), slots_.end(), 0);
+    read_part<0>(lane_rows(scenarios, &Scenario::load_p), lane_rows(scenarios, &Scenario::gen_p));
+    read_part<1>(lane_rows(scenarios, &Scenario::load_q), lane_rows(scenarios, &Scenario::gen_q));
+  }
+
+  [[nodiscard]] View view() const { return {common_.data(), slots_.data(), changes_.data()}; }
+
+  LaneArray<Two<Wide>> load;  // only where loads depend on voltage
 
  private:
   template <int kPart>
-  void read_part(const LaneRows& loads, const LaneRows& outputs, Two<Wide>* net, Two<Wide>* load) const {
-    constexpr auto kField = kPart == 0 ? &Two<Wide>::first : &Two<Wide>::second;
+  void read_part(const LaneRows& loads, const LaneRows& outputs) {
     const auto part = [](Complex z) { return kPart == 0 ? z.real() : z.imag(); };
     const Grid& grid = *model_.grid;
     const double per_unit = 1 / grid.base_mva;
-    const double own_share = outputs[0] ? 0 : 1;
-    const int* const position = grid.pattern.position.data();
-    const Complex* const generation = own_.generation.data();
-
-    const auto set_load = [=](int bus, const Wide& drawn) {
-      net[bus].*kField = own_share * part(generation[bus]) - drawn;
-      if (load) load[bus].*kField = drawn;
-    };
     if (loads[0]) {
-      for_each_column(loads, grid.size(),
-                      [=](int row, const Wide& mw) { set_load(position[row], per_unit * mw); });
-    } else {
-      for (int bus = 0; bus < grid.size(); ++bus) set_load(bus, spread(part(own_.load[bus])));
+      const int* const position = grid.pattern.position.data();
+      const Complex* const own_load = own_.load.data();
+      int* const slots = slots_.data();
+      Wide* const changes = changes_.data();
+      Two<Wide>* const drawn = load.empty() ? nullptr : load.data();
+      Wide unused;
+      for_each_column(loads, grid.size(), [&](int row, const Wide& mw) {
+        const int bus = position[row];
+        const Wide change = part(own_load[bus]) - per_unit * mw;
+        const bool differs = !all_zero(change);
+        slots[2 * bus + kPart] = differs ? 2 * bus + kPart + 1 : 0;
+        *(differs ? &changes[2 * bus + kPart + 1] : &unused) = change;
+        if (drawn) (kPart == 0 ? drawn[bus].first : drawn[bus].second) = per_unit * mw;
+      });
     }
     if (!outputs[0]) return;
     for_each_column(outputs, static_cast<int>(grid.generators.size()), [&](int g, const Wide& mw) {
       const Generator& unit = grid.generators[g];
       if (!model_.generator_on[g] || (kPart == 1 && !has_fixed_q(model_, unit))) return;
-      net[unit.bus].*kField = net[unit.bus].*kField + per_unit * mw;
+      const int place = 2 * unit.bus + kPart;
+      changes_[place + 1] = changes_[slots_[place]] - (part(unit.output) - per_unit * mw);
+      slots_[place] = place + 1;
     });
   }
 
   const Model& model_;
   Injections own_;
+  std::vector<Complex> common_;
+  std::vector<int> slots_;   // in `changes_`, for each bus's P and Q
+  LaneArray<Wide> changes_;  // the first is zero
 };
 
 inline void read_lane_voltages(const Pattern& pattern, std::span<const Complex* const> rows,

@@ -75,7 +75,7 @@ class LaneSolver {
   virtual void solve(const Anchor& anchor, std::span<const Scenario> scenarios,
                      std::span<Verdict> verdicts) = 0;
 
-  // The same for the anchor's own injections. A null lane is skipped.
+  // The same for the network's own injections, on a solver that has had no others. A null lane is skipped.
   virtual void solve(const Anchor& anchor, std::span<const Disturbance* const> disturbances,
                      std::span<Verdict> verdicts) = 0;
 

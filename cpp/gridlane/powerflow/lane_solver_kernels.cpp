@@ -18,7 +18,8 @@ constexpr float kMostMix = 2;
 class Lanes final : public LaneSolver {
  public:
   Lanes(const Model& model, const SolveOptions& options) : state_(model), options_(options) {
-    if (options.limits != ReactiveLimits::kIgnored) state_.limits.emplace(model, options);
+    if (options.limits != ReactiveLimits::kIgnored)
+      state_.limits = std::make_unique<LaneLimits>(model, options);
     state_.role = model.held;
     state_.dead_in.resize(model.size(), 0);
     for (int bus = 0; bus < model.size(); ++bus) {
@@ -38,20 +39,14 @@ class Lanes final : public LaneSolver {
 
   void solve(const Anchor& anchor, std::span<const Scenario> scenarios,
              std::span<Verdict> verdicts) override {
-    read_injections(scenarios);
+    state_.injections.read(scenarios);
     disturb(anchor, {});
-    iterate<true>(anchor, (1U << scenarios.size()) - 1, verdicts);
+    iterate(anchor, (1U << scenarios.size()) - 1, verdicts);
   }
 
   void solve(const Anchor& anchor, std::span<const Disturbance* const> disturbances,
              std::span<Verdict> verdicts) override {
-    const LaneSet lanes = disturb(anchor, disturbances);
-    if (state_.model.grid->load_shares.empty()) {
-      iterate<false>(anchor, lanes, verdicts);
-      return;
-    }
-    read_injections(std::array<Scenario, 1>{});
-    iterate<true>(anchor, lanes, verdicts);
+    iterate(anchor, disturb(anchor, disturbances), verdicts);
   }
 
   void set_voltages(int lane, const Model& model, std::span<const Complex> voltage) override {
@@ -77,13 +72,6 @@ class Lanes final : public LaneSolver {
 
  private:
   [[nodiscard]] const Pattern& pattern() const { return state_.model.grid->pattern; }
-
-  void read_injections(std::span<const Scenario> scenarios) {
-    if (!reader_) reader_.emplace(state_.model);
-    state_.specified.resize(pattern().size);
-    state_.load.resize(state_.model.grid->load_shares.size());
-    reader_->read(scenarios, state_.specified.data(), state_.load.empty() ? nullptr : state_.load.data());
-  }
 
   Patch& patch(int bus) {
     if (!(state_.role[bus] & kPatched)) {
@@ -141,31 +129,29 @@ class Lanes final : public LaneSolver {
     return lanes;
   }
 
-  template <bool kOwnInjections>
   Norms first_sweep() {
     const std::vector<Complex>& start = state_.anchor->equations().state.voltage;
     for (int bus = 0; bus < pattern().size; ++bus) {
       state_.voltage[bus] = {spread(start[bus].real()), spread(start[bus].imag())};
     }
     Norms norms{};
-    sweep_forward<kOwnInjections, true>(state_, 0, pattern().size, norms);
+    sweep_forward<true>(state_, 0, pattern().size, norms);
     return norms;
   }
 
-  template <bool kOwnInjections, bool kFirst>
+  template <bool kFirst>
   Norms sweep(Floats mix, LaneSet active) {
     const std::vector<int>& blocks = pattern().blocks;
     Norms norms{};
     sweep_backward<kFirst>(state_, blocks.back(), pattern().size, mix, members(active));
     for (std::size_t b = 0; b + 1 < blocks.size(); ++b) {
       sweep_backward<kFirst>(state_, blocks[b], blocks[b + 1], mix, members(active));
-      sweep_forward<kOwnInjections, false>(state_, blocks[b], blocks[b + 1], norms);
+      sweep_forward<false>(state_, blocks[b], blocks[b + 1], norms);
     }
-    sweep_forward<kOwnInjections, false>(state_, blocks.back(), pattern().size, norms);
+    sweep_forward<false>(state_, blocks.back(), pattern().size, norms);
     return norms;
   }
 
-  template <bool kOwnInjections>
   void iterate(const Anchor& anchor, LaneSet active, std::span<Verdict> verdicts) {
     const FlushSubnormals flush;
     // Just under the tolerance, as the mismatch has been rounded to single precision.
@@ -179,7 +165,7 @@ class Lanes final : public LaneSolver {
     for (auto& entry : history) entry.value = Floats{} + std::numeric_limits<float>::infinity();
     LaneSet was_at_floor = 0;
     LaneSet just_switched = 0;
-    Norms norms = first_sweep<kOwnInjections>();
+    Norms norms = first_sweep();
     for (int iteration = 0;; ++iteration) {
       const LaneSet switched = state_.limits ? state_.limits->switch_overdue(active) : 0;
       const Floats largest = larger_size(norms.plain, norms.stiff);
@@ -206,8 +192,7 @@ class Lanes final : public LaneSolver {
       Floats mix = norms.change_times_value / norms.change_squared;
       mix = (mix < kMostMix) & (mix > -kMostMix) & ~members(switched | just_switched) ? mix : Floats{};
       just_switched = switched;
-      norms = iteration == 0 ? sweep<kOwnInjections, true>(mix, active)
-                             : sweep<kOwnInjections, false>(mix, active);
+      norms = iteration == 0 ? sweep<true>(mix, active) : sweep<false>(mix, active);
     }
     bury(always_dead_);
     bury(dying_);
@@ -225,7 +210,7 @@ class Lanes final : public LaneSolver {
   LaneState state_;
   SolveOptions options_;
   LowRankUpdate<float, Floats> update_;
-  std::optional<InjectionReader> reader_;
+
   std::optional<LaneSummarizer> summarizer_;
   std::vector<int> always_dead_, dying_;
   int patches_in_use_ = 0;

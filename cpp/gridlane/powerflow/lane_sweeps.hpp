@@ -5,10 +5,11 @@
 // and a forward sweep (mismatch, substitute), both done block by block while the block is in cache.
 #pragma once
 
-#include <optional>
+#include <memory>
 #include <vector>
 
 #include "gridlane/linalg/lane_substitution.hpp"
+#include "gridlane/powerflow/lane_io.hpp"
 #include "gridlane/powerflow/lane_limits.hpp"
 #include "gridlane/powerflow/lane_summary.hpp"
 
@@ -43,6 +44,7 @@ struct LaneState {
   explicit LaneState(const Model& network)
       : model(network),
         voltage(network.size()),
+        injections(network),
         step(network.size()),
         last(network.size()),
         withheld(network.size()) {}
@@ -50,15 +52,16 @@ struct LaneState {
   const Model& model;
   const Anchor* anchor = nullptr;
   LaneArray<Two<Wide>> voltage;
-  LaneArray<Two<Wide>> specified, load;  // `load` only for voltage-dependent loads
-  LaneArray<Two<Floats>> step;           // inv(L) mismatch between the sweeps, then inv(U) of that
-  LaneArray<Two<Floats>> last;           // the former of the previous iteration
-  LaneArray<Two<Floats>> withheld;       // the part of the previous step that was not taken
+  LaneInjections injections;
+  LaneArray<Two<Floats>> step;  // inv(L) mismatch between the sweeps, then inv(U) of that
+  // For the acceleration, packed: on large networks the sweeps wait for memory, not for arithmetic.
+  LaneArray<One<Ints>> last;      // inv(L) mismatch of the previous iteration
+  LaneArray<One<Ints>> withheld;  // the part of the previous step that was not taken
   std::vector<Role> role;
   std::vector<int> patch_at;
   std::vector<Patch> patches;
   std::vector<LaneSet> dead_in;
-  std::optional<LaneLimits> limits;
+  std::unique_ptr<LaneLimits> limits;  // null if they are ignored
 };
 
 GRIDLANE_INLINE Wide square_root(Wide x) {
@@ -104,10 +107,10 @@ GRIDLANE_INLINE Two<Wide> power_gap(const Two<Wide>& specified, const Two<Wide>&
     const Wide square = inner(v, v);
     const Wide fall = 1.0 - square_root(square);
     const Wide fall_of_square = 1.0 - square;
-    gap.first =
-        gap.first + state.load[bus].first * (current.real() * fall + admittance.real() * fall_of_square);
-    gap.second =
-        gap.second + state.load[bus].second * (current.imag() * fall + admittance.imag() * fall_of_square);
+    gap.first = gap.first + state.injections.load[bus].first *
+                                (current.real() * fall + admittance.real() * fall_of_square);
+    gap.second = gap.second + state.injections.load[bus].second *
+                                  (current.imag() * fall + admittance.imag() * fall_of_square);
   }
 
   // A held equation ignores its power, but not a NaN in it: that scenario must fail.
@@ -135,8 +138,8 @@ GRIDLANE_INLINE Two<Wide> power_gap(const Two<Wide>& specified, const Two<Wide>&
   return r;
 }
 
-// kOwnInjections: each lane has its own, in `state.specified`. kFirst: the voltages are still the anchor's.
-template <bool kOwnInjections, bool kFirst>
+// kFirst: the voltages are still the anchor's.
+template <bool kFirst>
 void sweep_forward(LaneState& state, int begin, int end, Norms& total) {
   const Model& model = state.model;
   const Equations& anchor = state.anchor->equations();
@@ -149,19 +152,13 @@ void sweep_forward(LaneState& state, int begin, int end, Norms& total) {
   const Complex* const diagonal = model.diagonal.data();
   const Role* const role = state.role.data();
   const Two<Wide>* const voltage = state.voltage.data();
-  const Two<Wide>* const own = state.specified.data();
+  const LaneInjections::View injections = state.injections.view();
   Two<Floats>* const step = state.step.data();
-  Two<Floats>* const last = state.last.data();
+  One<Ints>* const last = state.last.data();
 
   Norms norms{};
   for (int i = begin; i < end; ++i) {
-    Two<Wide> gap;
-    if constexpr (kOwnInjections) {
-      gap = own[i];
-    } else {
-      const Complex net = anchor.injections.generation[i] - anchor.injections.load[i];
-      gap = {spread(net.real()), spread(net.imag())};
-    }
+    Two<Wide> gap = injections.at(i);
     if (kFirst && !(role[i] & kDependentLoad)) {
       gap = {gap.first - spread(anchor.supplied[i].real()), gap.second - spread(anchor.supplied[i].imag())};
     } else {
@@ -184,11 +181,14 @@ void sweep_forward(LaneState& state, int begin, int end, Norms& total) {
     const Two<Floats> y = times(inverse_pivot[i], lower.reduce(i, r, step));
     norms.squared += y.first * y.first + y.second * y.second;
     if constexpr (!kFirst) {
-      const Two<Floats> change{y.first - last[i].first, y.second - last[i].second};
+      const Two<Floats> before = unpack(last[i].value);
+      const Two<Floats> change{y.first - before.first, y.second - before.second};
       norms.change_times_value += change.first * y.first + change.second * y.second;
       norms.change_squared += change.first * change.first + change.second * change.second;
     }
-    step[i] = last[i] = y;
+    step[i].first = y.first;
+    step[i].second = y.second;
+    last[i].value = pack(y);
   }
   total.plain = larger_size(total.plain, norms.plain);
   total.squared += norms.squared;
@@ -204,9 +204,9 @@ void sweep_backward(LaneState& state, int begin, int end, Floats mix, Ints activ
   const Triangle<float> upper(factors.pattern->upper, factors.upper);
   Two<Wide>* const voltage = state.voltage.data();
   Two<Floats>* const step = state.step.data();
-  Two<Floats>* const withheld = state.withheld.data();
-  const Two<Floats>* const last = state.last.data();
-  const Two<Wide>* const specified = state.specified.data();
+  One<Ints>* const withheld = state.withheld.data();
+  const One<Ints>* const last = state.last.data();
+  const LaneInjections::View injections = state.injections.view();
   const bool streaming = factors.pattern->blocks.size() > 3;
   constexpr int kAhead = 16;
 
@@ -217,14 +217,18 @@ void sweep_backward(LaneState& state, int begin, int end, Floats mix, Ints activ
       prefetch(step[i - kAhead]);
       prefetch(withheld[i - kAhead]);
       prefetch(last[i]);
-      if (specified) prefetch(specified[i]);
+      prefetch(injections.own(i, 0));
+      prefetch(injections.own(i, 1));
     }
     const Two<Floats> x = upper.reduce(i, step[i], step);
     step[i] = x;
-    Two<Floats> kept{};
-    if constexpr (!kFirst)
-      kept = {mix * (x.first - withheld[i].first), mix * (x.second - withheld[i].second)};
-    withheld[i] = kept;
+    Ints packed{};
+    if constexpr (!kFirst) {
+      const Two<Floats> before = unpack(withheld[i].value);
+      packed = pack({mix * (x.first - before.first), mix * (x.second - before.second)});
+    }
+    withheld[i].value = packed;
+    const Two<Floats> kept = unpack(packed);
     const Floats angle = active ? x.first - kept.first : Floats{};
     const Floats growth = active ? x.second - kept.second : Floats{};
 

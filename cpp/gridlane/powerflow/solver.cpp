@@ -8,13 +8,11 @@
 namespace gridlane {
 namespace {
 
-// Factors are reused while each step shrinks the mismatch this much: a step costs a fraction of a new LU.
-constexpr double kReuseContraction = 0.1;
 constexpr double kStartContraction = 0.2;
 constexpr int kLeastStartSteps = 2;
 constexpr double kLargestMagnitudeStep = 0.5;
 constexpr double kShortestStep = 1.0 / 64;
-constexpr double kNearlySolved = 1e-6;
+
 constexpr double kWildCurrent = 1e4;
 constexpr int kMostRescues = 3;
 constexpr int kMostLimitRounds = 100;
@@ -23,6 +21,14 @@ constexpr int kMostReleases = 6;
 
 double contraction(const Mismatch& before, const Mismatch& after) {
   return std::sqrt(after.sum_of_squares / before.sum_of_squares);
+}
+
+// Whether steps on the old factors, each as good as the last, would end sooner than steps on new ones.
+bool worth_reusing(const Pattern& pattern, double mismatch, double rate, double tolerance) {
+  const double fill = static_cast<double>(pattern.upper.entries()) / pattern.size;
+  const double cost_of_factors = 0.5 + 0.6 * fill;  // in steps, as measured
+  const double steps_on_new = mismatch < 1e-4 ? 1 : mismatch < 1e-2 ? 2 : 3;
+  return rate < 0.5 && std::log(tolerance / mismatch) / std::log(rate) <= steps_on_new + cost_of_factors;
 }
 
 }  // namespace
@@ -141,7 +147,7 @@ Verdict Solver::from_flat(const SolveOptions& options) {
   while (!model_->has_border() && !settled(mismatch, options) && steps < options.max_iterations) {
     const bool held_back = start.correct(equations, step_);
     const Mismatch before = mismatch;
-    if (!try_step(1, 1, mismatch)) break;
+    if (!try_step(1, 1, options.tolerance, mismatch)) break;
     const bool slow = contraction(before, mismatch) > kStartContraction;
     if (++steps > (held_back ? 2 * kLeastStartSteps : kLeastStartSteps) && slow) break;
   }
@@ -149,7 +155,7 @@ Verdict Solver::from_flat(const SolveOptions& options) {
   return verdict.converged() ? verdict : better_of(verdict, from_plain_flat);
 }
 
-bool Solver::try_step(double length, double wanted_contraction, Mismatch& mismatch) {
+bool Solver::try_step(double length, double wanted_contraction, double tolerance, Mismatch& mismatch) {
   before_step_.voltage = equations.state.voltage;
   before_step_.shared = equations.state.shared;
   equations.advance(step_, length);
@@ -158,7 +164,7 @@ bool Solver::try_step(double length, double wanted_contraction, Mismatch& mismat
   const bool noisy = after.above_floor < after.largest && after.above_floor <= mismatch.above_floor;
   if (noisy || contraction(mismatch, after) < wanted_contraction) {
     double longest = 0;
-    if (after.above_floor < kNearlySolved) {
+    if (after.above_floor <= tolerance) {
       for (int bus = 0; bus < model_->size(); ++bus)
         longest = std::max({longest, std::abs(step_[bus][0]), std::abs(step_[bus][1])});
     }
@@ -217,13 +223,16 @@ Verdict Solver::iterate(const SolveOptions& options, Mismatch mismatch, int iter
     }
     // A border's unknown may start far off, or a source may have just returned: let the first step through.
     const double allowed = iterations == 0 ? 1e3 : 1;
-    bool moved = try_step(length, allowed, mismatch);
+    bool moved = try_step(length, allowed, options.tolerance, mismatch);
     while (!moved && fresh && !at_floor && (length /= 4) >= kShortestStep)
-      moved = try_step(length, 1, mismatch);
+      moved = try_step(length, 1, options.tolerance, mismatch);
     // Damped steps that keep getting nowhere are sliding into a minimum of the mismatch that is no solution.
     short_steps += fresh && contraction(before, mismatch) > 0.9;
     if (fresh && !at_floor && (!moved || short_steps > 4)) return ended(Status::kDiverged);
-    reuse = moved && length == 1 && (contraction(before, mismatch) < kReuseContraction || at_floor);
+    // Newton's own step gains about twice what the next one on the same factors will.
+    const double rate = contraction(before, mismatch) * (fresh ? 2 : 1);
+    reuse = moved && length == 1 &&
+            (at_floor || worth_reusing(model_->grid->pattern, mismatch.largest, rate, options.tolerance));
   }
 }
 

@@ -96,7 +96,7 @@ class Solver {
   [[nodiscard]] bool settled(const Mismatch& mismatch, const SolveOptions& options) const;
 
   // Moves along `step_` if that lowers the mismatch enough, and otherwise stays.
-  bool try_step(double length, double contraction, Mismatch& mismatch);
+  bool try_step(double length, double contraction, double tolerance, Mismatch& mismatch);
 
   const PreparedModel* model_;
   std::vector<Pair> step_;

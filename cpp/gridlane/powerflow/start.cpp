@@ -116,6 +116,7 @@ void LinearStart::estimate(const Injections& injections, std::vector<Pair>& work
     surplus_and_load[model.island[bus]] += Pair{net, std::abs(injections.load[bus].real())};
   }
   std::vector<double> loss_share;
+  loss_share.reserve(model.islands);
   for (const Pair total : surplus_and_load) {
     loss_share.push_back(total[1] > 0 ? std::clamp(total[0] / total[1], 0.0, kMostLossShare) : 0);
   }
@@ -134,6 +135,7 @@ void LinearStart::estimate(const Injections& injections, std::vector<Pair>& work
   for (const Source& source : model.sources) work[source.bus][1] = std::log(model.set_point[source.bus]);
   lu_.solve(work);
   std::vector<Complex> turn;
+  turn.reserve(model.islands);
   for (const double angle : angles) turn.push_back(std::polar(1.0, angle));
   voltage.resize(model.size());
   for (int bus = 0; bus < model.size(); ++bus) {

@@ -19,6 +19,8 @@ MAX_ITERATIONS = 60
 def solve_options(
     q_limits: QLimits, tolerance: float = TOLERANCE, max_iterations: int = MAX_ITERATIONS
 ) -> SolveOptions:
+    if q_limits is False and tolerance is TOLERANCE and max_iterations is MAX_ITERATIONS:
+        return tolerance, max_iterations, 0  # checking would be a tenth of a small solve
     if isinstance(q_limits, str) and q_limits == "all":
         limits = 2
     elif isinstance(q_limits, int | np.bool_) and q_limits in (0, 1):
