@@ -70,7 +70,9 @@ def test_bad_input_is_status_2(cli, arguments, words):
 
 def test_profiles(cli, tmp_path):
     net, path = case("case14"), tmp_path / "day.csv"
-    path.write_text("Time;Load scale;P 3 (MW);q_4;gen_1;14\n00:00;0,5;80;1,5;20;29,8\n01:00;1,1;90;2;60;0\n")
+    path.write_text(
+        "Time;Load scale;P 3 (MW);q_4;gen_1;14;Note\n00:00;0,5;80;1,5;20;29,8;\n01:00;1,1;90;2;60;0;x\n"
+    )
     rows = json.loads(cli("batch", "case14", path, "--json")[1])["tables"]["scenarios"]
     p, q, gen = 0.5 * net.load_p_mw, 0.5 * net.load_q_mvar, net.gen_p_mw.copy()
     p[[2, 13]], q[[2, 3, 13]], gen[1] = (80, 29.8), (19 * 80 / 94.2, 1.5, 10), 20

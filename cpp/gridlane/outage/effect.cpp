@@ -20,8 +20,7 @@ bool keeps_a_generator(const Model& model, const Outage& outage, int bus) {
 // One end of a branch stops carrying own V_bus + mutual V_other.
 void open_end(const Equations& anchor, int bus, int other, Complex own, Complex mutual,
               Disturbance& disturbance) {
-  disturbance.admittances.push_back({bus, bus, -own});
-  disturbance.admittances.push_back({bus, other, -mutual});
+  disturbance.changes.push_back({bus, other, own, mutual, 0});
   const Complex v = anchor.state.voltage[bus];
   const Complex here = -squared(v) * std::conj(own);
   const Complex there = -v * std::conj(mutual * anchor.state.voltage[other]);
@@ -99,8 +98,9 @@ void describe(const Equations& anchor, const Outage& outage, const Separation& s
   for (const int g : outage.generators) {
     const Generator& unit = model.grid->generators[g];
     if (!live(unit.bus)) continue;
-    disturbance.powers.push_back(
-        {unit.bus, -Complex(unit.output.real(), has_fixed_q(model, unit) ? unit.output.imag() : 0)});
+    disturbance.changes.push_back(
+        {unit.bus, unit.bus, 0, 0,
+         -Complex(unit.output.real(), has_fixed_q(model, unit) ? unit.output.imag() : 0)});
     if (has_fixed_q(model, unit) || keeps_a_generator(model, outage, unit.bus) ||
         contains(disturbance.released_buses, unit.bus)) {
       continue;

@@ -4,7 +4,6 @@
 #include <cmath>
 #include <numeric>
 
-#include "gridlane/linalg/tree_paths.hpp"
 #include "gridlane/parallel/threads.hpp"
 
 namespace gridlane {
@@ -23,11 +22,14 @@ class AngleEstimator {
     const FactorsOf<float>& factors = base_.factors();
     const Pattern& pattern = *factors.pattern;
     const SparseRows& upper = pattern.upper;
-    paths_.clear();
-    paths_.add(pattern, branch.from);
-    paths_.add(pattern, branch.to);
-    paths_.sort();
-    const std::span<const int> buses = paths_.buses();
+    buses_.clear();
+    for (int a = branch.from, b = branch.to; a >= 0 || b >= 0;) {
+      if (a < 0 || (b >= 0 && b < a)) std::swap(a, b);
+      buses_.push_back(a);
+      if (a == b) b = -1;
+      a = pattern.parent(a);
+    }
+    const std::span<const int> buses = buses_;
     for (const int bus : buses) x_[bus] = Pair{};
     const std::vector<Held>& held = base_.equations().held;
     x_[branch.from][0] += held[branch.from] & kAngleHeld ? 0 : 1;
@@ -52,7 +54,7 @@ class AngleEstimator {
 
  private:
   const Anchor& base_;
-  TreePaths paths_;
+  std::vector<int> buses_;  // on the paths from both ends to the root, in order
   std::vector<Pair> x_;
 };
 

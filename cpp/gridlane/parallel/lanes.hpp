@@ -9,7 +9,9 @@
 
 #include "gridlane/parallel/target.hpp"
 
-GRIDLANE_BEGIN_TARGET
+// What containers hold is laid out before the target begins. Their code is built for the baseline, and GCC
+// fails on it if a structure was laid out for wider registers.
+namespace gridlane::GRIDLANE_TARGET {
 
 constexpr int kVectorBytes = GRIDLANE_VECTOR_BITS / 8;
 constexpr int kLanes = kVectorBytes / 4;
@@ -25,19 +27,14 @@ struct alignas(kVectorBytes) Wide {
   Doubles low, high;
 
   [[nodiscard]] GRIDLANE_INLINE double get(int lane) const {
-    return lane < kHalfLanes ? low[lane] : high[lane - kHalfLanes];
+    double value = 0;
+    std::memcpy(&value, reinterpret_cast<const char*>(this) + lane * sizeof value, sizeof value);
+    return value;
   }
   GRIDLANE_INLINE void set(int lane, double value) {
     std::memcpy(reinterpret_cast<char*>(this) + lane * sizeof value, &value, sizeof value);
   }
 };
-
-GRIDLANE_INLINE Wide spread(double value) { return {value - Doubles{}, value - Doubles{}}; }
-GRIDLANE_INLINE Wide operator+(const Wide& a, const Wide& b) { return {a.low + b.low, a.high + b.high}; }
-GRIDLANE_INLINE Wide operator-(const Wide& a, const Wide& b) { return {a.low - b.low, a.high - b.high}; }
-GRIDLANE_INLINE Wide operator*(const Wide& a, const Wide& b) { return {a.low * b.low, a.high * b.high}; }
-GRIDLANE_INLINE Wide operator*(double a, const Wide& b) { return {a * b.low, a * b.high}; }
-GRIDLANE_INLINE Wide operator-(double a, const Wide& b) { return {a - b.low, a - b.high}; }
 
 // The two unknowns of a bus (angle, magnitude), its two equations (P, Q), or a complex number (re, im).
 template <class Real>
@@ -50,6 +47,24 @@ template <class Real>
 struct alignas(kVectorBytes) One {
   Real value;
 };
+
+template struct One<Floats>;
+template struct One<Ints>;
+template struct One<Doubles>;
+template struct Two<Floats>;
+template struct Two<Doubles>;
+template struct Two<Wide>;
+
+}  // namespace gridlane::GRIDLANE_TARGET
+
+GRIDLANE_BEGIN_TARGET
+
+GRIDLANE_INLINE Wide spread(double value) { return {value - Doubles{}, value - Doubles{}}; }
+GRIDLANE_INLINE Wide operator+(const Wide& a, const Wide& b) { return {a.low + b.low, a.high + b.high}; }
+GRIDLANE_INLINE Wide operator-(const Wide& a, const Wide& b) { return {a.low - b.low, a.high - b.high}; }
+GRIDLANE_INLINE Wide operator*(const Wide& a, const Wide& b) { return {a.low * b.low, a.high * b.high}; }
+GRIDLANE_INLINE Wide operator*(double a, const Wide& b) { return {a * b.low, a * b.high}; }
+GRIDLANE_INLINE Wide operator-(double a, const Wide& b) { return {a - b.low, a - b.high}; }
 
 #if GRIDLANE_VECTOR_BITS == 512
 // The masked forms spare GCC a false warning about its own headers; they compile to the plain ones.

@@ -21,18 +21,22 @@
 #endif
 
 #if GRIDLANE_VECTOR_BITS == 512
-#define GRIDLANE_BEGIN_TARGET GRIDLANE_PUSH("avx2,fma,avx512f,avx512dq,avx512vl") namespace gridlane::v512 {
-#define GRIDLANE_END_TARGET \
-  }                         \
-  GRIDLANE_POP
+#define GRIDLANE_TARGET v512
+#define GRIDLANE_ENABLE GRIDLANE_PUSH("avx2,fma,avx512f,avx512dq,avx512vl")
+#define GRIDLANE_DISABLE GRIDLANE_POP
 #elif GRIDLANE_VECTOR_BITS == 256
-#define GRIDLANE_BEGIN_TARGET GRIDLANE_PUSH("avx2,fma") namespace gridlane::v256 {
+#define GRIDLANE_TARGET v256
+#define GRIDLANE_ENABLE GRIDLANE_PUSH("avx2,fma")
+#define GRIDLANE_DISABLE GRIDLANE_POP
+#else
+#define GRIDLANE_TARGET v128
+#define GRIDLANE_ENABLE
+#define GRIDLANE_DISABLE
+#endif
+
+#define GRIDLANE_BEGIN_TARGET GRIDLANE_ENABLE namespace gridlane::GRIDLANE_TARGET {
 #define GRIDLANE_END_TARGET \
   }                         \
-  GRIDLANE_POP
-#else
-#define GRIDLANE_BEGIN_TARGET namespace gridlane::v128 {
-#define GRIDLANE_END_TARGET }
-#endif
+  GRIDLANE_DISABLE
 
 #define GRIDLANE_INLINE [[gnu::always_inline]] inline

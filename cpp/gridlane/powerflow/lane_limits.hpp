@@ -18,6 +18,15 @@
 #include "gridlane/powerflow/lane_flips.hpp"
 #include "gridlane/powerflow/lane_solver.hpp"
 
+namespace gridlane::GRIDLANE_TARGET {
+
+struct alignas(kVectorBytes) SourceLanes {
+  Floats below_upper, below_lower, voltage_gap, unmet;
+  LaneSet at_upper, at_lower, limited_in_anchor, dead;
+};
+
+}  // namespace gridlane::GRIDLANE_TARGET
+
 GRIDLANE_BEGIN_TARGET
 
 class LaneLimits {
@@ -123,11 +132,6 @@ class LaneLimits {
   }
 
  private:
-  struct alignas(kVectorBytes) SourceLanes {
-    Floats below_upper, below_lower, voltage_gap, unmet;
-    LaneSet at_upper, at_lower, limited_in_anchor, dead;
-  };
-
   GRIDLANE_INLINE static Floats mismatch(const SourceLanes& source) {
     return members(source.at_upper)   ? source.below_upper
            : members(source.at_lower) ? source.below_lower

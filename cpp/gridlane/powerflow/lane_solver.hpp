@@ -13,25 +13,20 @@ namespace gridlane {
 
 // How one lane's network differs from the anchor's.
 struct Disturbance {
-  struct Admittance {
+  // The bus sends out less current by own V_bus + mutual V_other, and is given more power by `power`.
+  struct Change {
     int bus, other;
-    Complex change;
-  };
-  struct Power {
-    int bus;
-    Complex change;
+    Complex own, mutual, power;
   };
 
   void clear() {
-    admittances.clear();
-    powers.clear();
+    changes.clear();
     released_buses.clear();
     dead_buses.clear();
     jacobian.clear();
   }
 
-  std::vector<Admittance> admittances;
-  std::vector<Power> powers;
+  std::vector<Change> changes;
   std::vector<int> released_buses;  // they no longer hold their voltage
   std::vector<int> dead_buses;
   RowChanges jacobian;  // all of the above, at the anchor's voltages

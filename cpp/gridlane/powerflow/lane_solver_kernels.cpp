@@ -80,17 +80,11 @@ class Lanes final : public LaneSolver {
       state_.patch_at[bus] = patches_in_use_++;
       if (patches_in_use_ > std::ssize(state_.patches)) state_.patches.emplace_back();
       Patch& fresh = state_.patches[state_.patch_at[bus]];
-      fresh.power = Two<Wide>{};
-      fresh.terms.clear();
+      fresh.changes.clear();
       fresh.released = 0;
       fresh.bus = bus;
     }
     return state_.patches[state_.patch_at[bus]];
-  }
-
-  static void add(Two<Wide>& sum, int lane, Complex value) {
-    sum.first.set(lane, sum.first.get(lane) + value.real());
-    sum.second.set(lane, sum.second.get(lane) + value.imag());
   }
 
   // Replaces the last group's disturbances. Returns the lanes that have one.
@@ -109,14 +103,7 @@ class Lanes final : public LaneSolver {
       if (!disturbance) continue;
       lanes |= 1U << lane;
       changes[lane] = &disturbance->jacobian;
-      for (const auto& [bus, other, change] : disturbance->admittances) {
-        auto& terms = patch(bus).terms;
-        std::size_t k = 0;
-        while (k < terms.size() && terms[k].other != other) ++k;
-        if (k == terms.size()) terms.push_back({Two<Wide>{}, other});
-        add(terms[k].admittance, lane, change);
-      }
-      for (const auto& [bus, change] : disturbance->powers) add(patch(bus).power, lane, change);
+      for (const auto& change : disturbance->changes) patch(change.bus).changes.emplace_back(lane, change);
       for (const int bus : disturbance->released_buses) patch(bus).released |= 1U << lane;
       for (const int bus : disturbance->dead_buses) {
         if (state_.dead_in[bus] == 0) dying_.push_back(bus);

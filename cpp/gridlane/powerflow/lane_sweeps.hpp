@@ -24,12 +24,7 @@ constexpr Role kPatched = 32;  // disturbed in some lane
 constexpr Role kDying = 64;    // dead in some lane
 
 struct Patch {
-  struct Term {
-    Two<Wide> admittance;
-    int other;
-  };
-  Two<Wide> power;
-  std::vector<Term> terms;
+  std::vector<std::pair<int, Disturbance::Change>> changes;  // by lane
   LaneSet released;
   int bus;
 };
@@ -93,13 +88,14 @@ GRIDLANE_INLINE Two<Wide> power_gap(const Two<Wide>& specified, const Two<Wide>&
   LaneSet released = 0;
   if (role & kPatched) {
     const Patch& patch = state.patches[state.patch_at[bus]];
-    Two<Wide> current{};
-    for (const auto& [y, other] : patch.terms) {
-      const Two<Wide>& x = state.voltage[other];
-      current = {current.first + y.first * x.first - y.second * x.second,
-                 current.second + y.first * x.second + y.second * x.first};
+    for (const auto& [lane, change] : patch.changes) {
+      const Two<Wide>& far = state.voltage[change.other];
+      const Complex here(v.first.get(lane), v.second.get(lane));
+      const Complex there(far.first.get(lane), far.second.get(lane));
+      const Complex spare = change.power + here * std::conj(change.own * here + change.mutual * there);
+      gap.first.set(lane, gap.first.get(lane) + spare.real());
+      gap.second.set(lane, gap.second.get(lane) + spare.imag());
     }
-    gap = power_gap({gap.first + patch.power.first, gap.second + patch.power.second}, v, current);
     released = patch.released;
   }
   if (role & kDependentLoad) {

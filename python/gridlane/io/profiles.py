@@ -34,6 +34,8 @@ def _columns(table: Table, known: set[str | None]) -> dict[str, dict[int, tuple[
         if heading in known or (position == 0 and heading == "column 1" and len(table.columns) > 1):
             continue
         if (meaning := _meaning(heading)) is None:
+            if not table.is_numeric(heading):
+                continue  # remarks
             raise InputError(f"{table.source}: column {heading!r} is not understood; {_HELP}")
         quantity, element, factor = meaning
         if element in found[quantity]:
