@@ -25,7 +25,6 @@ def empty_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.unsanitized
 @pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
 def test_page_runs(page, empty_folder):
     names = {"__name__": "__main__"}
@@ -34,7 +33,6 @@ def test_page_runs(page, empty_folder):
     assert len(names) > 2
 
 
-@pytest.mark.unsanitized
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
 def test_example_runs(script, empty_folder, capsys):
     runpy.run_path(str(script), run_name="__main__")

@@ -48,11 +48,11 @@ Array<T> to_array(const std::vector<T>& items) {
 }
 
 // For use while the GIL is released. `progress` is None or takes the count done; it must outlive the result.
-inline Execution execution(int threads, py::handle progress) {
+inline Execution execution(int threads, py::handle progress = {}) {
   return {std::max(threads, 1), [progress](std::size_t done) {
             const py::gil_scoped_acquire gil;
             if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-            if (!progress.is_none()) progress(done);
+            if (progress && !progress.is_none()) progress(done);
           }};
 }
 

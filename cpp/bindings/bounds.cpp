@@ -26,7 +26,7 @@ Array<double> spread(const Engine& engine, const Array<Complex>& voltage, std::s
   restore(equations, voltage, controls);
   Array<double> result({engine.grid.size(), 4});
   const std::span<double> out = values(result);
-  const Execution how = execution(threads, Py_None);
+  const Execution how = execution(threads);
   {
     const py::gil_scoped_release released;
     std::vector<SparseVector> changes(column.empty() ? 0 : std::ranges::max(column) + 1);
@@ -60,7 +60,7 @@ Array<double> gradient_rows(const Engine& engine, const Array<Complex>& voltage,
   restore(base, voltage, controls);
   Array<double> result({std::ssize(of), std::ssize(by)});
   const std::span<double> out = values(result);
-  const Execution how = execution(threads, Py_None);
+  const Execution how = execution(threads);
   {
     const py::gil_scoped_release released;
     gradients(base, query, how, out);

@@ -161,7 +161,7 @@ py::tuple find_pairs(Estimator& estimator, const Array<double>& residual, const 
   detection::Suspects suspects;
   {
     const py::gil_scoped_release released;
-    suspects = detection::find_pairs(estimator, suspect_search(method, keep, seed), execution(1, py::none()));
+    suspects = detection::find_pairs(estimator, suspect_search(method, keep, seed), execution(1));
   }
   return listed(suspects);
 }

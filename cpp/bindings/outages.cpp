@@ -49,11 +49,10 @@ template <auto kCompute>
 Array<double> factors(const Engine& engine, FileRows branches, FileRows columns, int threads) {
   Array<double> matrix({std::ssize(branches), std::ssize(columns)});
   const std::span<double> out = values(matrix);
-  const py::none no_progress;
+
   {
     const py::gil_scoped_release released;
-    if (!kCompute(engine.model, branches, columns, execution(threads, no_progress), out))
-      std::ranges::fill(out, kNaN);
+    if (!kCompute(engine.model, branches, columns, execution(threads), out)) std::ranges::fill(out, kNaN);
   }
   return matrix;
 }

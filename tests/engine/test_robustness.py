@@ -20,6 +20,7 @@ from support import case
 OPTIONS = (1e-8, 60, 0)
 
 
+@pytest.mark.unsanitized
 @pytest.mark.skipif("GRIDLANE_INSTRUCTION_SET" in os.environ, reason="already on a forced instruction set")
 @pytest.mark.parametrize("name", ["avx2", "baseline"])
 def test_narrower_instruction_sets(name):
