@@ -173,7 +173,7 @@ GRIDLANE_INLINE void prefetch(const T& object) {
 
 // While one lives, this thread flushes subnormal numbers to zero. Far from a disturbance, single-precision
 // steps underflow, and x86 processors take a hundred cycles over each subnormal.
-class FlushSubnormals {
+class [[maybe_unused]] FlushSubnormals {
 #ifdef GRIDLANE_X86
  public:
   FlushSubnormals() { _mm_setcsr(saved_ | kFlushAndTreatAsZero); }
