@@ -34,7 +34,8 @@ def test_page_runs(page, empty_folder):
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
-def test_example_runs(script, empty_folder, capsys):
+def test_example_runs(script, empty_folder, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
 
