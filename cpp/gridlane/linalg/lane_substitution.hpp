@@ -35,6 +35,27 @@ struct Triangle {
   const BlockOf<Scalar>* values;
 };
 
+// The same for rows in sequence, which takes less bookkeeping: from `row` on, or from the one before it down.
+template <int kDirection>
+class RowReader {
+ public:
+  RowReader(const SparseRows& rows, const std::vector<BlockOf<float>>& blocks, int row)
+      : column_(rows.column.data() + rows.start[row]), value_(blocks.data() + rows.start[row]) {}
+
+  // `sum` less the next row, of `length` entries, times x.
+  GRIDLANE_INLINE Two<Floats> reduce(std::ptrdiff_t length, Two<Floats> sum, const Two<Floats>* x) {
+    for (const int* const end = column_ + kDirection * length; column_ != end;) {
+      kDirection > 0 ? subtract_product(sum, *value_++, x[*column_++])
+                     : subtract_product(sum, *--value_, x[*--column_]);
+    }
+    return sum;
+  }
+
+ private:
+  const int* column_;
+  const BlockOf<float>* value_;
+};
+
 // x = inv(L) x
 template <class Scalar, class Real>
 void substitute_forward(const FactorsOf<Scalar>& factors, Two<Real>* x) {

@@ -122,8 +122,7 @@ Contingencies analyze_ac(const Engine& engine, const ContingencyRequest& request
   OutageBook book(engine.model, request.outages, std::move(outputs),
                   {grid, std::move(vm), std::move(loadings), request.most_violations});
   book.result.base = base.verdict();
-  std::vector<std::size_t> order;
-  prepare(1, execution, [&](std::size_t) { order = hardest_first(base, book.cuts, request.outages, flows); });
+  const std::vector<std::size_t> order = hardest_first(base, book.cuts, request.outages, flows);
   std::vector<std::unique_ptr<Worker>> workers(execution.threads);
   const std::size_t width = lane_count();
   parallel_for(order.size(), width, execution, [&](std::size_t begin, std::size_t end, int worker) {

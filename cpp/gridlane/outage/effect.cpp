@@ -93,6 +93,9 @@ void describe(const Equations& anchor, const Outage& outage, const Separation& s
               Disturbance& disturbance) {
   const Model& model = *anchor.model;
   disturbance.clear();
+  disturbance.changes.reserve(2 * outage.branches.size());
+  disturbance.jacobian.rows.reserve(4 * outage.branches.size());
+  disturbance.jacobian.entries.reserve(8 * outage.branches.size());
   disturbance.dead_buses = separation.dead_buses;
   const auto live = [&](int bus) { return !contains(separation.dead_buses, bus); };
   for (const int g : outage.generators) {

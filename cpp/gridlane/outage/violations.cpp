@@ -24,6 +24,9 @@ ViolationRules::ViolationRules(const Grid& grid, std::vector<double> base_vm,
       base_loading_(std::move(base_loading)),
       most_kept_(most_kept) {
   constexpr double kWorseVoltage = kWorse * kVoltageScale;
+  thresholds_.vm_low.reserve(grid.size());
+  thresholds_.vm_high.reserve(grid.size());
+  thresholds_.loading.reserve(base_loading_.size());
   for (int bus = 0; bus < grid.size(); ++bus) {
     const double vm = base_vm_[bus];
     const double low = grid.buses[bus].vm_min;

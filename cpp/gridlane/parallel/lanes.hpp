@@ -101,10 +101,33 @@ GRIDLANE_INLINE LaneSet lanes_where(Ints condition) {
 }
 #endif
 
+// For code that is written once over both precisions.
+GRIDLANE_INLINE Floats narrow(Floats x) { return x; }
+GRIDLANE_INLINE Wide widen(const Wide& x) { return x; }
+
+GRIDLANE_INLINE Wide square_root(Wide x) {
+  for (int lane = 0; lane < kHalfLanes; ++lane) {
+    x.low[lane] = __builtin_sqrt(x.low[lane]);
+    x.high[lane] = __builtin_sqrt(x.high[lane]);
+  }
+  return x;
+}
+
 GRIDLANE_INLINE Ints members(LaneSet lanes) {
   Ints bits{};
   for (int lane = 0; lane < kLanes; ++lane) bits[lane] = 1 << lane;
   return (bits & static_cast<std::int32_t>(lanes)) != 0;
+}
+
+// By masks: a vector that is read just after one of its elements was written has to wait for the cache.
+GRIDLANE_INLINE void add_in_lane(Floats& x, int lane, double value) {
+  x = members(1U << lane) ? x + static_cast<float>(value) : x;
+}
+GRIDLANE_INLINE void add_in_lane(Wide& x, int lane, double value) {
+  Doubles index{};
+  for (int k = 0; k < kHalfLanes; ++k) index[k] = k;
+  x = {index == double(lane) ? x.low + value : x.low,
+       index + kHalfLanes == double(lane) ? x.high + value : x.high};
 }
 
 GRIDLANE_INLINE float sum_of_lanes(Floats x) {

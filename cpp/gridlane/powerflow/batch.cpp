@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <numbers>
 #include <numeric>
 
 namespace gridlane {
@@ -33,33 +34,56 @@ double sampled_sum(const double* row, int count) {
   return std::isfinite(sum) ? sum : 0;
 }
 
+double level_of(const Grid& grid, const Batch& batch, std::size_t row) {
+  return batch.load_p.stride != 0 ? sampled_sum(batch.load_p[row], grid.size())
+                                  : sampled_sum(batch.gen_p[row], static_cast<int>(grid.generators.size()));
+}
+
+// The levels between which all but the outermost rows lie.
+struct LevelRange {
+  explicit LevelRange(std::vector<double> levels) {
+    const auto outer = std::ssize(levels) / 50;
+    std::ranges::nth_element(levels, levels.begin() + outer);
+    low = levels[outer];
+    std::ranges::nth_element(levels, levels.end() - 1 - outer);
+    high = levels.end()[-1 - outer];
+  }
+
+  [[nodiscard]] double band_width() const {
+    return std::max(kBandWidth * std::max(std::abs(low), std::abs(high)), (high - low) / kMostBands);
+  }
+
+  double low, high;
+};
+
+// Judged by a sample, at golden-ratio steps that no daily period can match.
+bool needs_bands(const Grid& grid, const Batch& batch) {
+  if (batch.rows < 2 * kLeastBandRows) return false;
+  std::vector<double> levels(kLeastBandRows);
+  for (std::size_t k = 0; k < levels.size(); ++k) {
+    const double place = std::fmod(static_cast<double>(k) * std::numbers::phi, 1.0);
+    levels[k] = level_of(grid, batch, static_cast<std::size_t>(place * static_cast<double>(batch.rows)));
+  }
+  const LevelRange range(std::move(levels));
+  return range.high - range.low > 1.5 * range.band_width();
+}
+
 std::vector<Band> make_bands(const Grid& grid, const Batch& batch, std::vector<std::size_t>& order) {
   order.resize(batch.rows);
   std::iota(order.begin(), order.end(), 0);
   std::vector<Band> bands;
   std::size_t first = 0;
-  if (batch.rows >= 2 * kLeastBandRows) {
+  if (needs_bands(grid, batch)) {
     std::vector<double> level(batch.rows);
-    for (const std::size_t row : order) {
-      level[row] = batch.load_p.stride != 0
-                       ? sampled_sum(batch.load_p[row], grid.size())
-                       : sampled_sum(batch.gen_p[row], static_cast<int>(grid.generators.size()));
-    }
-    std::vector<std::size_t> sorted = order;
-    std::ranges::sort(sorted, {}, [&](std::size_t row) { return std::pair(level[row], row); });
-    const double low = level[sorted[batch.rows / 50]];
-    const double high = level[sorted[batch.rows - 1 - batch.rows / 50]];
-    const double width =
-        std::max(kBandWidth * std::max(std::abs(low), std::abs(high)), (high - low) / kMostBands);
-    if (high - low > 1.5 * width) {
-      order = std::move(sorted);
-      for (std::size_t next = kLeastBandRows; next + kLeastBandRows <= batch.rows; next += kMostLanes) {
-        if (next - first < kLeastBandRows || level[order[next]] - std::max(low, level[order[first]]) < width)
-          continue;
-        if (bands.size() + 1 == kMostBands) break;
-        bands.push_back({std::span(order).subspan(first, next - first), nullptr});
-        first = next;
-      }
+    for (const std::size_t row : order) level[row] = level_of(grid, batch, row);
+    std::ranges::sort(order, {}, [&](std::size_t row) { return std::pair(level[row], row); });
+    const LevelRange range(level);
+    for (std::size_t next = kLeastBandRows; next + kLeastBandRows <= batch.rows; next += kMostLanes) {
+      const double span = level[order[next]] - std::max(range.low, level[order[first]]);
+      if (next - first < kLeastBandRows || span < range.band_width()) continue;
+      if (bands.size() + 1 == kMostBands) break;
+      bands.push_back({std::span(order).subspan(first, next - first), nullptr});
+      first = next;
     }
   }
   bands.push_back({std::span(order).subspan(first), nullptr});

@@ -52,10 +52,10 @@ inline LaneRows lane_rows(std::span<const Scenario> scenarios, const double* Sce
 class LaneInjections {
  public:
   struct View {
-    [[nodiscard]] GRIDLANE_INLINE const Wide& own(int bus, int part) const {
+    [[nodiscard]] GRIDLANE_INLINE const Wide& own(std::ptrdiff_t bus, int part) const {
       return changes[slots[2 * bus + part]];
     }
-    [[nodiscard]] GRIDLANE_INLINE Two<Wide> at(int bus) const {
+    [[nodiscard]] GRIDLANE_INLINE Two<Wide> at(std::ptrdiff_t bus) const {
       return {spread(common[bus].real()) + own(bus, 0), spread(common[bus].imag()) + own(bus, 1)};
     }
 

@@ -9,7 +9,6 @@
 #include <algorithm>
 #include <array>
 #include <bit>
-
 #include <vector>
 
 #include "gridlane/linalg/lane_substitution.hpp"
@@ -60,8 +59,9 @@ class LaneLimits {
     return (sources_[s].at_upper | sources_[s].at_lower) ^ sources_[s].limited_in_anchor;
   }
 
-  // Switches what is overdue in these lanes, by the rule of `headroom`. Returns the lanes that changed.
-  LaneSet switch_overdue(LaneSet lanes) {
+  // Switches what is overdue in these lanes, by the rule of `headroom`. Returns the lanes that changed, and
+  // drops those whose dense system would grow too large.
+  LaneSet switch_overdue(LaneSet& lanes) {
     const auto threshold = static_cast<float>(switch_threshold(options_.tolerance));
     LaneSet changed = 0;
     for (int s = 0; s < std::ssize(sources_); ++s) {
@@ -84,7 +84,11 @@ class LaneLimits {
     }
     // Lane by lane, while each one's matrix is in cache.
     for (int l = 0; l < kLanes; ++l) {
-      for (const int s : due_[l]) lanes_[l].toggle(*anchor_, s);
+      if (lanes_[l].size() + std::ssize(due_[l]) > kMostFlips) {
+        lanes &= ~(1U << l);
+      } else {
+        lanes_[l].toggle(*anchor_, due_[l], scratch_);
+      }
       due_[l].clear();
     }
     if (changed != 0) find_paths(lanes);
@@ -114,13 +118,9 @@ class LaneLimits {
     }
     for (const int bus : paths_.buses()) work_[bus] = Two<Floats>{};
     for (int l = 0; l < kLanes; ++l) {
-      FlipSystem& lane = lanes_[l];
       if (!(active >> l & 1)) continue;
-      const std::vector<int>& flipped_sources = lane.sources();
-      lane.solve([&](int k) { return sources_[flipped_sources[k]].unmet[l]; });
-      for (int k = 0; k < std::ssize(flipped_sources); ++k) {
-        work_[model_.sources[flipped_sources[k]].bus].second[l] = lane.solution(k);
-      }
+      lanes_[l].solve([&](int s) { return sources_[s].unmet[l]; },
+                      [&](int s, float value) { work_[model_.sources[s].bus].second[l] = value; }, scratch_);
     }
     for (const int bus : paths_.buses()) {
       const Two<Floats> change = times(factors.inverse_pivot[bus], work_[bus]);
@@ -132,6 +132,8 @@ class LaneLimits {
   }
 
  private:
+  static constexpr int kMostFlips = 1500;  // 9 MB per lane
+
   GRIDLANE_INLINE static Floats mismatch(const SourceLanes& source) {
     return members(source.at_upper)   ? source.below_upper
            : members(source.at_lower) ? source.below_lower
@@ -154,6 +156,7 @@ class LaneLimits {
   std::vector<SourceLanes> sources_;
   std::array<FlipSystem, kLanes> lanes_;
   LaneArray<Two<Floats>> work_;
+  std::vector<One<Floats>> scratch_;
   TreePaths paths_;
   std::array<std::vector<int>, kLanes> due_;
 };

@@ -4,16 +4,13 @@
 #include <optional>
 
 #include "gridlane/linalg/low_rank.hpp"
-#include "gridlane/powerflow/lane_io.hpp"
-#include "gridlane/powerflow/lane_sweeps.hpp"
+#include "gridlane/powerflow/lane_pace.hpp"
+#include "gridlane/powerflow/lane_summary.hpp"
 
 GRIDLANE_BEGIN_TARGET
 namespace {
 
 constexpr int kMostIterations = 40;
-constexpr int kPatience = 4;            // iterations in which a lane's mismatch must fall by the next factor
-constexpr float kLeastProgress = 0.1F;  // any slower, and the robust solver gets there sooner
-constexpr float kMostMix = 2;
 
 class Lanes final : public LaneSolver {
  public:
@@ -35,6 +32,8 @@ class Lanes final : public LaneSolver {
         if (current != 0.0 || admittance != 0.0) role |= kDependentLoad;
       }
     }
+    may_be_rough_ =
+        std::ranges::none_of(state_.role, [](Role role) { return role & (kLimited | kDependentLoad); });
   }
 
   void solve(const Anchor& anchor, std::span<const Scenario> scenarios,
@@ -116,27 +115,50 @@ class Lanes final : public LaneSolver {
     return lanes;
   }
 
-  Norms first_sweep() {
-    const std::vector<Complex>& start = state_.anchor->equations().state.voltage;
-    for (int bus = 0; bus < pattern().size; ++bus) {
-      state_.voltage[bus] = {spread(start[bus].real()), spread(start[bus].imag())};
-    }
+  // One iteration, block by block while each block is in cache.
+  template <class From, class To>
+  Norms sweep(Floats length, LaneSet active) {
+    constexpr bool kTurnsExact = std::is_same_v<To, Exact> && !std::is_same_v<From, Exact>;
+    const std::vector<int>& blocks = pattern().blocks;
+    update_.correct(state_.step.data());
+    if (state_.limits) state_.limits->correct(state_.step.data(), active);
     Norms norms{};
-    sweep_forward<true>(state_, 0, pattern().size, norms);
+    const auto move = [&](int begin, int end) {
+      if constexpr (kTurnsExact && std::is_same_v<From, Rough>) {
+        Rough::make_exact(state_, begin, end);
+        sweep_backward<Exact>(state_, begin, end, length, members(active), norms);
+      } else {
+        sweep_backward<From>(state_, begin, end, length, members(active), norms);
+        if (kTurnsExact) Rough::make_exact(state_, begin, end);
+      }
+    };
+    move(blocks.back(), pattern().size);
+    for (std::size_t b = 0; b + 1 < blocks.size(); ++b) {
+      move(blocks[b], blocks[b + 1]);
+      sweep_forward<To>(state_, blocks[b], blocks[b + 1], norms);
+    }
+    sweep_forward<To>(state_, blocks.back(), pattern().size, norms);
     return norms;
   }
 
-  template <bool kFirst>
-  Norms sweep(Floats mix, LaneSet active) {
-    const std::vector<int>& blocks = pattern().blocks;
+  // Steps from the anchor until the voltages are exact, and returns their norms.
+  Norms approach(LaneSet active, int& iterations) {
     Norms norms{};
-    sweep_backward<kFirst>(state_, blocks.back(), pattern().size, mix, members(active));
-    for (std::size_t b = 0; b + 1 < blocks.size(); ++b) {
-      sweep_backward<kFirst>(state_, blocks[b], blocks[b + 1], mix, members(active));
-      sweep_forward<false>(state_, blocks[b], blocks[b + 1], norms);
+    sweep_forward<AtAnchor>(state_, 0, pattern().size, norms);
+    Forecast forecast(norms, static_cast<float>(options_.tolerance));
+    const auto is_time = [&] {
+      return ++iterations >= most_iterations() || !may_be_rough_ || (active & forecast.unfinished()) == 0;
+    };
+    Floats length = 1 + Floats{};
+    if (is_time()) return sweep<AtAnchor, Exact>(length, active);
+    norms = sweep<AtAnchor, Rough>(length, active);
+    forecast.expect_noise(state_.anchor->largest_admittance(), norms.reach);
+    for (;;) {
+      forecast.update(norms);
+      length = secant_length(length, norms);
+      if (is_time()) return sweep<Rough, Exact>(length, active);
+      norms = sweep<Rough, Rough>(length, active);
     }
-    sweep_forward<false>(state_, blocks.back(), pattern().size, norms);
-    return norms;
   }
 
   void iterate(const Anchor& anchor, LaneSet active, std::span<Verdict> verdicts) {
@@ -148,12 +170,14 @@ class Lanes final : public LaneSolver {
     if (state_.limits) state_.limits->start(anchor);
     std::ranges::fill(verdicts, Verdict{});
 
-    std::array<One<Floats>, kPatience> history{};
-    for (auto& entry : history) entry.value = Floats{} + std::numeric_limits<float>::infinity();
+    int iteration = 0;
+    Norms norms = approach(active, iteration);
+    Patience patience;
+    Floats length = 1 + Floats{};
     LaneSet was_at_floor = 0;
-    LaneSet just_switched = 0;
-    Norms norms = first_sweep();
-    for (int iteration = 0;; ++iteration) {
+    // Only a step of full length undoes the rounding of rough voltages.
+    LaneSet full_step = iteration > 1 ? ~0U : 0;
+    for (; iteration <= most_iterations(); ++iteration) {
       const LaneSet switched = state_.limits ? state_.limits->switch_overdue(active) : 0;
       const Floats largest = larger_size(norms.plain, norms.stiff);
       const LaneSet solved = lanes_where(largest <= tolerance);
@@ -167,23 +191,19 @@ class Lanes final : public LaneSolver {
       }
       was_at_floor = at_floor & ~switched;
 
-      Floats& earlier = history[iteration % kPatience].value;
-      active &= ~done & (lanes_where(largest < kLeastProgress * earlier) | was_at_floor | switched);
-      earlier = largest;
-      for (auto& entry : history)
-        entry.value = members(switched) ? std::numeric_limits<float>::infinity() : entry.value;
-      if (active == 0 || iteration >= std::min(kMostIterations, options_.max_iterations)) break;
+      active &= ~done & (patience.gaining(largest) | was_at_floor | switched);
+      patience.forget(switched);
+      if (active == 0 || iteration == most_iterations()) break;
 
-      update_.correct(state_.step.data());
-      if (state_.limits) state_.limits->correct(state_.step.data(), active);
-      Floats mix = norms.change_times_value / norms.change_squared;
-      mix = (mix < kMostMix) & (mix > -kMostMix) & ~members(switched | just_switched) ? mix : Floats{};
-      just_switched = switched;
-      norms = iteration == 0 ? sweep<true>(mix, active) : sweep<false>(mix, active);
+      length = members(full_step | switched) ? 1 : secant_length(length, norms);
+      full_step = switched;
+      norms = sweep<Exact, Exact>(length, active);
     }
     bury(always_dead_);
     bury(dying_);
   }
+
+  [[nodiscard]] int most_iterations() const { return std::min(kMostIterations, options_.max_iterations); }
 
   void bury(const std::vector<int>& buses) {
     for (const int bus : buses) {
@@ -201,6 +221,7 @@ class Lanes final : public LaneSolver {
   std::optional<LaneSummarizer> summarizer_;
   std::vector<int> always_dead_, dying_;
   int patches_in_use_ = 0;
+  bool may_be_rough_ = false;
 };
 
 }  // namespace

@@ -7,25 +7,10 @@
 #include <span>
 #include <vector>
 
-#include "gridlane/parallel/lanes.hpp"
+#include "gridlane/parallel/lane_complex.hpp"
 #include "gridlane/powerflow/lane_solver.hpp"
 
 GRIDLANE_BEGIN_TARGET
-
-// sum + y x
-GRIDLANE_INLINE Two<Wide> plus_product(const Two<Wide>& sum, const Complex& y, const Two<Wide>& x) {
-  return {sum.first + y.real() * x.first - y.imag() * x.second,
-          sum.second + y.real() * x.second + y.imag() * x.first};
-}
-
-GRIDLANE_INLINE Two<Wide> product(const Complex& y, const Two<Wide>& x) {
-  return {y.real() * x.first - y.imag() * x.second, y.real() * x.second + y.imag() * x.first};
-}
-
-// Re(a conj(b))
-GRIDLANE_INLINE Wide inner(const Two<Wide>& a, const Two<Wide>& b) {
-  return a.first * b.first + a.second * b.second;
-}
 
 // Dead buses and unsolved lanes hold NaN, which loses every comparison here and so drops out.
 class LaneSummarizer {

@@ -1,0 +1,170 @@
+// The three forms that the lanes' voltages take in turn. Only for *_kernels.cpp files.
+//
+// Each gives the power balance of consecutive buses, from the one that it was made at. `AtAnchor` is where
+// all lanes start. `Rough` comes near the solution in single precision, with half the arithmetic and memory
+// of `Exact`, which finishes and gives the verdict.
+#pragma once
+
+#include <algorithm>
+
+#include "gridlane/parallel/lane_complex.hpp"
+#include "gridlane/powerflow/lane_state.hpp"
+
+GRIDLANE_BEGIN_TARGET
+
+template <class Real>
+struct Balance {
+  Two<Real> gap;  // specified less supplied power
+  Floats swell;   // |V / V_anchor|^2 - 1
+};
+
+class Exact {
+ public:
+  using Real = Wide;
+
+  Exact(LaneState& state, int first)
+      : voltage_(state.voltage.data()),
+        injections_(state.injections.view()),
+        magnitudes_(state.anchor->magnitudes()),
+        diagonal_(state.model.diagonal.data()),
+        neighbour_(state.model.grid->pattern.neighbours.column.data() + first_link(state, first)),
+        admittance_(state.model.off_diagonal.data() + first_link(state, first)) {}
+
+  static int first_link(const LaneState& state, int bus) {
+    return state.model.grid->pattern.neighbours.start[bus];
+  }
+
+  GRIDLANE_INLINE Balance<Wide> next(std::ptrdiff_t i, const Anchor::Bus& bus) {
+    Two<Wide> current{};
+    for (const int* const end = neighbour_ + bus.links; neighbour_ != end; ++neighbour_, ++admittance_)
+      current = plus_product(current, *admittance_, voltage_[*neighbour_]);
+    const Two<Wide> v = voltage_[i];
+    const Wide square = inner(v, v);
+    const Two<Wide> wanted = injections_.at(i);
+    return {less_power(
+                {wanted.first - diagonal_[i].real() * square, wanted.second + diagonal_[i].imag() * square},
+                v, current),
+            narrow(square - spread(magnitudes_[i].square)) * magnitudes_[i].inverse_square};
+  }
+
+  // V += V change. Only the increment is in single precision.
+  GRIDLANE_INLINE void move(std::ptrdiff_t i, const Two<Floats>& change) {
+    voltage_[i] =
+        plus_product(voltage_[i], Two<Wide>{widen(change.first), widen(change.second)}, voltage_[i]);
+  }
+
+  static Complex voltage(const LaneState& state, int bus, int lane) {
+    return {state.voltage[bus].first.get(lane), state.voltage[bus].second.get(lane)};
+  }
+
+ private:
+  Two<Wide>* voltage_;
+  LaneInjections::View injections_;
+  const Anchor::Magnitude* magnitudes_;
+  const Complex* diagonal_;
+  const int* neighbour_;
+  const Complex* admittance_;
+};
+
+// With V = V_anchor (1 + w), and the anchor's couplings a_ij = V_i conj(Y_ij V_j), a bus supplies
+//
+//     |1 + w_i|^2 S_anchor + (1 + w_i) sum_j a_ij conj(w_j - w_i).
+//
+// Every term is as small as the change of a flow, so rounding makes no false injection. It only moves each
+// voltage a little against its neighbours, and one exact step undoes that.
+class Rough {
+ public:
+  using Real = Floats;
+
+  Rough(LaneState& state, int first)
+      : offset_(state.offset.data()),
+        extra_power_(state.extra_power.data()),
+        extra_power_at_(state.extra_power_at.data()),
+        link_(state.anchor->links() + Exact::first_link(state, first)) {}
+
+  GRIDLANE_INLINE Balance<Floats> next(std::ptrdiff_t i, const Anchor::Bus& bus) {
+    const Two<Floats> w = offset_[i];
+    Two<Floats> current{};
+    for (const Anchor::Link* const end = link_ + bus.links; link_ != end; ++link_) {
+      const Two<Floats> drop{offset_[link_->bus].first - w.first, offset_[link_->bus].second - w.second};
+      current.first = current.first + link_->real * drop.first + link_->imag * drop.second;
+      current.second = current.second + link_->real * drop.second - link_->imag * drop.first;
+    }
+    const Floats real = 1 + w.first;
+    const Floats swell = w.first + real * w.first + w.second * w.second;
+    const Two<Floats>& extra = extra_power_[extra_power_at_[i]];
+    return {less_power<Floats>({extra.first - bus.p * swell, extra.second - bus.q * swell}, {real, w.second},
+                               current),
+            swell};
+  }
+
+  GRIDLANE_INLINE void move(std::ptrdiff_t i, const Two<Floats>& change) {
+    const Two<Floats> w = offset_[i];
+    const Two<Floats> increment = plus_product(change, change, w);
+    offset_[i] = {w.first + increment.first, w.second + increment.second};
+  }
+
+  static Complex voltage(const LaneState& state, int bus, int lane) {
+    const Two<Floats>& w = state.offset[bus];
+    return state.anchor->equations().state.voltage[bus] * Complex(1.0 + w.first[lane], w.second[lane]);
+  }
+
+  static void make_exact(LaneState& state, int begin, int end) {
+    const Complex* const anchor = state.anchor->equations().state.voltage.data();
+    const Two<Floats>* const offset = state.offset.data();
+    Two<Wide>* const voltage = state.voltage.data();
+    for (int i = begin; i < end; ++i) {
+      voltage[i] = plus_product({spread(anchor[i].real()), spread(anchor[i].imag())}, anchor[i],
+                                {widen(offset[i].first), widen(offset[i].second)});
+    }
+  }
+
+ private:
+  Two<Floats>* offset_;
+  const Two<Floats>* extra_power_;
+  const int* extra_power_at_;
+  const Anchor::Link* link_;
+};
+
+// Its balances fill in `extra_power`, and its moves `offset`.
+class AtAnchor {
+ public:
+  using Real = Floats;
+
+  AtAnchor(LaneState& state, int /*first*/)
+      : offset_(state.offset.data()),
+        injections_(state.injections.view()),
+        supplied_(state.anchor->equations().supplied.data()),
+        extra_power_(state.extra_power.data()),
+        extra_power_at_(state.extra_power_at.data()) {}
+
+  GRIDLANE_INLINE Balance<Floats> next(std::ptrdiff_t i, const Anchor::Bus& /*bus*/) {
+    const Complex common = injections_.common[i] - supplied_[i];
+    const Two<Floats> gap{narrow(spread(common.real()) + injections_.own(i, 0)),
+                          narrow(spread(common.imag()) + injections_.own(i, 1))};
+    const bool matters =
+        lanes_where(larger_size(larger_size(Floats{}, gap.first), gap.second) > kNegligible) != 0;
+    extra_power_[count_ + 1] = gap;
+    count_ += matters;
+    extra_power_at_[i] = matters ? count_ : 0;
+    return {gap, Floats{}};
+  }
+
+  GRIDLANE_INLINE void move(std::ptrdiff_t i, const Two<Floats>& change) { offset_[i] = change; }
+
+  static Complex voltage(const LaneState& state, int bus, int /*lane*/) {
+    return state.anchor->equations().state.voltage[bus];
+  }
+
+ private:
+  static constexpr float kNegligible = 1e-8F;  // to rough steps
+
+  Two<Floats>* offset_;
+  LaneInjections::View injections_;
+  const Complex* supplied_;
+  Two<Floats>* extra_power_;
+  int* extra_power_at_;
+  int count_ = 0;
+};
+
+GRIDLANE_END_TARGET
