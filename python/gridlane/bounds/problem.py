@@ -24,7 +24,6 @@ SIGNS = np.array([[-1.0], [1.0]])
 """Arrays of (2, buses) hold the low side, then the high. Times these, worse is always larger."""
 
 LIMIT_TOLERANCE_PU = 1e-7  # a bus that is held exactly at its limit is within it
-_MAGNITUDE_HELD = 2
 _CHUNK_VALUES = 1 << 21
 _CHUNK_ROWS = 256, 4096
 
@@ -51,7 +50,7 @@ class Problem:
     @cached_property
     def held(self) -> Bools:
         """The buses whose magnitude no injection can move."""
-        return (self.forecast._point().held() & _MAGNITUDE_HELD > 0) & (not self.q_limits)
+        return self.forecast._magnitude_held() & (not self.q_limits)
 
     def room(self, low: Floats, high: Floats, rows: Ints | slice = slice(None)) -> Floats:
         """How far each voltage stays from its nearer limit; negative beyond it."""

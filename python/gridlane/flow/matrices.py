@@ -13,7 +13,7 @@ from gridlane.network.model import Network, require_network
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_ANGLE_HELD, _MAGNITUDE_HELD = 1, 2
+ANGLE_HELD, MAGNITUDE_HELD = 1, 2  # the bits of `OperatingPoint.held()`
 
 
 class LabelledMatrix(NamedTuple):
@@ -45,7 +45,7 @@ def jacobian(net: Network, point: _core.OperatingPoint, vm_pu: Floats, reduced: 
     matrix = csr_array((entries.ravel(), at), shape=(2 * size, 2 * size))
 
     held = point.held() if reduced else np.zeros(size, np.uint8)
-    free = [np.flatnonzero(held & bit == 0) for bit in (_ANGLE_HELD, _MAGNITUDE_HELD)]
+    free = [np.flatnonzero(held & bit == 0) for bit in (ANGLE_HELD, MAGNITUDE_HELD)]
     kept = np.r_[free[0], size + free[1]]
 
     def labels(*quantities: str) -> list[tuple[str, int]]:

@@ -239,6 +239,10 @@ class PowerFlow(VoltageQuantities, Result):
     def _point(self) -> _core.OperatingPoint:
         return _core.OperatingPoint(self.network._engine, *self._end[:2])
 
+    def _magnitude_held(self) -> Bools:
+        """The buses whose magnitude is no unknown of this solution."""
+        return self._point().held() & matrices.MAGNITUDE_HELD > 0
+
     @cached_property
     def _at_buses(self) -> tuple[Complexes, Complexes, NDArray[np.int8]]:
         """Generator outputs and bus loads in MVA, and each bus's reactive limit."""

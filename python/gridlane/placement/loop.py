@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 
 _MOST_UNITS = 2000
 _TRIAL_ROWS = 512
-_MAGNITUDE_HELD = 2
 
 
 def place_generation(
@@ -183,7 +182,7 @@ class _Study:
                 PlacementEnd.BASE_UNSOLVED,
                 f"the power flow does not converge. {flow.diagnosis.findings[0]}",
             )
-        if (held := self.low(flow.vm_pu) & (flow._point().held() & _MAGNITUDE_HELD > 0)).any():
+        if (held := self.low(flow.vm_pu) & flow._magnitude_held()).any():
             return PlacementEnd.HELD_LOW, (
                 f"generators hold bus {listed(self.net.bus_ids[held])} under the limit (down to "
                 f"{flow.vm_pu[held].min():.4g} p.u.), which no placement changes; raise their set-points"
