@@ -3,8 +3,6 @@
 Each is a TOML file with its source. A table gives its columns by name, and once what all its rows share.
 """
 
-import tomllib
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -36,6 +34,9 @@ def _table(section: dict[str, Any], defaults: dict[str, int]) -> Floats:
 
 
 def built_in(name: str) -> Network:
+    import tomllib
+    from importlib.resources import files
+
     case = tomllib.loads(files(__name__).joinpath(f"{name}.toml").read_text("utf-8"))
     bus, branch = _table(case["buses"], _BUS), _table(case["branches"], _BRANCH)
     if case["buses"].get("load_unit") == "kW":
