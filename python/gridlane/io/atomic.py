@@ -4,6 +4,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import takewhile
 from pathlib import Path
 
 from gridlane._types import FilePath
@@ -27,3 +28,20 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+@contextmanager
+def tentative_folder(path: Path) -> Iterator[None]:
+    """Make a folder and its parents. Those that are new go again if the block fails and leaves them empty."""
+    new = list(takewhile(lambda folder: not os.path.lexists(folder), (path, *path.parents)))
+    try:
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
+        yield
+    except BaseException:
+        for folder in new:
+            with suppress(OSError):
+                folder.rmdir()
+        raise

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from datetime import datetime
 from enum import Enum
 from pathlib import Path
@@ -15,7 +15,7 @@ import numpy as np
 
 from gridlane._types import FilePath
 from gridlane.errors import InputError
-from gridlane.io.atomic import atomic_path
+from gridlane.io.atomic import atomic_path, tentative_folder
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,25 +32,31 @@ def write_tables(tables: Mapping[str, pd.DataFrame], path: FilePath) -> list[Pat
     `x_<name>.csv`. Any other path is a folder, which gets `<name>.csv`.
     """
     target = Path(path)
-    suffix = "" if target.is_dir() else target.suffix.lower()
+    suffix = table_suffix(target)
     frames = {re.sub(r"[^\w-]+", "_", name): _flat(table) for name, table in tables.items()}
     if suffix == ".xlsx":
         _write_workbook(frames, target)
         return [target]
     if suffix == ".csv":
         files = [target, *(target.with_stem(f"{target.stem}_{name}") for name in list(frames)[1:])]
-    elif suffix[1:].isalpha():
-        raise InputError(f"cannot write {path}: give a folder, or a name that ends in .csv or .xlsx")
     else:
-        try:
-            target.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
         files = [target / f"{name}.csv" for name in frames]
     with ExitStack() as stack:  # no file is replaced until all are written
+        if not suffix:
+            stack.enter_context(tentative_folder(target))
         for file, frame in zip(files, frames.values(), strict=False):
             _write_csv(frame, stack.enter_context(atomic_path(file)))
     return files[: len(frames)]
+
+
+def table_suffix(path: Path) -> str:
+    """What `write_tables` makes of this path: ".csv", ".xlsx", or "" for a folder."""
+    suffix = "" if path.is_dir() else path.suffix.lower()
+    if suffix in (".csv", ".xlsx"):
+        return suffix
+    if suffix[1:].isalpha():
+        raise InputError(f"cannot write {path}: give a folder, or a name that ends in .csv or .xlsx")
+    return ""
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:
@@ -80,8 +86,11 @@ def _write_csv(frame: pd.DataFrame, path: Path) -> None:
 
 
 def _write_workbook(frames: Mapping[str, pd.DataFrame], path: Path) -> None:
+    from zipfile import ZIP_DEFLATED, ZipFile
+
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
+    from openpyxl.writer.excel import ExcelWriter
 
     def cell(sheet: Any, value: Any) -> Any:
         value = _plain(value)
@@ -96,11 +105,21 @@ def _write_workbook(frames: Mapping[str, pd.DataFrame], path: Path) -> None:
     for name, frame in frames.items():
         if len(frame) >= _SHEET_ROWS or frame.shape[1] > _SHEET_COLUMNS:
             raise InputError(f"cannot write {path}: table {name} is too large for a worksheet; write CSV")
-    with atomic_path(path) as scratch, scratch.open("wb") as file:
-        book = openpyxl.Workbook(write_only=True)
-        for name, frame in frames.items():
-            sheet = book.create_sheet(name[:_SHEET_NAME])
-            sheet.append([cell(sheet, heading) for heading in frame.columns])
-            for row in frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None):
-                sheet.append([cell(sheet, value) for value in row])
-        book.save(file)
+    # After Ctrl-C, an archive or a sheet that is left open prints a traceback when it is collected.
+    book = openpyxl.Workbook(write_only=True)
+    with atomic_path(path) as scratch, ZipFile(scratch, "w", ZIP_DEFLATED) as archive:
+        try:
+            for name, frame in frames.items():
+                sheet = book.create_sheet(name[:_SHEET_NAME])
+                sheet.append([cell(sheet, heading) for heading in frame.columns])
+                values = frame.astype(object).where(frame.notna(), None)
+                for row in values.itertuples(index=False, name=None):
+                    sheet.append([cell(sheet, value) for value in row])
+            if not frames:
+                book.create_sheet()
+            ExcelWriter(book, archive).save()
+        except BaseException:
+            for sheet in book.worksheets:
+                with suppress(Exception):
+                    sheet.close()
+            raise
