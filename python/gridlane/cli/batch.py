@@ -10,7 +10,7 @@ import gridlane as gl
 from gridlane._arguments import count, positive
 from gridlane._types import Floats, Progress
 from gridlane.cli import options
-from gridlane.cli.output import finish, progress_bar, save_figure
+from gridlane.cli.output import check_files, finish, progress_bar
 from gridlane.flow.batch import Batch, Block, join_batches, solve_block
 
 _CHUNK_VALUES = 1 << 22
@@ -105,7 +105,7 @@ def command(
         int | None, typer.Option(help="Or draw this many random scenarios.", show_default="1000")
     ] = None,
     spread: Annotated[
-        float | None, typer.Option(help="Each load is scaled within 1 +- this.", show_default="0.1")
+        float | None, options.per_unit("Each load is scaled within 1 +- this.", show_default="0.1")
     ] = None,
     seed: options.Seed = 0,
     voltages: Annotated[
@@ -121,6 +121,7 @@ def command(
     plot: options.Plot = None,
 ) -> None:
     """Solve many load scenarios, from a table or drawn at random."""
+    check_files(out=out, plot=plot)
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
     scenarios: _Scenarios
     if profiles is None:
@@ -138,7 +139,5 @@ def command(
     keep = "voltages" if voltages or plotted else "summary"
     with options.cluster_client(scheduler) as client, progress_bar("Solving") as progress:
         result = _solve(net, scenarios, client, threads, progress, q_limits=q_limits, keep=keep)
-    if plot is not None:
-        save_figure(result.plot(), plot)
     shown = result if voltages else replace(result, voltage=None)
-    finish(shown, solved=bool(result.converged.all()), as_json=as_json, out=out, plot=None)
+    finish(shown, solved=bool(result.converged.all()), as_json=as_json, out=out, plot=plot, drawn=result)

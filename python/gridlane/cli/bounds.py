@@ -72,8 +72,12 @@ def command(
     load_percent: Annotated[
         float | None, typer.Option(help="Each load may miss its MW and its MVAr by this percentage.")
     ] = None,
-    vm_min: Annotated[float | None, typer.Option(help="Lower limit, p.u.", show_default="the case's")] = None,
-    vm_max: Annotated[float | None, typer.Option(help="Upper limit, p.u.", show_default="the case's")] = None,
+    vm_min: Annotated[
+        float | None, options.per_unit("Lower limit.", "--vm-min-pu", "--vm-min", show_default="the case's")
+    ] = None,
+    vm_max: Annotated[
+        float | None, options.per_unit("Upper limit.", "--vm-max-pu", "--vm-max", show_default="the case's")
+    ] = None,
     linear: Annotated[bool, typer.Option("--linear", help="Skip the AC search.")] = False,
     buses: Annotated[str | None, typer.Option(help="Search and judge only these, as in 3,8,10-12.")] = None,
     near_limit: Annotated[
@@ -93,6 +97,7 @@ def command(
     plot: options.Plot = None,
 ) -> None:
     """Bound the voltages when generation or load misses its forecast."""
+    output.check_files(out=out, plot=plot)
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
     p_mw, q_mvar = _box(net, sources, percent, load_percent)
     count("--samples", samples, least=0)

@@ -4,7 +4,7 @@ import typer
 
 import gridlane as gl
 from gridlane.cli import options
-from gridlane.cli.output import finish, progress_bar
+from gridlane.cli.output import check_files, finish, progress_bar
 
 
 def command(
@@ -22,6 +22,8 @@ def command(
     plot: options.Plot = None,
 ) -> None:
     """Check outages, by default that of every branch, and rank them."""
+    check_files(out=out, plot=plot)
+    options.check_dc(dc, q_limits)
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
     with options.cluster_client(scheduler) as client, progress_bar("Outages") as progress:
         result = gl.contingency_analysis(

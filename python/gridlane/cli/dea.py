@@ -8,7 +8,7 @@ import typer
 
 import gridlane as gl
 from gridlane.cli.options import Json, Out, Plot
-from gridlane.cli.output import finish, progress_bar
+from gridlane.cli.output import check_files, finish, progress_bar
 
 if TYPE_CHECKING:
     from gridlane.io.tables import Table
@@ -40,6 +40,7 @@ def command(
 
     from gridlane.io.tables import read_table
 
+    check_files(out=out, plot=plot)
     table = read_table(file, sheet=sheet)
     used, made = _columns(table, inputs, "in"), _columns(table, outputs, "out")
     if not used:

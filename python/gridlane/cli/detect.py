@@ -11,7 +11,7 @@ from gridlane import detection
 from gridlane._arguments import count
 from gridlane._types import Ints
 from gridlane.cli.options import Case, InjectDclines, Json, Out, Plot, Seed, Threads, load_case, whole_numbers
-from gridlane.cli.output import finish, progress_bar
+from gridlane.cli.output import check_files, finish, progress_bar
 from gridlane.result import Result
 
 _SIMULATED_FRAMES, _SIMULATED_ONSET = 600, 300
@@ -66,7 +66,9 @@ def command(
     plot: Plot = None,
 ) -> None:
     """Detect and name line outages from PMU angles."""
-    if (recording is not None) + simulate + evaluate > 1 or not (recording or simulate or evaluate or place):
+    check_files(out=out, plot=plot)
+    modes = (recording is not None) + simulate + evaluate
+    if modes > 1 or (not modes and place is None):
         raise gl.InputError("give one of a recording, --simulate and --evaluate, or ask for --place")
     if recording is not None and (outage or pmus or place):
         raise gl.InputError("--outage, --pmus and --place do not apply to a recording")
@@ -84,10 +86,10 @@ def command(
     result: Result
 
     if place is not None:
-        with progress_bar("placing") as progress:
+        with progress_bar("Placing") as progress:
             result = placed = gl.place_pmus(
                 net,
-                place,
+                count("--place", place, least=2 if buses is None else 0),
                 existing=() if buses is None else buses,
                 false_alarm_interval_s=interval,
                 seed=seed,
@@ -96,6 +98,8 @@ def command(
                 **stream,
             )
         buses = placed.buses
+        if simulate or evaluate:
+            typer.echo(str(placed), err=as_json)
     if recording is not None:
         read = detection.read_recording(
             recording, channels=channels, unit="rad" if radians else None, rate_hz=rate_hz
@@ -109,7 +113,7 @@ def command(
         detector = gl.OutageDetector(
             net, read.pmu_buses, false_alarm_interval_s=interval, model=model, seed=seed, **stream
         )
-        with progress_bar("scanning") as progress:
+        with progress_bar("Scanning") as progress:
             result = detector.analyze(read.angles_deg, times_s=read.times_s, progress=progress)
     elif simulate:
         detector = gl.OutageDetector(
@@ -129,7 +133,7 @@ def command(
         typer.echo(f"Simulated: branch {opened} out from frame {_SIMULATED_ONSET}.", err=as_json)
         result = detector.analyze(angles)
     elif evaluate:
-        with progress_bar("simulating") as progress:
+        with progress_bar("Simulating") as progress:
             result = detection.evaluate_detection(
                 net,
                 buses,

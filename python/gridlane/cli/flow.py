@@ -4,7 +4,7 @@ import typer
 
 import gridlane as gl
 from gridlane.cli import options
-from gridlane.cli.output import finish
+from gridlane.cli.output import check_files, finish
 from gridlane.flow import DcPowerFlow, PowerFlow
 
 
@@ -21,8 +21,8 @@ def command(
     plot: options.Plot = None,
 ) -> None:
     """Solve the power flow."""
-    if dc and q_limits:
-        raise gl.InputError("the DC model has no reactive power, so it cannot honour --q-limits")
+    check_files(out=out, plot=plot)
+    options.check_dc(dc, q_limits)
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
     result: DcPowerFlow | PowerFlow = (
         gl.dc_power_flow(net)

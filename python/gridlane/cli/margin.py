@@ -5,7 +5,7 @@ import typer
 
 import gridlane as gl
 from gridlane.cli import options
-from gridlane.cli.output import finish, progress_bar
+from gridlane.cli.output import check_files, finish, progress_bar
 
 
 def _number_or_word(text: str | None) -> Any:
@@ -24,10 +24,10 @@ def command(
         str, typer.Option(help="nose, a value of lambda, or full for the lower branch too.")
     ] = "nose",
     vm_min_pu: Annotated[
-        str | None, typer.Option(help="Stop at this voltage, or at each bus's own limit: own.")
+        str | None, options.per_unit("Stop at this voltage, or at each bus's own limit: own.")
     ] = None,
     max_loading: Annotated[
-        float | None, typer.Option(help="Stop where a branch reaches this share of its rating.")
+        float | None, options.per_unit("Stop where a branch reaches this share of its rating.")
     ] = None,
     branches: options.Branches = None,
     generators: options.Generators = None,
@@ -41,6 +41,7 @@ def command(
     plot: options.Plot = None,
 ) -> None:
     """Trace the PV curve to voltage collapse, or rank the margins after outages."""
+    check_files(out=out, plot=plot)
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
     settings: dict[str, Any] = {
         "target": None if target is None else options.load_case(target, inject_dclines=inject_dclines),

@@ -8,8 +8,8 @@ import typer
 
 import gridlane as gl
 from gridlane._arguments import finite, positive
-from gridlane.cli.options import Case, InjectDclines, Json, Out, Plot, load_case
-from gridlane.cli.output import finish, progress_bar
+from gridlane.cli.options import Case, InjectDclines, Json, Out, Plot, load_case, per_unit
+from gridlane.cli.output import check_files, finish, progress_bar
 from gridlane.network import columns as col
 from gridlane.opf import add_generators
 
@@ -60,9 +60,9 @@ def command(
     substation_cost: Annotated[
         float | None, typer.Option(help="Cost per MWh of the generators at reference buses.")
     ] = None,
-    vm_min_pu: Annotated[float | None, typer.Option(help="Lower limit at all but reference buses.")] = None,
-    vm_max_pu: Annotated[float | None, typer.Option(help="Upper limit at all but reference buses.")] = None,
-    vm_target_pu: Annotated[float, typer.Option(help="Aim of the voltage objective.")] = 1.0,
+    vm_min_pu: Annotated[float | None, per_unit("Lower limit at all but reference buses.")] = None,
+    vm_max_pu: Annotated[float | None, per_unit("Upper limit at all but reference buses.")] = None,
+    vm_target_pu: Annotated[float, per_unit("Aim of the voltage objective.")] = 1.0,
     flow_limit: Annotated[str, typer.Option(help="What a rating limits: power, current or none.")] = "power",
     loop_constraints: Annotated[
         bool, typer.Option("--loop-constraints", help="Close the loops of a mesh with linear angles.")
@@ -77,6 +77,7 @@ def command(
     plot: Plot = None,
 ) -> None:
     """Find the best dispatch, and check it by an AC power flow."""
+    check_files(out=out, plot=plot, save=save)
     net = _with_voltage_limits(load_case(case, inject_dclines=inject_dclines), vm_min_pu, vm_max_pu)
     if substation_cost is not None:
         net = _with_substation_cost(net, substation_cost)
@@ -95,4 +96,6 @@ def command(
         )
     if save is not None and result.converged:
         gl.save(result.network, save)
+    elif save is not None:
+        typer.echo(f"warning: there is no dispatch, so {save} was not written", err=True)
     finish(result, solved=result.converged, as_json=as_json, out=out, plot=plot)

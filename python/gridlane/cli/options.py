@@ -1,5 +1,6 @@
 """Arguments and options that several subcommands take."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,6 +9,8 @@ import typer
 
 import gridlane as gl
 from gridlane._types import Bools
+
+_LEAST_PERCENTAGE = 3
 
 Case = Annotated[str, typer.Argument(help="A .m, .mat or .raw file, or the name of a standard case.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary and the tables as JSON.")]
@@ -28,9 +31,30 @@ DistributedSlack = Annotated[
 InjectDclines = Annotated[bool, typer.Option("--inject-dclines", help="Apply DC lines as injections.")]
 
 
+def per_unit(text: str, *flags: str, show_default: bool | str = True) -> Any:
+    """An option for a share or a per-unit value, which warns if it is given what looks like a percentage."""
+    return typer.Option(*flags, help=text, show_default=show_default, callback=_warn_of_percentage)
+
+
+def _warn_of_percentage(param: typer.CallbackParam, value: Any) -> Any:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return value
+    if _LEAST_PERCENTAGE <= number < math.inf:
+        meaning = f"{param.opts[0]} {number:g} means {100 * number:,.0f} %"
+        typer.echo(f"warning: {meaning}; for {number:g} %, write {number / 100:g}", err=True)
+    return value
+
+
 def load_case(case: str, *, distributed_slack: bool = False, inject_dclines: bool = False) -> gl.Network:
     net = gl.load(case, dclines="inject" if inject_dclines else "ignore")
     return net.with_distributed_slack() if distributed_slack else net
+
+
+def check_dc(dc: bool, q_limits: bool) -> None:
+    if dc and q_limits:
+        raise gl.InputError("the DC model has no reactive power, so it cannot honour --q-limits")
 
 
 def cluster_client(scheduler: str | None) -> AbstractContextManager[Any]:
@@ -70,6 +94,8 @@ def outage_rows(option: str, text: str | None, in_service: Bools) -> list[tuple[
         return [(row,) for row in in_service.nonzero()[0].tolist()]
     outages: list[tuple[int, ...]] = []
     for part in text.replace(",", " ").split():
+        if "" in part.split("+"):
+            raise gl.InputError(f"{option}: {part!r} needs a row on each side of the +, as in 3+4")
         rows = whole_numbers(option, part.replace("+", " "))
         outages += [tuple(rows)] if "+" in part else zip(rows)
     return outages

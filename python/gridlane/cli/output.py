@@ -17,6 +17,7 @@ import typer
 from gridlane._types import Progress
 from gridlane.errors import InputError
 from gridlane.io.atomic import atomic_path
+from gridlane.io.networks import case_suffix
 from gridlane.result import Result
 
 if TYPE_CHECKING:
@@ -67,20 +68,56 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
     return table.reset_index(drop=not any(table.index.names)).to_dict("records")
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def check_files(*, out: Path | None = None, plot: Path | None = None, save: Path | None = None) -> None:
+    """Refuse a name that cannot be written before the study runs, rather than after it."""
+    for path in (out, plot, save):
+        if path is not None and str(path).startswith("--"):
+            raise InputError(f"a file name is missing before {path}")
+    new_folders: list[Path] = []
+    if out is not None:
+        from gridlane.io.tables.writing import table_suffix
+
+        if table_suffix(out):
+            require_folder(out)
+        elif out.is_file():
+            raise InputError(f"cannot make the folder {out}: it is a file")
+        else:
+            new_folders = [out.resolve(), *out.resolve().parents]
+    if plot is not None:
+        if plot.suffix.lower() not in _PLOT_FORMATS:
+            raise InputError(f"--plot {plot}: the name must end in .png, .svg or .pdf")
+        if plot.resolve().parent not in new_folders:
+            require_folder(plot)
+    if save is not None:
+        case_suffix(save)
+        require_folder(save)
+
+
+def require_folder(file: Path) -> None:
+    if not file.parent.is_dir():
+        raise InputError(f"cannot write {file}: there is no folder {file.parent}")
+
+
+def _save_figure(figure: Figure, path: Path) -> None:
     import matplotlib.pyplot as plt
 
     try:
-        if path.suffix.lower() not in _PLOT_FORMATS:
-            raise InputError(f"--plot {path}: the name must end in {', '.join(_PLOT_FORMATS)}")
         with atomic_path(path) as scratch:
             figure.savefig(scratch, dpi=150)
     finally:
         plt.close(figure)
 
 
-def finish(result: Result, *, solved: bool, as_json: bool, out: Path | None, plot: Path | None) -> NoReturn:
-    """Print the result, write its files, and exit."""
+def finish(
+    result: Result,
+    *,
+    solved: bool,
+    as_json: bool,
+    out: Path | None,
+    plot: Path | None,
+    drawn: Result | None = None,
+) -> NoReturn:
+    """Print the result, write its files, and exit. The plot is that of `drawn`, if there is one."""
     if as_json:
         tables = {name: _records(table) for name, table in result.tables().items()}
         typer.echo(json.dumps(_json_value({**result.summary(), "tables": tables}), default=str))
@@ -91,5 +128,5 @@ def finish(result: Result, *, solved: bool, as_json: bool, out: Path | None, plo
 
         write_tables(result.tables(), out)
     if plot is not None:
-        save_figure(result.plot(), plot)
+        _save_figure((result if drawn is None else drawn).plot(), plot)
     raise typer.Exit(0 if solved else 1)

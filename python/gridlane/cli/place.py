@@ -5,7 +5,7 @@ import typer
 
 import gridlane as gl
 from gridlane.cli import options
-from gridlane.cli.output import finish, progress_bar
+from gridlane.cli.output import check_files, finish, progress_bar
 from gridlane.placement.loop import round_unit_mw
 
 
@@ -14,7 +14,7 @@ def command(
     unit_mw: Annotated[
         float | None, typer.Option(help="The size of a unit.", show_default="2 % of the load, at most 50")
     ] = None,
-    vm_min_pu: Annotated[float, typer.Option(help="The voltage that every bus must reach.")] = 0.95,
+    vm_min_pu: Annotated[float, options.per_unit("The voltage that every bus must reach.")] = 0.95,
     power_factor: Annotated[
         float, typer.Option(help="Positive supplies reactive power, negative absorbs it.")
     ] = 1.0,
@@ -36,6 +36,7 @@ def command(
     plot: options.Plot = None,
 ) -> None:
     """Place distributed generation until no bus is under a voltage limit."""
+    check_files(out=out, plot=plot, save=save)
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
     with progress_bar("Placing") as progress:
         placed = gl.place_generation(

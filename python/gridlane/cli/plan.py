@@ -7,8 +7,8 @@ import typer
 
 import gridlane as gl
 from gridlane._arguments import finite
-from gridlane.cli.options import Json, Out, Plot, Seed, Threads
-from gridlane.cli.output import finish, progress_bar
+from gridlane.cli.options import Json, Out, Plot, Seed, Threads, per_unit
+from gridlane.cli.output import check_files, finish, progress_bar
 
 if TYPE_CHECKING:
     from gridlane.planning.transfer import Transfer
@@ -26,18 +26,17 @@ def command(
     transfer_mw: Annotated[
         str, typer.Option(help="What a route must carry: MW, 'share' (the peak per substation) or 'total'.")
     ] = "share",
-    max_drop_pu: Annotated[
-        float, typer.Option(help="The drop along one corridor at its reach current.")
-    ] = 0.05,
+    max_drop_pu: Annotated[float, per_unit("The drop along one corridor at its reach current.")] = 0.05,
     draws: Annotated[int, typer.Option(help="Random draws of demand and generation.")] = 100,
-    dg_penetration: Annotated[float, typer.Option(help="Generation as a share of each node's peak.")] = 0.3,
+    dg_penetration: Annotated[float, per_unit("Generation as a share of each node's peak.")] = 0.3,
     dg_sweep: Annotated[
         str, typer.Option(help="Penetrations to run the chosen feeders at.")
     ] = "0.1,0.15,0.2,0.25,0.3",
-    vm_min_pu: Annotated[float, typer.Option(help="Lowest voltage in normal operation.")] = 0.95,
-    vm_max_pu: Annotated[float, typer.Option(help="Highest voltage in normal operation.")] = 1.05,
+    vm_min_pu: Annotated[float, per_unit("Lowest voltage in normal operation.")] = 0.95,
+    vm_max_pu: Annotated[float, per_unit("Highest voltage in normal operation.")] = 1.05,
     save_network: Annotated[
-        Path | None, typer.Option(help="Write the combined network as a case file.")
+        Path | None,
+        typer.Option("--save", "--save-network", help="Write the combined network as a case file."),
     ] = None,
     seed: Seed = 0,
     threads: Threads = None,
@@ -46,6 +45,7 @@ def command(
     plot: Plot = None,
 ) -> None:
     """Choose primary feeders between substations, with their conductors and open points."""
+    check_files(out=out, plot=plot, save=save_network)
     with progress_bar("Candidates") as progress:
         plan = gl.plan_feeders(
             gl.load_area(area, voltage_kv=voltage_kv, power_factor=power_factor),
@@ -63,6 +63,8 @@ def command(
         )
     if save_network is not None and plan.network is not None:
         gl.save(plan.network, save_network)
+    elif save_network is not None:
+        typer.echo(f"warning: there is no feeder, so {save_network} was not written", err=True)
     finish(plan, solved=plan.converged, as_json=as_json, out=out, plot=plot)
 
 

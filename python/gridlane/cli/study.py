@@ -6,17 +6,17 @@ import typer
 import gridlane as gl
 from gridlane._arguments import positive
 from gridlane.cli import options
-from gridlane.cli.output import finish, progress_bar
+from gridlane.cli.output import check_files, finish, progress_bar, require_folder
 
 
 def command(
     case: options.Case,
     out: Annotated[Path, typer.Option(help="The page to write.")] = Path("report.html"),
     load_uncertainty: Annotated[
-        float, typer.Option(help="For the voltage bounds: the share by which loads may be off.")
+        float, options.per_unit("For the voltage bounds: the share by which loads may be off.")
     ] = 0.1,
     vm_min_pu: Annotated[
-        float, typer.Option(help="Place generation to lift buses under this voltage.")
+        float, options.per_unit("Place generation to lift buses under this voltage.")
     ] = 0.95,
     all_outages: Annotated[
         bool, typer.Option("--all-outages", help="Try every branch, even in a large network.")
@@ -32,10 +32,10 @@ def command(
     """Run every study that applies, and write one page that opens in any browser."""
     from gridlane.report import study
 
+    check_files(plot=plot)
     if out.suffix.lower() not in (".html", ".htm"):
         raise gl.InputError(f"--out {out}: the report is a web page, so the name must end in .html")
-    if not out.parent.is_dir():
-        raise gl.InputError(f"--out {out}: there is no folder {out.parent}")
+    require_folder(out)
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
     with options.cluster_client(scheduler) as client, progress_bar("Studies") as progress:
         report = study(

@@ -47,11 +47,17 @@ def save(net: Network, path: FilePath) -> None:
 
     if not isinstance(net, Network) or not isinstance(path, str | PathLike):
         raise InputError("save takes a network and then a path")
-    write = {".m": write_m, ".mat": write_mat}.get(Path(path).suffix.lower())
-    if write is None:
-        raise InputError(f"cannot write {path}: the name must end in .m or .mat")
+    write = write_m if case_suffix(path) == ".m" else write_mat
     with atomic_path(path) as scratch:
         write(net, Path(path), scratch)
+
+
+def case_suffix(path: FilePath) -> str:
+    """The ending of a name that `save` can write."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".m", ".mat"):
+        raise InputError(f"cannot write {path}: the name must end in .m or .mat")
+    return suffix
 
 
 def _existing_file(path: Path) -> Path | None:

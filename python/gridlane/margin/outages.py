@@ -62,6 +62,7 @@ def outage_margins(
         solve_options(q_limits, tolerance),
         stop_rules("nose", vm_min_pu, max_loading, MAX_STEP, MAX_STEPS),
     )
+    # The intact network goes first and alone, so that a useless direction is refused before the long run.
     intact = _trace(net, growth, settings, 1, OutageList(np.zeros(2, np.int64), np.zeros(0, np.int64)))
     curve_end(intact[3][0])
     if client is None:
@@ -174,10 +175,12 @@ class OutageMargins(Result):
     def __str__(self) -> str:
         net, rows = self.network, self.ranking[:_ROWS_SHOWN]
         names = [self.outages[row].describe(net) for row in rows]
-        lines = [
-            f"{net.name}: margins after {len(self):,} outages, smallest first "
-            f"(lambda = {self.base_lambda_max:.6g} with none)."
-        ]
+        intact = (
+            "the base case itself has no solution"
+            if np.isnan(self.base_lambda_max)
+            else f"lambda = {self.base_lambda_max:.6g} with none"
+        )
+        lines = [f"{net.name}: margins after {len(self):,} outages, smallest first ({intact})."]
         for name, row in zip(names, rows, strict=True):
             margin = f"lambda {self.lambda_max[row]:.4f}, {self.margin_mw[row]:,.6g} MW"
             margin += f", critical bus {self.critical_bus[row]}"
@@ -188,5 +191,6 @@ class OutageMargins(Result):
                 if self.converged[row]
                 else f"at least {margin}"
             )
-            lines.append(f"  {name:{max(map(len, names))}}  {text}")
+            split = "; it splits the grid" if self.islanded[row] else ""
+            lines.append(f"  {name:{max(map(len, names))}}  {text}{split}")
         return "\n".join(lines)

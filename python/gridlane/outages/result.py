@@ -172,8 +172,10 @@ class Contingencies(RowSummaries, Result):
             f"  new violations  after {figures['with_new_violations']:,} "
             f"(the base case has {figures['base_violations']:,} of its own)",
             f"  islanding       {figures['islanded']:,}, "
-            f"of which {np.count_nonzero(self.lost_load_mw > 0):,} lose load",
+            f"with load lost in {np.count_nonzero(self.lost_load_mw > 0):,}",
         ]
+        if self.converged.any() and not np.isfinite(self.max_loading).any():
+            lines.append("  No branch has a rating, so overloads cannot be judged.")
         worst = self.ranking[~self.secure[self.ranking]][:_ROWS_SHOWN]
         names = [self.outages[row].describe(self.network) for row in worst]
         if names:

@@ -88,7 +88,8 @@ class FeederPlan(Result):
                 at_best = "" if nearest.corridor is None else f", even with {nearest.conductor}"
                 reasons[source, sink] = nearest.reason + at_best
             elif not tried.selected.any():
-                reasons[source, sink] = f"every candidate is flagged ({listed(tried.flag.unique(), 2)})"
+                flags = dict.fromkeys(", ".join(tried.flag).split(", "))
+                reasons[source, sink] = f"every candidate is flagged ({listed(flags, 4)})"
         return reasons
 
     def summary(self) -> dict[str, Any]:

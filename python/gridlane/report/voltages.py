@@ -50,7 +50,7 @@ def bounds_section(flow: PowerFlow, *, share: float, **options: Any) -> Section:
         options[name] = {int(net.bus_ids[row]): share * abs(load[row]) for row in loads if load[row]} or None
 
     which = "every load is" if len(loads) == np.count_nonzero(size) else f"the {len(loads)} largest loads are"
-    premise = f"If {which} off by up to {100 * share:.3g}\u00a0%"
+    premise = f"If {which} off by up to {amount(100 * share)}\u00a0%"
     notes = [
         f"{premise}, in MW and MVAr and each on its own, AC power flows search for each bus's worst case."
     ]

@@ -1,0 +1,72 @@
+"""Parsing the command line, and turning warnings and errors into messages."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+import gridlane as gl
+
+_BAD_INPUT = 2
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"gridlane {gl.__version__} ({gl.build_info()['instruction_set']})")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Show the version and instruction set."
+        ),
+    ] = False,
+) -> None:
+    """Power-system studies. Exit status: 0 solved, 1 not solved, 2 bad input.
+
+    To begin: gridlane study case24_ieee_rts
+    """
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    typer.echo(f"warning: {message}", err=True)
+
+
+def _with_flag(message: str, commands: Iterable[Callable[..., None]]) -> str:
+    """'stop_at must be...' as '--stop-at must be...': the studies name their Python arguments."""
+    name, must, rest = message.partition(" must ")
+    if must and any(name in inspect.signature(command).parameters for command in commands):
+        return f"--{name.replace('_', '-')}{must}{rest}"
+    return message
+
+
+def run(names: Sequence[str], arguments: Sequence[str]) -> int:
+    """Offer the subcommands of these names, and return the exit status."""
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["--help", "-h"]},
+    )
+    app.callback()(_options)
+    commands = [app.command(name)(import_module(f"gridlane.cli.{name}").command) for name in names]
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="gridlane")
+        except SystemExit as ended:
+            return int(ended.code or 0)
+        except (gl.InputError, OSError) as error:
+            typer.echo(f"error: {_with_flag(str(error), commands)}", err=True)
+            return _BAD_INPUT
+        except MemoryError:
+            typer.echo("error: this study needs more memory than there is; ask for a smaller one", err=True)
+            return _BAD_INPUT
+    return 0
