@@ -12,7 +12,7 @@ import numpy as np
 
 from gridlane import _core
 from gridlane._arguments import count, floats, positive, reporter, thread_count
-from gridlane._plotting import BLUE, canvas
+from gridlane._plotting import BLUE, canvas, count_along_x, leave_empty
 from gridlane._types import Floats, Progress
 from gridlane.errors import InputError
 from gridlane.result import Result
@@ -61,9 +61,13 @@ class SearchResult(Result):
         return {"history": self.table}
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        figure, ax = canvas(ax, title="Spider search", xlabel="evaluations", ylabel="best value")
+        figure, ax = canvas(ax, title="Spider search", xlabel="Evaluations", ylabel="Best value")
+        if not self.success:
+            leave_empty(ax, "No finite minimum")
+            return figure
+        count_along_x(ax)
         ax.step(self.table.index, self.history, where="post", color=BLUE)
-        if self.success and self.fun > 0:
+        if self.fun > 0:
             ax.set_yscale("log")
         return figure
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridlane._arguments import count, floats, reporter, rows
-from gridlane._plotting import BLUE, ORANGE, canvas
+from gridlane._plotting import BLUE, ORANGE, canvas, leave_empty, legend
 from gridlane._types import Floats, Progress
 from gridlane.detection.detector import OutageDetector
 from gridlane.detection.simulation import simulate_pmus
@@ -66,17 +66,20 @@ class DetectionEvaluation(Result):
         figure, ax = canvas(
             ax,
             title="Delay against false alarms",
-            xlabel="mean time between false alarms (s)",
-            ylabel="mean delay (frames)",
+            xlabel="Mean time between false alarms (s)",
+            ylabel="Mean delay (frames)",
         )
         table = self.table
+        if table["mean_delay_frames"].isna().all():
+            leave_empty(ax, "No outage was detected in time")
+            return figure
         ax.semilogx(table.index, table["mean_delay_frames"], "o-", color=BLUE, label="asked for")
         if table["false_alarms"].any():
             ax.plot(
                 table["measured_interval_s"], table["mean_delay_frames"], "s", color=ORANGE, label="measured"
             )
-        ax.set_ylim(0, 1.2 * max(table["mean_delay_frames"].fillna(0).max(), 0.1))
-        ax.legend(frameon=False)
+        ax.set_ylim(0, 1.2 * max(table["mean_delay_frames"].max(), 0.1))
+        legend(ax)
         return figure
 
     def __str__(self) -> str:

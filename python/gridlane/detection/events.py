@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane._plotting import BLUE, GREY, RED, canvas
+from gridlane._plotting import BLUE, GREY, RED, canvas, legend
 from gridlane._types import Floats
 from gridlane.result import Result
 
@@ -112,18 +112,24 @@ class DetectionReport(Result):
         return {"events": self.table, "disturbances": disturbances, "coverage": self.coverage}
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        figure, ax = canvas(ax, title="Outage scores", xlabel="time (s)", ylabel="highest score of any line")
+        figure, ax = canvas(ax, title="Outage scores", xlabel="Time (s)", ylabel="Highest score of any line")
         ax.plot(self.times_s, self.scores, color=BLUE, linewidth=0.8)
         ax.axhline(self.threshold, color=GREY, linestyle="--", label="threshold")
         for event in self.events:
             label = " + ".join(f"{start}-{end}" for start, end in event.buses)
             ax.plot(event.time_s, event.score, "o", color=RED)
             ax.annotate(
-                label, (event.time_s, event.score), xytext=(6, 0), textcoords="offset points", va="center"
+                label,
+                (event.time_s, event.score),
+                xytext=(-6, 0),
+                textcoords="offset points",
+                ha="right",
+                va="center",
             )
         ax.set_yscale("symlog", linthresh=10)
-        ax.set_ylim(0, 2 * np.nanmax(self.scores, initial=2 * self.threshold))
-        ax.legend(frameon=False, loc="upper left")
+        ax.set_ylim(0, 4 * np.nanmax(self.scores, initial=2 * self.threshold))
+        ax.yaxis.set_major_formatter("{x:,.0f}")
+        legend(ax)
         return figure
 
     def __str__(self) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridlane import _arguments, _core
-from gridlane._plotting import BLUE, canvas
+from gridlane._plotting import BLUE, canvas, count_along_x
 from gridlane._types import Ints, Progress
 from gridlane.detection.coverage import coverage_table
 from gridlane.detection.model import AngleModel
@@ -49,12 +49,13 @@ class PmuPlacement(Result):
         figure, ax = canvas(
             ax,
             title=f"Coverage by {len(self.buses)} PMUs",
-            xlabel="lines, the best covered first",
-            ylabel="estimated chance of being named",
+            xlabel="Lines, the best covered first",
+            ylabel="Estimated chance of being named",
         )
         chances = np.sort(self.table["chance"].dropna())[::-1]
         ax.stairs(chances, color=BLUE, fill=True)
         ax.set_ylim(0, 1.02)
+        count_along_x(ax)
         return figure
 
     def __str__(self) -> str:

@@ -115,18 +115,18 @@ class EfficiencyScores(Result):
         top = 1.1 * score.max(where=np.isfinite(score), initial=1)
         few, place = len(order) <= _MOST_LABELLED, np.arange(len(order))
         for shown, height, colour, label in (
-            (infeasible, np.full(len(order), top), _plotting.GREY, "Super-efficiency infeasible"),
-            (~infeasible & (score > 1), score, _plotting.ORANGE, "Super-efficiency"),
-            (np.isfinite(self.efficiency[order]), self.efficiency[order], _plotting.BLUE, "Efficiency"),
+            (infeasible, np.full(len(order), top), _plotting.GREY, "super-efficiency\ninfeasible"),
+            (~infeasible & (score > 1), score, _plotting.ORANGE, "super-efficiency"),
+            (np.isfinite(self.efficiency[order]), self.efficiency[order], _plotting.BLUE, "efficiency"),
         ):
             if shown.any() and few:
                 ax.bar(place[shown], height[shown], color=colour, label=label)
             elif shown.any():
                 ax.stairs(np.where(shown, height, 0), fill=True, color=colour, label=label)
         if few:
-            labels = [_plotting.plain(self.units[row]) for row in order]
-            ax.set_xticks(place, labels, rotation=90 if sum(map(len, labels)) > 60 else 0)
-        ax.legend(frameon=False)
+            labels = [_plotting.tick_label(self.units[row], 22) for row in order]
+            ax.set_xticks(place, labels, rotation=90 if sum(map(len, labels)) > 45 else 0, fontsize=8)
+        _plotting.legend(ax)
         return figure
 
     def _verdict(self) -> str:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridlane._arguments import listed
-from gridlane._plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, canvas
+from gridlane._plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, canvas, leave_empty, legend
 from gridlane._types import Complexes, Floats, Ints
 from gridlane.flow._quantities import branch_name, bus_table, optional_integers
 from gridlane.network import Network
@@ -201,10 +201,10 @@ class Curve(Result):
         """The PV curves of `buses`, by default the five weakest."""
         in_mw = self.load_growth_mw > 0
         scale, xlabel = (self.load_growth_mw, "Added load (MW)") if in_mw else (1.0, "Lambda")
-        figure, ax = canvas(
-            ax, title=f"{self.network.name}: PV curve, to {self.end}", xlabel=xlabel, ylabel="Voltage (p.u.)"
-        )
+        title = f"{self.network.name}: PV curve" + (f", to {self.end}" if self._peak >= 0 else "")
+        figure, ax = canvas(ax, title=title, xlabel=xlabel, ylabel="Voltage (p.u.)")
         if self._peak < 0:
+            leave_empty(ax, f"There is no curve: it ended at {self.end}")
             return figure
         colours = (RED, ORANGE, GREEN, BLUE, PURPLE, SKY)
         for k, row in enumerate(self.network.bus_rows(self.weak_buses[:5] if buses is None else buses)):
@@ -216,7 +216,7 @@ class Curve(Result):
             ax.plot(scale * self.lambdas, self.vm_pu[:, row], "o", color=colour, ms=2.5)
         peak = f"{self.margin_mw:,.6g} MW" if in_mw else f"{self.lambda_max:.4g}"
         ax.axvline(scale * self.lambda_max, color=GREY, linewidth=0.8, linestyle="--", label=f"margin {peak}")
-        ax.legend(fontsize=9)
+        legend(ax)
         return figure
 
     def __str__(self) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 
 from gridlane import _core
 from gridlane._arguments import reporter, thread_count
-from gridlane._plotting import BLUE, GREY, RED, canvas
+from gridlane._plotting import BLUE, GREY, RED, canvas, leave_empty, legend, tick_label
 from gridlane._types import Bools, Floats, Ints, Progress
 from gridlane.flow._options import TOLERANCE, QLimits, solve_options
 from gridlane.flow._quantities import bus_numbers, optional_integers
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import NDArray
 
-_ROWS_SHOWN = 10
+_ROWS_SHOWN, _MOST_BARS = 10, 15
 _TASK_VALUES = 1 << 16  # outages times buses: a few seconds' work
 
 
@@ -155,8 +155,11 @@ class OutageMargins(Result):
         figure, ax = canvas(
             ax, title=f"{self.network.name}: the smallest margins", xlabel="Margin (lambda)", ylabel=""
         )
-        rows = self.ranking[:15]
-        names = [self.outages[row].describe(self.network) for row in rows]
+        if np.isnan(self.lambda_max).all():
+            leave_empty(ax, "No outage leaves a margin")
+            return figure
+        rows = self.ranking[:_MOST_BARS]
+        names = [tick_label(self.outages[row].describe(self.network), 44) for row in rows]
         bars = ax.barh(range(len(rows)), np.nan_to_num(self.lambda_max[rows]), color=BLUE, tick_label=names)
         ax.bar_label(
             bars,
@@ -166,7 +169,7 @@ class OutageMargins(Result):
         )
         ax.axvline(self.base_lambda_max, color=GREY, linestyle="--", label="no outage")
         ax.invert_yaxis()
-        ax.legend(fontsize=9)
+        legend(ax)
         return figure
 
     def __len__(self) -> int:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _UNITS = {"loss": " MW", "cost": " per hour"}
+_PRICE_LABELS = {"loss": "Added loss (MW per MW of load)", "cost": "Price (cost per MWh)"}
 _MOST_MARKERS = 300
 
 
@@ -144,31 +145,37 @@ class OpfResult(Result):
         values, title, ylabel = {
             "voltage": (self.vm_pu, "voltages", "Voltage (p.u.)"),
             "angle": (self.va_deg, "angles", "Angle (degrees)"),
-            "price": (self.price_per_mw, "nodal prices", "Objective per MW of load"),
+            "price": (
+                self.price_per_mw,
+                "nodal prices",
+                _PRICE_LABELS.get(self._sole_term, "Objective per MW of load"),
+            ),
         }[choice("show", show or "voltage", ("voltage", "angle", "price"))]
         figure, ax = style.canvas(
             ax, title=f"{net.name}: {title} at the dispatch", xlabel="Bus", ylabel=ylabel
         )
         if np.isnan(values).all():
-            ax.text(0.5, 0.5, "No feasible dispatch", ha="center", color=style.GREY, transform=ax.transAxes)
+            style.leave_empty(ax, "No prices" if self.converged else "No feasible dispatch")
             return figure
         marker = "o" if len(values) <= _MOST_MARKERS else ""
         ax.plot(values, color=style.BLUE, marker=marker, markersize=3, linewidth=1, label="AC power flow")
         if show == "angle":
-            ax.plot(self.va_linear_deg, "--", color=style.ORANGE, linewidth=1, label="Linear approximation")
+            ax.plot(self.va_linear_deg, "--", color=style.ORANGE, linewidth=1, label="linear estimate")
         elif show != "price":
-            for column, label in (col.VMIN, "Limits"), (col.VMAX, None):
-                limit = net.bus[:, column]
-                near = np.where(np.abs(limit - values) < 0.25, limit, np.nan)
-                ax.plot(near, ":", color=style.RED, drawstyle="steps-mid", linewidth=1, label=label)
+            style.draw_limits(ax, net.bus[:, col.VMIN], net.bus[:, col.VMAX])
         if show != "price":
-            ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+            style.legend(ax)
         style.label_buses(ax, net.bus_ids)
         return figure
 
-    def _amount(self, value: float) -> str:
+    @property
+    def _sole_term(self) -> str:
+        """The objective's name, or "" if it is weighted or a mix and so has no unit."""
         (term, weight), *others = self.weights.items()
-        return f"{value:,.7g}{'' if others or weight != 1 else _UNITS.get(term, '')}"
+        return "" if others or weight != 1 else term
+
+    def _amount(self, value: float) -> str:
+        return f"{value:,.7g}{_UNITS.get(self._sole_term, '')}"
 
     def _verdict(self) -> str:
         goal = " + ".join(term if w == 1 else f"{w:g} x {term}" for term, w in self.weights.items())

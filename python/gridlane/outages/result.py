@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane._plotting import BLUE, GREY, ORANGE, RED, canvas
+from gridlane._plotting import BLUE, GREY, ORANGE, RED, canvas, count_along_x, leave_empty, legend
 from gridlane._types import Bools, Complexes, Floats, Ints
-from gridlane.flow._quantities import RowSummaries, Summaries, branch_name
+from gridlane.flow._quantities import RowSummaries, Summaries, branch_name, ratings_mva
 from gridlane.network import Network
 from gridlane.outages.lists import OutageList
 from gridlane.result import Result
@@ -132,18 +132,22 @@ class Contingencies(RowSummaries, Result):
         rank = "Outages, worst first", worst_first.argsort(kind="stable").argsort() + 1.0
         (xlabel, x), (ylabel, y) = known if len(known) == 2 else (rank, known[0])
         figure, ax = canvas(ax, title=title, xlabel=xlabel, ylabel=ylabel)
+        if not np.isfinite(y).any():
+            unrated = "No branch has a rating, and the DC model has no voltages"
+            leave_empty(ax, unrated if self.converged.any() else "No outage was solved")
+            return figure
         violating = self.new_violations > 0
-        for shown, colour, label in (
-            (self.secure, BLUE, "secure"),
-            (self.converged & ~self.secure & ~violating, ORANGE, "load lost"),
-            (violating, RED, "new violations"),
+        for shown, colour, marker, label in (
+            (self.secure, BLUE, "o", "secure"),
+            (self.converged & ~self.secure & ~violating, ORANGE, "s", "load lost"),
+            (violating, RED, "^", "new violations"),
         ):
             if shown.any():
                 ax.plot(
                     x[shown],
                     y[shown],
-                    "o",
-                    ms=4,
+                    marker,
+                    ms=4.5,
                     alpha=0.7,
                     color=colour,
                     label=f"{label} ({shown.sum():,})",
@@ -151,8 +155,9 @@ class Contingencies(RowSummaries, Result):
                 )
         if known[0] is loading:
             (ax.axvline if len(known) == 2 else ax.axhline)(100, color=GREY, linewidth=0.8)
-        if self.converged.any():
-            ax.legend(fontsize=9)
+        if len(known) == 1:
+            count_along_x(ax)
+        legend(ax)
         return figure
 
     def __len__(self) -> int:
@@ -174,7 +179,7 @@ class Contingencies(RowSummaries, Result):
             f"  islanding       {figures['islanded']:,}, "
             f"with load lost in {np.count_nonzero(self.lost_load_mw > 0):,}",
         ]
-        if self.converged.any() and not np.isfinite(self.max_loading).any():
+        if np.isnan(ratings_mva(self.network)).all():
             lines.append("  No branch has a rating, so overloads cannot be judged.")
         worst = self.ranking[~self.secure[self.ranking]][:_ROWS_SHOWN]
         names = [self.outages[row].describe(self.network) for row in worst]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridlane._arguments import listed
-from gridlane._plotting import BLUE, GREEN, GREY, ORANGE, RED, canvas, label_buses
+from gridlane._plotting import BLUE, GREEN, GREY, ORANGE, RED, canvas, label_buses, leave_empty, legend
 from gridlane._types import Floats, Ints
 from gridlane.flow._plots import dot_size
 from gridlane.flow._quantities import bus_table, optional_integers
@@ -125,12 +125,15 @@ class Placement(Result):
         """The voltage profile before, after, and with the even split."""
         title = f"{self.network.name}: {self.total_mw:g} MW of generation placed"
         figure, ax = canvas(ax, title=title, xlabel="Bus", ylabel="Voltage (p.u.)")
+        if not self.before.converged:
+            leave_empty(ax, "The base case has no solution")
+            return figure
         label_buses(ax, self.network.bus_ids)
         size = dot_size(len(self.network.bus))
         for (name, stage), colour, marker in zip(
             self._compared().items(), (GREY, BLUE, ORANGE), "oox", strict=False
         ):
-            ax.plot(stage.vm_pu, marker, ms=size, color=colour, label=name)
+            ax.plot(stage.vm_pu, marker, ms=size, color=colour, label=name, zorder=2 + (name == "after"))
         if (rows := np.flatnonzero(self.after.dg_mw)).size:
             ax.plot(
                 rows,
@@ -142,7 +145,7 @@ class Placement(Result):
                 label="new generation",
             )
         ax.axhline(self.vm_min_pu, color=RED, linewidth=0.9, label="limit")
-        ax.legend(fontsize=9)
+        legend(ax)
         return figure
 
     def __str__(self) -> str:

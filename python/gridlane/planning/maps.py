@@ -35,6 +35,8 @@ def flow_map(flow: MinimumLossFlow, ax: Axes | None) -> Figure:
     figure, ax, place = _base_map(flow.area, ax, str(flow), np.zeros(len(flow.area.nodes), bool))
     widths = 9 * np.nan_to_num(np.abs(flow.flow_mw)) / flow.transfer_mw
     _lines(ax, place[flow.area.corridor_ends], color=_plotting.BLUE, linewidth=widths)
+    if flow.converged:
+        ax.plot([], [], color=_plotting.BLUE, linewidth=3, label="Flow (wider: more MW)")
     _legend(ax)
     return figure
 

@@ -114,8 +114,6 @@ def _plot(section: Section, buses: int) -> str:
     if section.plot is not None:
         section.plot(ax)
     ax.set_title("", loc="left")
-    if ax.get_legend() is not None:
-        ax.legend(fontsize=9, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return _image(figure, vector=buses <= _MOST_VECTOR_BUSES)
 
 

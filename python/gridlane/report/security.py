@@ -55,8 +55,6 @@ def flow_section(flow: PowerFlow) -> Section:
         finding += f"The heaviest loading is {percent(flow.loading[worst])}, on {branch_name(net, worst)}."
     else:
         finding += "No branch has a rating, so overloads cannot be judged."
-    if wide := np.count_nonzero((np.abs(net.bus[:, [col.VMIN, col.VMAX]] - 1) >= 0.3).any(axis=1)):
-        findings += (f"The plot leaves out the very wide limits of {counted(wide, 'bus', 'buses')}.",)
     state: State = "trouble" if base_troubles(flow) else "good"
     return Section(state, finding, flow, findings, (_bus_table(flow), _branch_table(flow)), flow.plot)
 
