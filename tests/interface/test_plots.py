@@ -70,3 +70,14 @@ def test_long_names_stay_inside_the_figure(study):
     figure.draw_without_rendering()
     drawn = figure.get_tightbbox()
     assert drawn.min.min() >= 0 and (drawn.max <= figure.get_size_inches()).all()
+
+
+def test_a_long_batch_is_drawn_in_groups_that_keep_a_lone_extreme():
+    net, scale = case("case33bw"), np.ones((20_001, 1))
+    scale[7], scale[-1] = np.nan, 2
+    batch = gl.power_flow_batch(net, load_p_mw=scale * net.load_p_mw, keep="summary")
+    ax = batch.plot().axes[0]
+    (outline,) = ax.collections[1].get_paths()
+    assert len(outline.vertices) < 5000
+    assert outline.vertices[:, 1].min() == batch.min_vm_pu[-1] < batch.min_vm_pu[0]
+    assert ax.get_title("left").endswith("20,001 scenarios, 1 not solved")

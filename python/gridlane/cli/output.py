@@ -78,7 +78,7 @@ def check_files(*, out: Path | None = None, plot: Path | None = None, save: Path
         from gridlane.io.tables.writing import table_suffix
 
         if table_suffix(out):
-            require_folder(out)
+            require_folder("--out", out)
         elif out.is_file():
             raise InputError(f"cannot make the folder {out}: it is a file")
         else:
@@ -87,15 +87,15 @@ def check_files(*, out: Path | None = None, plot: Path | None = None, save: Path
         if plot.suffix.lower() not in _PLOT_FORMATS:
             raise InputError(f"--plot {plot}: the name must end in .png, .svg or .pdf")
         if plot.resolve().parent not in new_folders:
-            require_folder(plot)
+            require_folder("--plot", plot)
     if save is not None:
         case_suffix(save)
-        require_folder(save)
+        require_folder("--save", save)
 
 
-def require_folder(file: Path) -> None:
+def require_folder(option: str, file: Path) -> None:
     if not file.parent.is_dir():
-        raise InputError(f"cannot write {file}: there is no folder {file.parent}")
+        raise InputError(f"{option}: cannot write {file}: there is no folder {file.parent}")
 
 
 def _save_figure(figure: Figure, path: Path) -> None:

@@ -35,7 +35,7 @@ def command(
     check_files(plot=plot)
     if out.suffix.lower() not in (".html", ".htm"):
         raise gl.InputError(f"--out {out}: the report is a web page, so the name must end in .html")
-    require_folder(out)
+    require_folder("--out", out)
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
     with options.cluster_client(scheduler) as client, progress_bar("Studies") as progress:
         report = study(

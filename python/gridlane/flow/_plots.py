@@ -17,6 +17,7 @@ from gridlane._plotting import (
     leave_empty,
     legend,
 )
+from gridlane._types import Floats
 from gridlane.network import Network
 from gridlane.network import columns as col
 
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from gridlane.flow import Batch, DcPowerFlow, PowerFlow
+
+_MOST_DOTS, _GROUPS = 20_000, 1000
 
 
 def dot_size(count: int) -> float:
@@ -52,6 +55,16 @@ def plot_profile(flow: PowerFlow, ax: Axes | None) -> Figure:
     return figure
 
 
+def _draw_rows(ax: Axes, values: Floats, colour: str, label: str) -> None:
+    """A dot per row, or a range per group of rows: Ctrl-C cannot stop the drawing of a million dots."""
+    if len(values) <= _MOST_DOTS:
+        ax.plot(values, "o", ms=dot_size(len(values)), color=colour, label=label, rasterized=True)
+        return
+    edges = np.linspace(0, len(values), _GROUPS + 1).astype(np.int64)
+    low, high = (extreme.reduceat(values, edges[:-1]).repeat(2) for extreme in (np.fmin, np.fmax))
+    ax.fill_between(edges.repeat(2)[1:-1], low, high, color=colour, linewidth=1, label=label)
+
+
 def plot_batch(batch: Batch, ax: Axes | None) -> Figure:
     net, solved = batch.network, np.count_nonzero(batch.converged)
     title = f"{net.name}: voltages in {len(batch):,} scenarios"
@@ -65,7 +78,7 @@ def plot_batch(batch: Batch, ax: Axes | None) -> Figure:
             (batch.max_vm_pu, ORANGE, "highest bus"),
             (batch.min_vm_pu, BLUE, "lowest bus"),
         ):
-            ax.plot(values, "o", ms=dot_size(len(batch)), color=colour, label=label, rasterized=True)
+            _draw_rows(ax, values, colour, label)
         count_along_x(ax)
         legend(ax)
     else:
