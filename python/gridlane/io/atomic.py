@@ -1,10 +1,10 @@
 """Files that appear whole or not at all."""
 
 import os
-import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import takewhile
 from pathlib import Path
 
 from gridlane._types import FilePath
@@ -17,7 +17,7 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise InputError(f"cannot write {path}: it is not a regular file")
-    scratch = target.with_name(f".{secrets.token_hex(6)}{target.suffix}")
+    scratch = target.with_name(f".{os.urandom(6).hex()}{target.suffix}")
     try:
         yield scratch
         if target.exists():
@@ -28,3 +28,20 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+@contextmanager
+def tentative_folder(path: Path) -> Iterator[None]:
+    """Make a folder and its parents. Those that are new go again if the block fails and leaves them empty."""
+    new = list(takewhile(lambda folder: not os.path.lexists(folder), (path, *path.parents)))
+    try:
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
+        yield
+    except BaseException:
+        for folder in new:
+            with suppress(OSError):
+                folder.rmdir()
+        raise

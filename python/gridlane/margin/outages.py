@@ -11,7 +11,7 @@ import numpy as np
 
 from gridlane import _core
 from gridlane._arguments import reporter, thread_count
-from gridlane._plotting import BLUE, GREY, RED, canvas
+from gridlane._plotting import BLUE, GREY, RED, canvas, leave_empty, legend, tick_label
 from gridlane._types import Bools, Floats, Ints, Progress
 from gridlane.flow._options import TOLERANCE, QLimits, solve_options
 from gridlane.flow._quantities import bus_numbers, optional_integers
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import NDArray
 
-_ROWS_SHOWN = 10
+_ROWS_SHOWN, _MOST_BARS = 10, 15
 _TASK_VALUES = 1 << 16  # outages times buses: a few seconds' work
 
 
@@ -62,6 +62,7 @@ def outage_margins(
         solve_options(q_limits, tolerance),
         stop_rules("nose", vm_min_pu, max_loading, MAX_STEP, MAX_STEPS),
     )
+    # The intact network goes first and alone, so that a useless direction is refused before the long run.
     intact = _trace(net, growth, settings, 1, OutageList(np.zeros(2, np.int64), np.zeros(0, np.int64)))
     curve_end(intact[3][0])
     if client is None:
@@ -154,8 +155,11 @@ class OutageMargins(Result):
         figure, ax = canvas(
             ax, title=f"{self.network.name}: the smallest margins", xlabel="Margin (lambda)", ylabel=""
         )
-        rows = self.ranking[:15]
-        names = [self.outages[row].describe(self.network) for row in rows]
+        if np.isnan(self.lambda_max).all():
+            leave_empty(ax, "No outage leaves a margin")
+            return figure
+        rows = self.ranking[:_MOST_BARS]
+        names = [tick_label(self.outages[row].describe(self.network), 44) for row in rows]
         bars = ax.barh(range(len(rows)), np.nan_to_num(self.lambda_max[rows]), color=BLUE, tick_label=names)
         ax.bar_label(
             bars,
@@ -165,7 +169,7 @@ class OutageMargins(Result):
         )
         ax.axvline(self.base_lambda_max, color=GREY, linestyle="--", label="no outage")
         ax.invert_yaxis()
-        ax.legend(fontsize=9)
+        legend(ax)
         return figure
 
     def __len__(self) -> int:
@@ -174,10 +178,12 @@ class OutageMargins(Result):
     def __str__(self) -> str:
         net, rows = self.network, self.ranking[:_ROWS_SHOWN]
         names = [self.outages[row].describe(net) for row in rows]
-        lines = [
-            f"{net.name}: margins after {len(self):,} outages, smallest first "
-            f"(lambda = {self.base_lambda_max:.6g} with none)."
-        ]
+        intact = (
+            "the base case itself has no solution"
+            if np.isnan(self.base_lambda_max)
+            else f"lambda = {self.base_lambda_max:.6g} with none"
+        )
+        lines = [f"{net.name}: margins after {len(self):,} outages, smallest first ({intact})."]
         for name, row in zip(names, rows, strict=True):
             margin = f"lambda {self.lambda_max[row]:.4f}, {self.margin_mw[row]:,.6g} MW"
             margin += f", critical bus {self.critical_bus[row]}"
@@ -188,5 +194,6 @@ class OutageMargins(Result):
                 if self.converged[row]
                 else f"at least {margin}"
             )
-            lines.append(f"  {name:{max(map(len, names))}}  {text}")
+            split = "; it splits the grid" if self.islanded[row] else ""
+            lines.append(f"  {name:{max(map(len, names))}}  {text}{split}")
         return "\n".join(lines)
