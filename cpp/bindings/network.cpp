@@ -77,6 +77,8 @@ py::tuple branch_flows(const Engine& engine, const Array<Complex>& voltage) {
 }  // namespace
 
 void bind_network(py::module_& module) {
+  module.attr("SMALLEST_IMPEDANCE") = kSmallestImpedance;
+  module.attr("SWITCH_REACTANCE") = kSwitchReactance;
   module.def("instruction_set", &instruction_set);
   py::class_<Engine>(module, "Engine")
       .def(py::init(&make_engine))

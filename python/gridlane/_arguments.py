@@ -78,6 +78,10 @@ def unrolled(value: Any) -> Any:
 
 def rows(element: str, value: Any, total: int) -> Ints:
     """0-based rows of the branch or generator table, as a flat array."""
+    # The general checks would be a twentieth of a small N-1. Unsigned, a negative row is too large.
+    plain = type(value) is np.ndarray and value.dtype == np.int64 and value.ndim == 1
+    if plain and value.view(np.uint64).max(initial=0) < total:
+        return np.array(value)
     value = unrolled(value)
     if isinstance(value, np.ndarray) and value.dtype == np.bool_:
         raise InputError(f"give {element} rows, not a mask: np.flatnonzero(mask) converts it")

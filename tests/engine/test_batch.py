@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gridlane as gl
-from networks import edited, random_network, with_injections
+from networks import assert_limits_hold, edited, pypower_admittances, random_network, with_injections
 from support import case
 
 
@@ -65,6 +65,48 @@ def test_limits_in_the_lanes(name):
     net = case(name)
     batch = assert_rows_stand_alone(net, loads(net, 24, 0.03), q_limits=True)
     assert batch._in_lanes[batch.converged].mean() > 0.7
+
+
+def test_dozens_of_sources_switch_and_return_in_the_lanes():
+    net = case("case118")
+    gen = net.gen.copy()
+    half_range = np.where(np.arange(len(gen)) % 3, 0.2, 500)
+    gen[:, 3:5] = gl.power_flow(net).gen_q_mvar[:, None] + half_range[:, None] * [1, -1]
+    net = net.replace(gen=gen)
+    scenarios = loads(net, 19)
+    batch = assert_rows_stand_alone(net, scenarios, q_limits=True)
+    assert batch._in_lanes.all()
+    at_a_limit = abs(batch.vm_pu[:, net.gen_bus_rows] - gen[:, 5]) > 1e-7
+    assert at_a_limit.sum(axis=1).min() > 16  # more than one vector of them
+    first = with_injections(net, **{name: array[0] for name, array in scenarios.items()})
+    assert_limits_hold(first, batch.voltage[0])
+
+
+@pytest.mark.parametrize("name", ["case33bw", "case118", "case1354pegase"])
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-8, 1e-10])
+def test_single_precision_steps_leave_no_trace_in_the_mismatch(name, tolerance):
+    net = case(name)
+    scenarios = loads(net, 21, 0.2)
+    batch = gl.power_flow_batch(net, **scenarios, tolerance=tolerance)
+    assert batch._in_lanes.all()
+    power = batch.voltage * (batch.voltage @ pypower_admittances(net).T).conj() * net.base_mva
+    power += scenarios["load_p_mw"] + 1j * scenarios["load_q_mvar"]
+    np.subtract.at(power.T, net.gen_bus_rows, net.gen_p_mw[:, None])
+    kind = net.bus[:, 1]
+    mismatch = abs(np.hstack([power.real[:, kind != 3], power.imag[:, kind == 1]])).max(axis=1) / net.base_mva
+    assert batch.mismatch_pu == pytest.approx(mismatch, rel=1e-5, abs=2e-11)
+    assert batch.mismatch_pu.max() <= tolerance
+
+
+def test_the_lanes_keep_to_the_limit_on_iterations():
+    net = case("case14")
+    scenarios, solved = loads(net, 20, 0.5), []
+    for most in range(8):
+        batch = gl.power_flow_batch(net, **scenarios, max_iterations=most)
+        assert (batch.iterations[batch._in_lanes] <= most).all()
+        assert (batch.mismatch_pu[batch.converged] <= 1e-8).all()
+        solved.append(batch._in_lanes.sum())
+    assert (solved[0], solved[-1]) == (0, 20)
 
 
 def test_a_wide_profile_stays_in_the_lanes():

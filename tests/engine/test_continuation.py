@@ -146,3 +146,10 @@ def test_margins_under_outages_equal_fresh_curves(q_limits):
     assert margins.base_lambda_max == pytest.approx(
         gl.continuation(net, q_limits=q_limits).lambda_max, abs=1e-9
     )
+
+
+def test_an_outage_that_cuts_off_all_growth_is_not_called_unsolvable():
+    margins = gl.outage_margins(case("case33bw"), branches=[0, 1])
+    assert np.isnan(margins.lambda_max).tolist() == [True, False]
+    assert "nothing left to grow" in str(margins)
+    assert "no solution" not in str(margins)

@@ -34,7 +34,7 @@ class Lanes final : public ChangedSolver {
 
  private:
   std::vector<Two<Doubles>> x_;
-  LowRankUpdate<double, Doubles> update_;
+  LowRankUpdate<double, Doubles, 2> update_;
 };
 
 }  // namespace

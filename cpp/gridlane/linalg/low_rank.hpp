@@ -15,49 +15,70 @@
 #include "gridlane/linalg/lane_substitution.hpp"
 #include "gridlane/linalg/row_changes.hpp"
 #include "gridlane/linalg/tree_paths.hpp"
+#include "gridlane/parallel/memory.hpp"
 
 GRIDLANE_BEGIN_TARGET
 
-template <class Scalar, class Real>
+// Columns go kRun at a time, so that their sums stay in registers. Make that the usual rank.
+template <class Scalar, class Real, int kRun>
 class LowRankUpdate {
  public:
   // One entry of `lanes` per lane in use; null leaves that lane's matrix alone. A change that makes a lane's
   // matrix singular leaves NaN or huge values in that lane only.
   void prepare(const FactorsOf<Scalar>& factors, std::span<const RowChanges* const> lanes) {
     find_paths(*factors.pattern, lanes);
-    w_.assign(path_.size() * rank_, Two<Real>{});
-    r_.assign(path_.size() * rank_, Two<Real>{});
+    w_.resize(path_.size() * rank_);
+    r_.resize(w_.size());
+    for (std::size_t k = 0; k < w_.size(); ++k) {
+      store(w_[k], Two<Real>{});
+      store(r_[k], Two<Real>{});
+    }
     for (int lane = 0; lane < std::ssize(lanes); ++lane) {
       if (lanes[lane]) scatter(*lanes[lane], lane);
     }
-    substitute_along_paths(factors);
+    for (int first = 0; first < rank_; first += kRun) {
+      substitute_along_paths<true>(factors, w_.data() + first);
+      substitute_along_paths<false>(factors, r_.data() + first);
+    }
     invert_capacitance();
   }
 
   void correct(Two<Real>* y) {
-    for (int j = 0; j < rank_; ++j) {
-      Two<Real> sum{};
-      for (std::size_t p = 0; p < path_.size(); ++p) {
-        sum.first += r_[p * rank_ + j].first * y[path_[p]].first;
-        sum.second += r_[p * rank_ + j].second * y[path_[p]].second;
-      }
-      projected_[j].value = sum.first + sum.second;
-    }
+    project([&](std::size_t p) -> const Two<Real>& { return y[path_[p]]; });
     for (int i = 0; i < rank_; ++i) {
       weights_[i].value = Real{};
       for (int j = 0; j < rank_; ++j) weights_[i].value += capacitance(i, j) * projected_[j].value;
     }
     for (std::size_t p = 0; p < path_.size(); ++p) {
-      Two<Real> sum = y[path_[p]];
-      for (int j = 0; j < rank_; ++j) {
-        sum.first -= w_[p * rank_ + j].first * weights_[j].value;
-        sum.second -= w_[p * rank_ + j].second * weights_[j].value;
+      Two<Real> sum{y[path_[p]].first, y[path_[p]].second};
+      for (int first = 0; first < rank_; first += kRun) {
+        for (int j = first; j < first + kRun; ++j) {
+          sum.first -= w_[p * rank_ + j].first * weights_[j].value;
+          sum.second -= w_[p * rank_ + j].second * weights_[j].value;
+        }
       }
-      y[path_[p]] = sum;
+      store(y[path_[p]], sum);
     }
   }
 
  private:
+  // projected_ = R' x, where x(p) is at the p-th bus of the paths.
+  template <class Column>
+  GRIDLANE_INLINE void project(const Column& x) {
+    for (int first = 0; first < rank_; first += kRun) {
+      Two<Real> sums[kRun]{};  // NOLINT(modernize-avoid-c-arrays)
+      const Two<Real>* r = r_.data() + first;
+      for (std::size_t p = 0; p < path_.size(); ++p, r += rank_) {
+        const Two<Real>& value = x(p);
+        for (int j = 0; j < kRun; ++j) {
+          sums[j].first += r[j].first * value.first;
+          sums[j].second += r[j].second * value.second;
+        }
+      }
+      for (int j = 0; j < kRun; ++j) projected_[first + j].value = sums[j].first + sums[j].second;
+    }
+  }
+
   void find_paths(const Pattern& pattern, std::span<const RowChanges* const> lanes) {
     paths_.clear();
     rank_ = 0;
@@ -67,6 +88,7 @@ class LowRankUpdate {
       for (const auto& row : changes->rows) paths_.add(pattern, row.bus);
       for (const auto& entry : changes->entries) paths_.add(pattern, entry.bus);
     }
+    rank_ = (rank_ + kRun - 1) / kRun * kRun;
     paths_.sort();
     path_ = paths_.buses();
     place_.resize(pattern.size);
@@ -84,23 +106,22 @@ class LowRankUpdate {
     }
   }
 
-  void substitute_along_paths(const FactorsOf<Scalar>& factors) {
-    const Pattern& pattern = *factors.pattern;
-    const int rank = rank_;
+  // x = inv(L) x for W, and x = inv(U') x for R.
+  template <bool kLower>
+  void substitute_along_paths(const FactorsOf<Scalar>& factors, Two<Real>* columns) {
+    const SparseRows& upper = factors.pattern->upper;
     for (const int bus : path_) {
-      Two<Real>* const w = &w_[place_[bus]];
-      const Two<Real>* const r = &r_[place_[bus]];
-      for (int j = 0; j < rank; ++j) w[j] = times(factors.inverse_pivot[bus], w[j]);
-      for (int k = pattern.upper.start[bus]; k < pattern.upper.start[bus + 1]; ++k) {
-        const BlockOf<Scalar> lower = factors.lower[pattern.mirror[k]];
-        const BlockOf<Scalar> upper = factors.upper[k];
-        const BlockOf<Scalar> upper_transposed{upper.a, upper.b, upper.c, upper.d};
-        Two<Real>* const w_above = &w_[place_[pattern.upper.column[k]]];
-        Two<Real>* const r_above = &r_[place_[pattern.upper.column[k]]];
-        for (int j = 0; j < rank; ++j) {
-          subtract_product(w_above[j], lower, w[j]);
-          subtract_product(r_above[j], upper_transposed, r[j]);
-        }
+      Two<Real> own[kRun];  // NOLINT(modernize-avoid-c-arrays)
+      for (int j = 0; j < kRun; ++j) {
+        Two<Real>& entry = columns[place_[bus] + j];
+        if constexpr (kLower) store(entry, times(factors.inverse_pivot[bus], entry));
+        store(own[j], entry);
+      }
+      for (int k = upper.start[bus], end = upper.start[bus + 1]; k < end; ++k) {
+        BlockOf<Scalar> block = kLower ? factors.lower[factors.pattern->mirror[k]] : factors.upper[k];
+        if constexpr (!kLower) std::swap(block.b, block.c);
+        Two<Real>* const above = columns + place_[upper.column[k]];
+        for (int j = 0; j < kRun; ++j) subtract_product(above[j], block, own[j]);
       }
     }
   }
@@ -111,15 +132,9 @@ class LowRankUpdate {
     capacitance_.resize(static_cast<std::size_t>(rank_) * rank_);
     projected_.resize(rank_);
     weights_.resize(rank_);
-    for (int i = 0; i < rank_; ++i) {
-      for (int j = 0; j < rank_; ++j) {
-        Two<Real> sum{};
-        for (std::size_t p = 0; p < w_.size(); p += rank_) {
-          sum.first += r_[p + i].first * w_[p + j].first;
-          sum.second += r_[p + i].second * w_[p + j].second;
-        }
-        capacitance(i, j) = sum.first + sum.second + Scalar(i == j);
-      }
+    for (int j = 0; j < rank_; ++j) {
+      project([&](std::size_t p) -> const Two<Real>& { return w_[p * rank_ + j]; });
+      for (int i = 0; i < rank_; ++i) capacitance(i, j) = projected_[i].value + Scalar(i == j);
     }
     for (int k = 0; k < rank_; ++k) {
       const Real inverse = 1 / capacitance(k, k);
@@ -140,7 +155,7 @@ class LowRankUpdate {
   TreePaths paths_;
   std::span<const int> path_;
   std::vector<int> place_;  // of a bus's first column in w_ and r_
-  std::vector<Two<Real>> w_, r_;
+  LaneArray<Two<Real>> w_, r_;
   std::vector<One<Real>> capacitance_, projected_, weights_;
 };
 

@@ -13,11 +13,6 @@ enum BranchColumn : std::uint8_t { kR = 2, kX, kB, kRateA, kTap = 8, kShift, kBr
 
 constexpr double kRadiansPerDegree = std::numbers::pi / 180;
 
-// A smaller impedance, zero included, is a closed switch and gets this reactance. Its drop is far below
-// any tolerance, and its flow still has seven digits.
-constexpr double kSwitchReactance = 1e-9;
-constexpr double kSmallestImpedance = 1e-10;
-
 double unless_nan(double value, double otherwise) { return std::isnan(value) ? otherwise : value; }
 
 bool usable(const CaseTables& tables, std::int64_t bus) {

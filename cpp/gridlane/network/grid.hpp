@@ -15,6 +15,11 @@ using Complex = std::complex<double>;
 constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
+// A smaller impedance, zero included, is a closed switch and gets this reactance. Its drop is far below
+// any tolerance, and its flow still has seven digits.
+constexpr double kSmallestImpedance = 1e-10;
+constexpr double kSwitchReactance = 1e-9;
+
 // std::norm takes a square root in some libraries.
 inline double squared(Complex z) { return z.real() * z.real() + z.imag() * z.imag(); }
 

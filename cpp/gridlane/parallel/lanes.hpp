@@ -59,6 +59,19 @@ template struct Two<Wide>;
 
 GRIDLANE_BEGIN_TARGET
 
+// GCC copies whole structures in narrower pieces, and a later load of a vector must then wait for them.
+GRIDLANE_INLINE void store(Floats& target, Floats x) { target = x; }
+GRIDLANE_INLINE void store(Doubles& target, Doubles x) { target = x; }
+GRIDLANE_INLINE void store(Wide& target, const Wide& x) {
+  target.low = x.low;
+  target.high = x.high;
+}
+template <class Real>
+GRIDLANE_INLINE void store(Two<Real>& target, const Two<Real>& x) {
+  store(target.first, x.first);
+  store(target.second, x.second);
+}
+
 GRIDLANE_INLINE Wide spread(double value) { return {value - Doubles{}, value - Doubles{}}; }
 GRIDLANE_INLINE Wide operator+(const Wide& a, const Wide& b) { return {a.low + b.low, a.high + b.high}; }
 GRIDLANE_INLINE Wide operator-(const Wide& a, const Wide& b) { return {a.low - b.low, a.high - b.high}; }

@@ -58,8 +58,7 @@ void Anchor::tabulate() {
     magnitudes_[i] = {square, model.live(i) ? static_cast<float>(1 / square) : 0};
     for (int k = pattern.neighbours.start[i]; k < pattern.neighbours.start[i + 1]; ++k) {
       const int j = pattern.neighbours.column[k];
-      const auto coupling = std::complex<float>(voltage[i] * std::conj(model.off_diagonal[k] * voltage[j]));
-      links_[k] = {coupling.real(), coupling.imag(), j};
+      links_[k] = {std::complex<float>(voltage[i] * std::conj(model.off_diagonal[k] * voltage[j])), j};
     }
     largest = std::max(largest, squared(model.diagonal[i]));
   }

@@ -20,7 +20,7 @@ class Anchor {
     int links, lower, upper;  // how many entries it has in `links` and in each factor
   };
   struct Link {
-    float real, imag;  // V_i conj(Y_ij V_j)
+    std::complex<float> coupling;  // V_i conj(Y_ij V_j)
     int bus;
   };
   struct Magnitude {

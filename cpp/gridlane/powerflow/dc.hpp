@@ -10,8 +10,7 @@ namespace gridlane {
 
 // A branch without reactance has no DC model; it counts as a switch.
 inline double dc_susceptance(const Branch& branch) {
-  constexpr double kLeastReactance = 1e-9;
-  return 1 / (branch.tap * (branch.reactance == 0 ? kLeastReactance : branch.reactance));
+  return 1 / (branch.tap * (branch.reactance == 0 ? kSwitchReactance : branch.reactance));
 }
 
 // The susceptance matrix stands in both halves of the blocks, so a solve takes two right-hand sides.

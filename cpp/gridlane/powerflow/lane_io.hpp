@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <array>
 #include <cstring>
+#include <numeric>
 #include <span>
 #include <vector>
 
@@ -18,12 +19,16 @@ using LaneRows = std::array<const double*, kLanes>;
 // Calls take(column, values) for each of `count` columns, with that column's value from every row.
 template <class Take>
 GRIDLANE_INLINE void for_each_column(const LaneRows& rows, int count, const Take& take) {
+  constexpr int kAhead = 16;
   int column = 0;
   for (; column + kHalfLanes <= count; column += kHalfLanes) {
     Square low;
     Square high;
 #pragma GCC unroll 8
     for (int lane = 0; lane < kHalfLanes; ++lane) {
+      const int ahead = std::min(column + kAhead, count - 1);
+      __builtin_prefetch(rows[lane] + ahead);
+      __builtin_prefetch(rows[lane + kHalfLanes] + ahead);
       std::memcpy(&low.rows[lane], rows[lane] + column, sizeof(Doubles));
       std::memcpy(&high.rows[lane], rows[lane + kHalfLanes] + column, sizeof(Doubles));
     }
@@ -79,7 +84,7 @@ class LaneInjections {
 
   // Which arrays are given must not change from call to call.
   void read(std::span<const Scenario> scenarios) {
-    changes_.resize(slots_.size() + 1);
+    if (homes_.empty()) find_homes();
     std::fill(slots_.begin(), slots_.end(), 0);
     read_part<0>(lane_rows(scenarios, &Scenario::load_p), lane_rows(scenarios, &Scenario::gen_p));
     read_part<1>(lane_rows(scenarios, &Scenario::load_q), lane_rows(scenarios, &Scenario::gen_q));
@@ -90,6 +95,20 @@ class LaneInjections {
   LaneArray<Two<Wide>> load;  // only where loads depend on voltage
 
  private:
+  // Loads first, then generators, then the rest: what changes then lies close together, in the order of the
+  // sweeps.
+  void find_homes() {
+    homes_.resize(slots_.size());
+    changes_.resize(slots_.size() + 1);
+    const auto kind = [&](int bus) {
+      return own_.load[bus] != 0.0 ? 0 : own_.generation[bus] != 0.0 ? 1 : 2;
+    };
+    std::array<int, 4> next{1, 0, 0, 0};
+    for (int bus = 0; bus < model_.size(); ++bus) next[kind(bus) + 1] += 2;
+    std::partial_sum(next.begin(), next.end(), next.begin());
+    for (int place = 0; place < std::ssize(homes_); ++place) homes_[place] = next[kind(place / 2)]++;
+  }
+
   template <int kPart>
   void read_part(const LaneRows& loads, const LaneRows& outputs) {
     const auto part = [](Complex z) { return kPart == 0 ? z.real() : z.imag(); };
@@ -98,16 +117,18 @@ class LaneInjections {
     if (loads[0]) {
       const int* const position = grid.pattern.position.data();
       const Complex* const own_load = own_.load.data();
+      const int* const homes = homes_.data();
       int* const slots = slots_.data();
       Wide* const changes = changes_.data();
       Two<Wide>* const drawn = load.empty() ? nullptr : load.data();
-      Wide unused;
+
       for_each_column(loads, grid.size(), [&](int row, const Wide& mw) {
         const int bus = position[row];
         const Wide change = part(own_load[bus]) - per_unit * mw;
-        const bool differs = !all_zero(change);
-        slots[2 * bus + kPart] = differs ? 2 * bus + kPart + 1 : 0;
-        *(differs ? &changes[2 * bus + kPart + 1] : &unused) = change;
+
+        const int slot = all_zero(change) ? 0 : homes[2 * bus + kPart];
+        slots[2 * bus + kPart] = slot;
+        store(changes[slot], change);
         if (drawn) (kPart == 0 ? drawn[bus].first : drawn[bus].second) = per_unit * mw;
       });
     }
@@ -116,8 +137,8 @@ class LaneInjections {
       const Generator& unit = grid.generators[g];
       if (!model_.generator_on[g] || (kPart == 1 && !has_fixed_q(model_, unit))) return;
       const int place = 2 * unit.bus + kPart;
-      changes_[place + 1] = changes_[slots_[place]] - (part(unit.output) - per_unit * mw);
-      slots_[place] = place + 1;
+      store(changes_[homes_[place]], changes_[slots_[place]] - (part(unit.output) - per_unit * mw));
+      slots_[place] = homes_[place];
     });
   }
 
@@ -125,6 +146,7 @@ class LaneInjections {
   Injections own_;
   std::vector<Complex> common_;
   std::vector<int> slots_;   // in `changes_`, for each bus's P and Q
+  std::vector<int> homes_;   // the slot of each that is not zero
   LaneArray<Wide> changes_;  // the first is zero
 };
 
@@ -146,6 +168,7 @@ inline void write_lane_voltages(const Pattern& pattern, const Two<Wide>* voltage
   const int* const position = pattern.position.data();
   constexpr int kAhead = 16;
   const int lanes = static_cast<int>(rows.size());
+
   int row = 0;
   for (; row + kBuses <= pattern.size; row += kBuses) {
     Square low;
@@ -164,7 +187,10 @@ inline void write_lane_voltages(const Pattern& pattern, const Two<Wide>* voltage
 #pragma GCC unroll 16
     for (int lane = 0; lane < kLanes; ++lane) {
       const Doubles values = (lane < kHalfLanes ? low : high).rows[lane % kHalfLanes];
-      if (lane < lanes) std::memcpy(static_cast<void*>(rows[lane] + row), &values, sizeof values);
+      if (lane >= lanes) continue;
+      // Stores leave in order, so each would otherwise wait for its own line.
+      __builtin_prefetch(rows[lane] + std::min(row + kAhead, pattern.size - 1), 1);
+      std::memcpy(static_cast<void*>(rows[lane] + row), &values, sizeof values);
     }
   }
   for (; row < pattern.size; ++row) {

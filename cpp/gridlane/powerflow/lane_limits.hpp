@@ -106,7 +106,7 @@ class LaneLimits {
     const FactorsOf<float>& factors = anchor_->factors();
     const Triangle<float> upper(factors.pattern->upper, factors.upper);
     for (auto bus = paths_.buses().rbegin(); bus != paths_.buses().rend(); ++bus)
-      work_[*bus] = upper.reduce(*bus, y[*bus], work_.data());
+      store(work_[*bus], upper.reduce(*bus, y[*bus], work_.data()));
     for (int s = first; s < std::ssize(sources_); ++s) {
       if (!flips(s)) continue;
       Floats unmet = mismatch(sources_[s]);
@@ -116,7 +116,7 @@ class LaneLimits {
       }
       sources_[s].unmet = unmet;
     }
-    for (const int bus : paths_.buses()) work_[bus] = Two<Floats>{};
+    for (const int bus : paths_.buses()) store(work_[bus], Two<Floats>{});
     for (int l = 0; l < kLanes; ++l) {
       if (!(active >> l & 1)) continue;
       lanes_[l].solve([&](int s) { return sources_[s].unmet[l]; },

@@ -14,27 +14,7 @@ constexpr int kMostIterations = 40;
 
 class Lanes final : public LaneSolver {
  public:
-  Lanes(const Model& model, const SolveOptions& options) : state_(model), options_(options) {
-    if (options.limits != ReactiveLimits::kIgnored)
-      state_.limits = std::make_unique<LaneLimits>(model, options);
-    state_.role = model.held;
-    state_.dead_in.resize(model.size(), 0);
-    for (int bus = 0; bus < model.size(); ++bus) {
-      Role& role = state_.role[bus];
-      if (model.rounding_floor[bus] > options.tolerance) role |= kStiff;
-      if (state_.limits && model.source_at[bus] >= 0) role |= kLimited;
-      if (!model.live(bus)) {
-        role |= kDying;
-        state_.dead_in[bus] = ~0U;
-        always_dead_.push_back(bus);
-      } else if (!model.grid->load_shares.empty()) {
-        const auto& [current, admittance] = model.grid->load_shares[bus];
-        if (current != 0.0 || admittance != 0.0) role |= kDependentLoad;
-      }
-    }
-    may_be_rough_ =
-        std::ranges::none_of(state_.role, [](Role role) { return role & (kLimited | kDependentLoad); });
-  }
+  Lanes(const Model& model, const SolveOptions& options) : state_(model, options), options_(options) {}
 
   void solve(const Anchor& anchor, std::span<const Scenario> scenarios,
              std::span<Verdict> verdicts) override {
@@ -72,29 +52,9 @@ class Lanes final : public LaneSolver {
  private:
   [[nodiscard]] const Pattern& pattern() const { return state_.model.grid->pattern; }
 
-  Patch& patch(int bus) {
-    if (!(state_.role[bus] & kPatched)) {
-      state_.role[bus] |= kPatched;
-      state_.patch_at.resize(pattern().size);
-      state_.patch_at[bus] = patches_in_use_++;
-      if (patches_in_use_ > std::ssize(state_.patches)) state_.patches.emplace_back();
-      Patch& fresh = state_.patches[state_.patch_at[bus]];
-      fresh.changes.clear();
-      fresh.released = 0;
-      fresh.bus = bus;
-    }
-    return state_.patches[state_.patch_at[bus]];
-  }
-
   // Replaces the last group's disturbances. Returns the lanes that have one.
   LaneSet disturb(const Anchor& anchor, std::span<const Disturbance* const> disturbances) {
-    while (patches_in_use_ > 0) state_.role[state_.patches[--patches_in_use_].bus] &= ~kPatched;
-    for (const int bus : dying_) {
-      state_.role[bus] &= ~kDying;
-      state_.dead_in[bus] = 0;
-    }
-    dying_.clear();
-
+    state_.roles.restore();
     LaneSet lanes = 0;
     std::array<const RowChanges*, kLanes> changes{};
     for (int lane = 0; lane < std::ssize(disturbances); ++lane) {
@@ -102,13 +62,7 @@ class Lanes final : public LaneSolver {
       if (!disturbance) continue;
       lanes |= 1U << lane;
       changes[lane] = &disturbance->jacobian;
-      for (const auto& change : disturbance->changes) patch(change.bus).changes.emplace_back(lane, change);
-      for (const int bus : disturbance->released_buses) patch(bus).released |= 1U << lane;
-      for (const int bus : disturbance->dead_buses) {
-        if (state_.dead_in[bus] == 0) dying_.push_back(bus);
-        state_.role[bus] |= kDying;
-        state_.dead_in[bus] |= 1U << lane;
-      }
+      state_.roles.disturb(lane, *disturbance, anchor);
     }
     const FlushSubnormals flush;
     update_.prepare(anchor.factors(), changes);
@@ -147,7 +101,8 @@ class Lanes final : public LaneSolver {
     sweep_forward<AtAnchor>(state_, 0, pattern().size, norms);
     Forecast forecast(norms, static_cast<float>(options_.tolerance));
     const auto is_time = [&] {
-      return ++iterations >= most_iterations() || !may_be_rough_ || (active & forecast.unfinished()) == 0;
+      return ++iterations >= most_iterations() || state_.roles.need_exact_voltages() ||
+             (active & forecast.unfinished()) == 0;
     };
     Floats length = 1 + Floats{};
     if (is_time()) return sweep<AtAnchor, Exact>(length, active);
@@ -199,29 +154,15 @@ class Lanes final : public LaneSolver {
       full_step = switched;
       norms = sweep<Exact, Exact>(length, active);
     }
-    bury(always_dead_);
-    bury(dying_);
+    state_.roles.bury(state_.voltage.data());
   }
 
   [[nodiscard]] int most_iterations() const { return std::min(kMostIterations, options_.max_iterations); }
 
-  void bury(const std::vector<int>& buses) {
-    for (const int bus : buses) {
-      const Wide not_a_number_or_zero =
-          widen(members(state_.dead_in[bus]) ? std::numeric_limits<float>::quiet_NaN() : Floats{});
-      Two<Wide>& v = state_.voltage[bus];
-      v = {v.first + not_a_number_or_zero, v.second + not_a_number_or_zero};
-    }
-  }
-
   LaneState state_;
   SolveOptions options_;
-  LowRankUpdate<float, Floats> update_;
-
+  LowRankUpdate<float, Floats, 4> update_;
   std::optional<LaneSummarizer> summarizer_;
-  std::vector<int> always_dead_, dying_;
-  int patches_in_use_ = 0;
-  bool may_be_rough_ = false;
 };
 
 }  // namespace

@@ -6,25 +6,12 @@
 
 #include "gridlane/powerflow/lane_io.hpp"
 #include "gridlane/powerflow/lane_limits.hpp"
+#include "gridlane/powerflow/lane_roles.hpp"
 
 GRIDLANE_BEGIN_TARGET
 
-// Beside the Held bits, what takes a bus off the plain path.
-using Role = std::uint8_t;
-constexpr Role kStiff = 4;  // rounding alone can exceed the tolerance
-constexpr Role kDependentLoad = 8;
-constexpr Role kLimited = 16;
-constexpr Role kPatched = 32;  // disturbed in some lane
-constexpr Role kDying = 64;    // dead in some lane
-
-struct Patch {
-  std::vector<std::pair<int, Disturbance::Change>> changes;  // by lane
-  LaneSet released;
-  int bus;
-};
-
 struct LaneState {
-  explicit LaneState(const Model& network)
+  LaneState(const Model& network, const SolveOptions& options)
       : model(network),
         voltage(network.size()),
         injections(network),
@@ -32,7 +19,9 @@ struct LaneState {
         extra_power(network.size() + 1),
         extra_power_at(network.size()),
         step(network.size()),
-        mismatch(network.size()) {
+        mismatch(network.size()),
+        roles(network, options) {
+    if (options.limits != ReactiveLimits::kIgnored) limits = std::make_unique<LaneLimits>(network, options);
     extra_power[0] = Two<Floats>{};
   }
 
@@ -50,10 +39,7 @@ struct LaneState {
   LaneArray<Two<Floats>> step;    // inv(L) mismatch between the sweeps, then inv(U) of that
   LaneArray<One<Ints>> mismatch;  // packed: on large networks the sweeps wait for memory
 
-  std::vector<Role> role;
-  std::vector<int> patch_at;
-  std::vector<Patch> patches;
-  std::vector<LaneSet> dead_in;
+  LaneRoles roles;
   std::unique_ptr<LaneLimits> limits;  // null if they are ignored
 };
 

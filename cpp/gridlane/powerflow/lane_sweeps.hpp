@@ -19,19 +19,6 @@ struct alignas(kVectorBytes) Norms {
   Floats along_before, along_after;       // the mismatch along the step, before and after it was taken
 };
 
-// Power that the lanes' outages leave over at a bus.
-template <class Form>
-GRIDLANE_INLINE void add_spare_power(const LaneState& state, const Patch& patch,
-                                     Two<typename Form::Real>& gap) {
-  for (const auto& [lane, change] : patch.changes) {
-    const Complex here = Form::voltage(state, patch.bus, lane);
-    const Complex there = Form::voltage(state, change.other, lane);
-    const Complex spare = change.power + here * std::conj(change.own * here + change.mutual * there);
-    add_in_lane(gap.first, lane, spare.real());
-    add_in_lane(gap.second, lane, spare.imag());
-  }
-}
-
 // Power that a load which depends on voltage does not draw.
 GRIDLANE_INLINE void add_spare_load(const LaneState& state, int bus, Two<Wide>& gap) {
   const auto& [current, admittance] = state.model.grid->load_shares[bus];
@@ -45,16 +32,16 @@ GRIDLANE_INLINE void add_spare_load(const LaneState& state, int bus, Two<Wide>& 
 
 // The right-hand side at a bus that is neither plain PQ nor plain PV.
 template <class Form>
-GRIDLANE_INLINE Two<Floats> unusual_mismatch(LaneState& state, int bus, Balance<typename Form::Real> balance,
-                                             Norms& norms) {
+GRIDLANE_INLINE Two<Floats> unusual_mismatch(LaneState& state, const Form& voltages, int bus,
+                                             Balance<typename Form::Real> balance, Norms& norms) {
   constexpr bool kExact = std::is_same_v<Form, Exact>;
   const Model& model = state.model;
-  const Role role = state.role[bus];
+  const Role role = state.roles.data()[bus];
   Two<typename Form::Real>& gap = balance.gap;
   LaneSet released = 0;
   if (role & kPatched) {
-    const Patch& patch = state.patches[state.patch_at[bus]];
-    add_spare_power<Form>(state, patch, gap);
+    const Patch& patch = state.roles.patch(bus);
+    for (const LaneChange& change : patch.changes) voltages.add_spare_power(change, balance);
     released = patch.released;
   }
   if constexpr (kExact) {
@@ -63,7 +50,7 @@ GRIDLANE_INLINE Two<Floats> unusual_mismatch(LaneState& state, int bus, Balance<
 
   // A held equation ignores its power, but not a NaN in it: that scenario must fail.
   Two<Floats> r{narrow(gap.first), narrow(gap.second)};
-  const LaneSet dead = role & kDying ? state.dead_in[bus] : 0;
+  const LaneSet dead = state.roles.dead_in(bus);
   if (role & kAngleHeld) r.first *= 0;
   if (role & kLimited) {
     Floats off_set_point{};
@@ -99,7 +86,7 @@ template <class Form>
   RowReader<+1> lower(factors.pattern->lower, factors.lower, begin);
   const BlockOf<float>* const inverse_pivot = factors.inverse_pivot.data();
   const Anchor::Bus* const buses = state.anchor->buses();
-  const Role* const role = state.role.data();
+  const Role* const role = state.roles.data();
   Two<Floats>* const step = state.step.data();
   One<Ints>* const mismatch = state.mismatch.data();
 
@@ -111,7 +98,7 @@ template <class Form>
     const auto balance = voltages.next(i, bus);
     Two<Floats> r;
     if (role[i] & ~kMagnitudeHeld) [[unlikely]] {
-      r = unusual_mismatch<Form>(state, i, balance, total);
+      r = unusual_mismatch(state, voltages, i, balance, total);
     } else {
       r = {narrow(balance.gap.first),
            bus.of_power * narrow(balance.gap.second) + bus.of_swell * balance.swell};
@@ -126,7 +113,7 @@ template <class Form>
     mismatch[i].value = pack(r);
     const Two<Floats> y = times(inverse_pivot[i], lower.reduce(bus.lower, r, step));
     if constexpr (std::is_same_v<Form, Exact>) squared += inner(y, y);
-    step[i] = {y.first, y.second};
+    store(step[i], y);
   }
   total.plain = larger_size(total.plain, largest);
   total.squared += squared;
@@ -160,7 +147,7 @@ template <class Form>
   Floats reach{};
   for (std::ptrdiff_t i = end - 1; i >= begin; --i) {
     const Two<Floats> x = upper.reduce(buses[i].upper, step[i], step);
-    step[i] = x;
+    store(step[i], x);
     along += inner(x, unpack(mismatch[i].value));
     if constexpr (kFirst) reach = larger_size(reach, x.first);
     voltages.move(i, relative_change<kFirst>(active ? length * x.first : Floats{},

@@ -53,8 +53,15 @@ class Exact {
         plus_product(voltage_[i], Two<Wide>{widen(change.first), widen(change.second)}, voltage_[i]);
   }
 
-  static Complex voltage(const LaneState& state, int bus, int lane) {
-    return {state.voltage[bus].first.get(lane), state.voltage[bus].second.get(lane)};
+  // What no longer leaves a bus in one lane.
+  GRIDLANE_INLINE void add_spare_power(const LaneChange& change, Balance<Wide>& balance) const {
+    const Complex here(voltage_[change.bus].first.get(change.lane),
+                       voltage_[change.bus].second.get(change.lane));
+    const Complex there(voltage_[change.other].first.get(change.lane),
+                        voltage_[change.other].second.get(change.lane));
+    const Complex spare = change.power + here * std::conj(change.own * here + change.mutual * there);
+    add_in_lane(balance.gap.first, change.lane, spare.real());
+    add_in_lane(balance.gap.second, change.lane, spare.imag());
   }
 
  private:
@@ -85,11 +92,8 @@ class Rough {
   GRIDLANE_INLINE Balance<Floats> next(std::ptrdiff_t i, const Anchor::Bus& bus) {
     const Two<Floats> w = offset_[i];
     Two<Floats> current{};
-    for (const Anchor::Link* const end = link_ + bus.links; link_ != end; ++link_) {
-      const Two<Floats> drop{offset_[link_->bus].first - w.first, offset_[link_->bus].second - w.second};
-      current.first = current.first + link_->real * drop.first + link_->imag * drop.second;
-      current.second = current.second + link_->real * drop.second - link_->imag * drop.first;
-    }
+    for (const Anchor::Link* const end = link_ + bus.links; link_ != end; ++link_)
+      current = plus_current(current, link_->coupling, offset_[link_->bus], w);
     const Floats real = 1 + w.first;
     const Floats swell = w.first + real * w.first + w.second * w.second;
     const Two<Floats>& extra = extra_power_[extra_power_at_[i]];
@@ -104,9 +108,16 @@ class Rough {
     offset_[i] = {w.first + increment.first, w.second + increment.second};
   }
 
-  static Complex voltage(const LaneState& state, int bus, int lane) {
-    const Two<Floats>& w = state.offset[bus];
-    return state.anchor->equations().state.voltage[bus] * Complex(1.0 + w.first[lane], w.second[lane]);
+  GRIDLANE_INLINE void add_spare_power(const LaneChange& change, Balance<Floats>& balance) const {
+    const Two<Floats>& w = offset_[change.bus];
+    const Two<Floats> current = plus_current(Two<Floats>{}, change.coupling, offset_[change.other], w);
+    const std::complex<float> fixed = change.flow + std::complex<float>(change.power);
+    const Two<Floats> drawn = less_power<Floats>({-fixed.real() - change.flow.real() * balance.swell,
+                                                  -fixed.imag() - change.flow.imag() * balance.swell},
+                                                 {1 + w.first, w.second}, current);
+    const Ints lane = members(1U << change.lane);
+    Two<Floats>& gap = balance.gap;
+    gap = {lane ? gap.first - drawn.first : gap.first, lane ? gap.second - drawn.second : gap.second};
   }
 
   static void make_exact(LaneState& state, int begin, int end) {
@@ -120,6 +131,14 @@ class Rough {
   }
 
  private:
+  // sum + conj(coupling) (there - here)
+  GRIDLANE_INLINE static Two<Floats> plus_current(const Two<Floats>& sum, const std::complex<float>& coupling,
+                                                  const Two<Floats>& there, const Two<Floats>& here) {
+    const Two<Floats> rise{there.first - here.first, there.second - here.second};
+    return {sum.first + coupling.real() * rise.first + coupling.imag() * rise.second,
+            sum.second + coupling.real() * rise.second - coupling.imag() * rise.first};
+  }
+
   Two<Floats>* offset_;
   const Two<Floats>* extra_power_;
   const int* extra_power_at_;
@@ -152,8 +171,9 @@ class AtAnchor {
 
   GRIDLANE_INLINE void move(std::ptrdiff_t i, const Two<Floats>& change) { offset_[i] = change; }
 
-  static Complex voltage(const LaneState& state, int bus, int /*lane*/) {
-    return state.anchor->equations().state.voltage[bus];
+  GRIDLANE_INLINE static void add_spare_power(const LaneChange& change, Balance<Floats>& balance) {
+    add_in_lane(balance.gap.first, change.lane, change.power.real() + change.flow.real());
+    add_in_lane(balance.gap.second, change.lane, change.power.imag() + change.flow.imag());
   }
 
  private:

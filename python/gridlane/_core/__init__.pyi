@@ -16,6 +16,9 @@ _Progress: TypeAlias = Callable[[int], object] | None
 _Verdicts: TypeAlias = tuple[NDArray[np.int8], NDArray[np.int32], Floats, NDArray[np.bool_]]
 _Summaries: TypeAlias = tuple[Floats, Floats, Floats, Floats, Ints, Ints, Ints]
 
+SMALLEST_IMPEDANCE: float
+SWITCH_REACTANCE: float
+
 def instruction_set() -> str: ...
 
 class Engine:

@@ -15,8 +15,8 @@ from gridlane.errors import InputError
 from gridlane.network import Network
 from gridlane.network import columns as col
 
-# The power flow's closed switch. K would lose all its digits to it, and no PMU can tell it from a short line.
-_NO_IMPEDANCE, _SWITCH_IMPEDANCE, _SHORTEST_LINE = 1e-10, 1e-9j, 1e-5
+# K would lose all its digits to the power flow's closed switch, and no PMU can tell that from a short line.
+_SHORTEST_LINE = 1e-5
 
 
 class AngleModel:
@@ -51,7 +51,7 @@ class AngleModel:
             net.branch[self.branches, col.BR_R] * settings.ac + 1j * net.branch[self.branches, col.BR_X]
         )
         jacobian, self.power = linearise(
-            np.where(abs(impedance) < _NO_IMPEDANCE, _SWITCH_IMPEDANCE, impedance)
+            np.where(abs(impedance) < _core.SMALLEST_IMPEDANCE, 1j * _core.SWITCH_REACTANCE, impedance)
         )
         if (short := abs(impedance) < _SHORTEST_LINE).any():
             jacobian = linearise(np.where(short, 1j * _SHORTEST_LINE, impedance))[0]

@@ -84,6 +84,7 @@ def outage_margins(
         critical_bus=bus_numbers(net, critical),
         end=np.minimum(end, np.int8(CurveEnd.BASE_UNSOLVED)),
         islanded=split,
+        _stagnant=end > CurveEnd.BASE_UNSOLVED,
     )
 
 
@@ -114,6 +115,8 @@ class OutageMargins(Result):
     end: NDArray[np.int8]
     """Values of `CurveEnd`."""
     islanded: Bools
+    _stagnant: Bools | None = None
+    """Whether all that should grow is cut off. `end` has no value of its own for that."""
 
     @property
     def converged(self) -> Bools:
@@ -163,7 +166,7 @@ class OutageMargins(Result):
         bars = ax.barh(range(len(rows)), np.nan_to_num(self.lambda_max[rows]), color=BLUE, tick_label=names)
         ax.bar_label(
             bars,
-            ["no solution" if np.isnan(value) else "" for value in self.lambda_max[rows]],
+            [self._lack(row) if np.isnan(self.lambda_max[row]) else "" for row in rows],
             color=RED,
             padding=3,
         )
@@ -171,6 +174,9 @@ class OutageMargins(Result):
         ax.invert_yaxis()
         legend(ax)
         return figure
+
+    def _lack(self, row: int) -> str:
+        return "nothing left to grow" if self._stagnant is not None and self._stagnant[row] else "no solution"
 
     def __len__(self) -> int:
         return len(self.end)
@@ -188,7 +194,7 @@ class OutageMargins(Result):
             margin = f"lambda {self.lambda_max[row]:.4f}, {self.margin_mw[row]:,.6g} MW"
             margin += f", critical bus {self.critical_bus[row]}"
             text = (
-                "no solution"
+                self._lack(row)
                 if np.isnan(self.lambda_max[row])
                 else margin
                 if self.converged[row]

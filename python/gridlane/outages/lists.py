@@ -77,9 +77,11 @@ def outage_list(
     net: Network, branches: Elements | None, generators: Elements | None, outages: Iterable[Outage] | None
 ) -> OutageList:
     """In the order of the arguments; every branch in service if all three are None."""
-    if branches is None and generators is None and outages is None:
-        found = np.flatnonzero(net.branch_in_service)
-        return OutageList(np.arange(len(found) + 1), found)
+    if generators is None and outages is None:
+        if branches is None:
+            branches = np.flatnonzero(net.branch_in_service)
+        if isinstance(branches, np.ndarray) and branches.ndim == 1:
+            return OutageList(np.arange(len(branches) + 1), rows("branch", branches, len(net.branch)))
     parts = [(np.zeros(1, np.int64), np.zeros(0, np.int64))]
     if branches is not None:
         parts.append(_groups("branch", branches, len(net.branch)))
