@@ -19,6 +19,7 @@ set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
 
 find_package(Threads REQUIRED)
 if(GRIDLANE_PYTHON)
@@ -64,6 +65,15 @@ list(FILTER kernel_sources INCLUDE REGEX "_kernels\\.cpp$")
 list(FILTER core_sources EXCLUDE REGEX "_kernels\\.cpp$")
 add_library(gridlane STATIC ${core_sources})
 target_link_libraries(gridlane PUBLIC gridlane_options)
+if(GRIDLANE_SANITIZE MATCHES address)
+  # Without inlining, each of Eigen's many small calls sets up a guarded stack frame.
+  target_compile_options(gridlane PRIVATE -O1)
+endif()
+
+# The checks set CMAKE_UNITY_BUILD. These files share the name of a private helper with another, so they stay apart.
+set(clashing continuation/trace detection/monitor linalg/changed_solver_kernels outage/ac_outages outage/dc_outages)
+list(TRANSFORM clashing REPLACE ".+" "cpp/gridlane/\\0.cpp")
+set_source_files_properties(${clashing} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 
 # Each *_kernels.cpp is compiled once per vector width; see parallel/target.hpp.
 set(vector_bits 128)
@@ -91,7 +101,7 @@ if(GRIDLANE_PYTHON)
   pybind11_add_module(_core NO_EXTRAS ${binding_sources})
   target_link_libraries(_core PRIVATE gridlane)
   # The bindings hold no loops, and most of their compile time goes into pybind11's headers.
-  set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+  set_target_properties(_core PROPERTIES UNITY_BUILD ON)
   if(NOT MSVC AND NOT GRIDLANE_SANITIZE)
     target_compile_options(_core PRIVATE -O1)
   endif()

@@ -32,7 +32,6 @@ def test_names_an_outage_in_a_stream_from_pypower():
     assert not event.islanding and not event.indistinguishable
 
 
-@pytest.mark.unsanitized
 def test_names_98_percent_of_case118():
     result = evaluate_detection(case("case118"), false_alarm_intervals_s=86400, quiet_frames=2000, threads=1)
     assert len(result.trials) == 177

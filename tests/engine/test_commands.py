@@ -8,8 +8,6 @@ import gridlane as gl
 from networks import scaled, with_injections
 from support import case
 
-pytestmark = pytest.mark.unsanitized
-
 RUNS = [
     ("flow", "case14", "--q-limits"),
     ("flow", "case24_ieee_rts", "--dc", "--distributed-slack"),

@@ -20,7 +20,6 @@ from support import case
 OPTIONS = (1e-8, 60, 0)
 
 
-@pytest.mark.unsanitized
 @pytest.mark.skipif("GRIDLANE_INSTRUCTION_SET" in os.environ, reason="already on a forced instruction set")
 @pytest.mark.parametrize("name", ["avx2", "baseline"])
 def test_narrower_instruction_sets(name):
@@ -29,10 +28,17 @@ def test_narrower_instruction_sets(name):
     in_use = subprocess.check_output([sys.executable, "-c", ask], env=environment, text=True).strip()
     assert in_use in (name, "baseline", "neon")
     here = Path(__file__).parent
-    tests = [here / "test_batch.py", f"{here / 'test_outages.py'}::test_each_dc_outage_equals_a_fresh_solve"]
-    tests += [f"{here / 'test_reference.py'}::test_outages"]
+    tests = [
+        "test_batch.py",
+        "test_outages.py::test_each_dc_outage_equals_a_fresh_solve",
+        "test_outages.py::test_the_update_makes_the_first_step_a_newton_step",
+        "test_outages.py::test_violations_tell_new_from_old",
+        "test_reference.py::test_outages",
+    ]
+    # A sanitizer ends the process at once, so its report must not be captured.
+    options = ["-q", "--capture=sys", "-p", "no:cacheprovider"]
     run = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests],
+        [sys.executable, "-m", "pytest", *options, *(f"{here / test}" for test in tests)],
         env=environment,
         capture_output=True,
         text=True,
@@ -91,7 +97,7 @@ def test_an_interrupt_stops_the_work(study):
     assert gl.power_flow(net).converged
 
 
-@pytest.mark.unsanitized
+@pytest.mark.unsanitized(reason="AddressSanitizer holds on to freed memory")
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_calls_leak_no_memory():
     net = case("case14")
