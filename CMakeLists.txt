@@ -19,7 +19,7 @@ set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
-set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
+set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)  # the checks use unity builds, so private names must be unique
 
 find_package(Threads REQUIRED)
 if(GRIDLANE_PYTHON)
@@ -69,11 +69,6 @@ if(GRIDLANE_SANITIZE MATCHES address)
   # Without inlining, each of Eigen's many small calls sets up a guarded stack frame.
   target_compile_options(gridlane PRIVATE -O1)
 endif()
-
-# The checks set CMAKE_UNITY_BUILD. These files share the name of a private helper with another, so they stay apart.
-set(clashing continuation/trace detection/monitor linalg/changed_solver_kernels outage/ac_outages outage/dc_outages)
-list(TRANSFORM clashing REPLACE ".+" "cpp/gridlane/\\0.cpp")
-set_source_files_properties(${clashing} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 
 # Each *_kernels.cpp is compiled once per vector width; see parallel/target.hpp.
 set(vector_bits 128)

@@ -1,4 +1,5 @@
 import pickle
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -270,3 +271,15 @@ def test_bad_options(options, message):
 def test_bad_tables_are_named(edit, message):
     with pytest.raises(gl.InputError, match=message):
         edited(case("case14"), *edit)
+
+
+def test_a_grid_so_dense_that_its_factors_have_long_rows():
+    net = case("case118")
+    ends = [pair for pair in combinations(net.bus_ids[:100], 2) if sum(pair) % 5]
+    ties = np.tile(net.branch[0], (len(ends), 1))
+    ties[:, :2], ties[:, 2:5] = ends, np.random.default_rng(0).uniform(1, 9, (len(ends), 1)) * [0.3, 1, 0]
+    net = net.replace(branch=np.vstack([net.branch, ties]))
+    flow = gl.power_flow(net, start="stored")
+    assert flow.voltage == pytest.approx(pypower_voltage(net), abs=1e-7)
+    assert flow.iterations <= 8
+    assert gl.contingency_analysis(net, branches=range(40))._in_lanes.all()

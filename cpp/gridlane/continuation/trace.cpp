@@ -8,7 +8,7 @@ namespace gridlane {
 namespace {
 
 constexpr double kFirstStep = 0.05;
-constexpr double kShortestStep = 1e-7;
+constexpr double kShortestArc = 1e-7;
 constexpr double kWantedDrift = 0.25;  // of the corrector, per unit of step; it grows with the step
 constexpr double kMostDrift = 0.8;     // any more, and the corrector may have found another branch
 constexpr double kProbe = 1e-7;
@@ -163,10 +163,10 @@ class Tracer {
     retry_ = kInfinity;
 
     const double drift = path_.step(here_, length, lands ? Parameter{} : here_.fastest, there_);
-    const bool too_far = length > 100 * kShortestStep ? !(drift < kMostDrift) : std::isinf(drift);
+    const bool too_far = length > 100 * kShortestArc ? !(drift < kMostDrift) : std::isinf(drift);
     if (too_far || (full_step && !lands && turns_sharply())) {
       step_ = length / 3;
-      return step_ < kShortestStep ? std::optional(EventKind::kCorrectorFailed) : std::nullopt;
+      return step_ < kShortestArc ? std::optional(EventKind::kCorrectorFailed) : std::nullopt;
     }
     if (full_step)
       step_ = std::min(options_.longest_step, length * std::clamp(kWantedDrift / drift, 0.5, 2.5));
@@ -203,7 +203,7 @@ class Tracer {
     if (sign * (there_.lambda - lambda_goal()) > 1e-12 * (1 + there_.lambda)) {
       passes(sign * (lambda_goal() - here_.lambda), sign * (lambda_goal() - there_.lambda));
     }
-    return retry_ < kInfinity && length > 1e-6 * kShortestStep;
+    return retry_ < kInfinity && length > 1e-6 * kShortestArc;
   }
 
   // The nose lies between here_ and there_. Lambda is close to a cubic in the leading unknown.
@@ -240,7 +240,7 @@ class Tracer {
       }
     }
     step_ = length / 3;
-    return step_ < kShortestStep ? std::optional(EventKind::kCorrectorFailed) : std::nullopt;
+    return step_ < kShortestArc ? std::optional(EventKind::kCorrectorFailed) : std::nullopt;
   }
 
   std::optional<EventKind> reach_nose() {

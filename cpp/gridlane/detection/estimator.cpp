@@ -2,16 +2,16 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 #include <numbers>
 #include <stdexcept>
 #include <utility>
+
+#include "gridlane/network/grid.hpp"
 
 namespace gridlane::detection {
 namespace {
 
 constexpr double kTurn = 2 * std::numbers::pi;
-constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 
 double wrapped(double angle) {
   if (std::abs(angle) <= kTurn / 2) return angle;

@@ -2,14 +2,14 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 #include <numbers>
 #include <utility>
+
+#include "gridlane/network/grid.hpp"
 
 namespace gridlane::detection {
 namespace {
 
-constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 constexpr double kUnknown = 1e30;  // the variance of a baseline that has seen no frame
 constexpr double kTuningFrames = 200.0;
 

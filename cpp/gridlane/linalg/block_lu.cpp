@@ -161,9 +161,9 @@ bool BlockLU::factorize(const BlockMatrix& matrix, std::span<const Border> borde
   factors_.lower.resize(pattern.lower.entries());
   factors_.upper.resize(pattern.upper.entries());
   factors_.inverse_pivot.resize(pattern.size);
-  row_.resize(pattern.size);
+
   if (borders.size() <= kMostDenseBorders &&
-      GRIDLANE_DISPATCH(eliminate)(matrix, factors_, row_.data()) < kLargestSafeMultiplier) {
+      GRIDLANE_DISPATCH(eliminate)(matrix, factors_) < kLargestSafeMultiplier) {
     if (borders.empty()) return true;
     general_ = std::make_unique<Bordered>(factors_, borders);
     if (general_->regular()) return true;

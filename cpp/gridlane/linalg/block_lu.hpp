@@ -40,12 +40,12 @@ class BlockLU {
   class Pivoted;
 
   Factors factors_;
-  std::vector<Block> row_;
+
   std::unique_ptr<General> general_;
 };
 
 // Returns the largest entry of U, which tells whether the pivots were safe; NaN if one was zero.
-GRIDLANE_KERNEL(double eliminate(const BlockMatrix& matrix, Factors& factors, Block* row))
+GRIDLANE_KERNEL(double eliminate(const BlockMatrix& matrix, Factors& factors))
 GRIDLANE_KERNEL(void substitute(const Factors& factors, Pair* x))
 
 }  // namespace gridlane

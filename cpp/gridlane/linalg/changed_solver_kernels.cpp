@@ -6,7 +6,7 @@
 GRIDLANE_BEGIN_TARGET
 namespace {
 
-class Lanes final : public ChangedSolver {
+class ChangedLanes final : public ChangedSolver {
  public:
   void solve(const Factors& factors, std::span<const Pair> common,
              std::span<const ChangedSystem* const> systems) override {
@@ -39,6 +39,6 @@ class Lanes final : public ChangedSolver {
 
 }  // namespace
 
-std::unique_ptr<ChangedSolver> make_changed_solver() { return std::make_unique<Lanes>(); }
+std::unique_ptr<ChangedSolver> make_changed_solver() { return std::make_unique<ChangedLanes>(); }
 
 GRIDLANE_END_TARGET

@@ -120,6 +120,39 @@ void stable_sort_by(std::vector<int>& order, const std::vector<int>& key) {
   order = std::move(sorted);
 }
 
+void find_places(Pattern& pattern) {
+  const SparseRows& neighbours = pattern.neighbours;
+  const SparseRows& upper = pattern.upper;
+  pattern.places.resize(neighbours.entries());
+  std::vector<int> next = neighbours.start;  // of each row, the first entry without a place
+  std::vector<int> entry_of(pattern.size);
+  for (int i = 0; i < pattern.size; ++i) {
+    for (int k = upper.start[i]; k < upper.start[i + 1]; ++k) entry_of[upper.column[k]] = k;
+    for (int k = next[i]; k < neighbours.start[i + 1]; ++k) {
+      const int j = neighbours.column[k];
+      pattern.places[k] = 2 * entry_of[j];
+      pattern.places[next[j]++] = 2 * pattern.mirror[entry_of[j]] + 1;
+    }
+  }
+}
+
+void list_meetings(Pattern& pattern) {
+  const SparseRows& upper = pattern.upper;
+  std::size_t count = 0;
+  for (int i = 0; i < pattern.size; ++i) {
+    const int length = upper.length(i);
+    pattern.longest_row = std::max(pattern.longest_row, length);
+    count += length > Pattern::kLongestListedRow ? 0 : length * (length - 1) / 2;
+  }
+  pattern.meetings.resize(count);
+  int* next = pattern.meetings.data();
+  for (int i = 0; i < pattern.size; ++i) {
+    if (upper.length(i) > Pattern::kLongestListedRow) continue;
+    for (int k = upper.start[i], end = upper.start[i + 1]; k + 1 < end; ++k)
+      next = upper.find_later(k, end, next);
+  }
+}
+
 }  // namespace
 
 int SparseRows::find(int row, int wanted) const {
@@ -143,7 +176,7 @@ Pattern::Pattern(int buses, std::span<const std::pair<int, int>> edges) : size(b
     ++right[j];
     ++fill;
   });
-  if (fill > std::numeric_limits<int>::max())
+  if (fill > std::numeric_limits<int>::max() / 2)
     throw std::invalid_argument("the network is too densely meshed");
 
   // Any order that puts children before parents has the same fill. Within a block, go level by level and
@@ -180,6 +213,8 @@ Pattern::Pattern(int buses, std::span<const std::pair<int, int>> edges) : size(b
       lower.column[mirror[k]] = i;
     }
   }
+  find_places(*this);
+  list_meetings(*this);
 }
 
 }  // namespace gridlane

@@ -1,6 +1,7 @@
 // The order of elimination and the sparsity of the factors, found once per network.
 #pragma once
 
+#include <cstddef>
 #include <span>
 #include <utility>
 #include <vector>
@@ -15,6 +16,15 @@ struct SparseRows {
   [[nodiscard]] int entries() const { return static_cast<int>(column.size()); }
   [[nodiscard]] int length(int row) const { return start[row + 1] - start[row]; }
   [[nodiscard]] int find(int row, int wanted) const;
+
+  // In an upper factor, the columns of a row are all joined to each other. For the entries after `k` and
+  // before `end`, writes the entries where their columns stand in the row of k's column.
+  int* find_later(std::ptrdiff_t k, std::ptrdiff_t end, int* found) const {
+    for (int entry = start[column[k]]; ++k < end; *found++ = entry++) {
+      while (column[entry] != column[k]) ++entry;
+    }
+    return found;
+  }
 };
 
 // Inside the core, buses are numbered in the order of elimination.
@@ -28,6 +38,14 @@ struct Pattern {
   SparseRows neighbours;      // the matrix without its diagonal
   SparseRows lower, upper;    // the factors without their diagonals
   std::vector<int> mirror;    // for entry (i, j) of `upper`, entry (j, i) of `lower`
+
+  // Of each entry of `neighbours` in the factors: twice its index, plus one if that is in `lower`.
+  std::vector<int> places;
+
+  // `upper.find_later` of every entry, but for long rows, where that would take much memory.
+  static constexpr int kLongestListedRow = 64;
+  int longest_row = 0;
+  std::vector<int> meetings;
 
   // Bounds of consecutive blocks of buses. Each holds whole subtrees of the elimination tree and fits in
   // cache. The buses from the last bound on are the top of the tree: a block touches only itself and them.

@@ -28,6 +28,7 @@ SelectedInverse::SelectedInverse(const FactorsOf<float>& factors)
       above_(upper_.entries()),
       below_(upper_.entries()) {
   std::vector<Small> lower;  // column i of L, times inv(L_ii)
+  std::vector<int> entries(factors.pattern->longest_row);
   for (int i = factors.pattern->size - 1; i >= 0; --i) {
     const int first = upper_.start[i];
     const int length = upper_.length(i);
@@ -44,9 +45,9 @@ SelectedInverse::SelectedInverse(const FactorsOf<float>& factors)
     for (int k = 0; k < length; ++k) {
       Small above_k = less_product(above[k], upper[k], diagonal_[buses[k]]);
       Small below_k = less_product(below[k], diagonal_[buses[k]], lower[k]);
-      // Elimination has joined these buses to each other, so each later one is in the row of an earlier.
-      for (int j = k + 1, entry = upper_.start[buses[k]]; j < length; ++j, ++entry) {
-        while (upper_.column[entry] != buses[j]) ++entry;
+      upper_.find_later(first + k, first + length, entries.data());
+      for (int j = k + 1; j < length; ++j) {
+        const int entry = entries[j - k - 1];
         above[j] = less_product(above[j], upper[k], above_[entry]);
         below[j] = less_product(below[j], below_[entry], lower[k]);
         above_k = less_product(above_k, upper[j], below_[entry]);

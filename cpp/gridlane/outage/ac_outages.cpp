@@ -24,9 +24,9 @@ bool changes_a_source(const Model& model, const Outage& outage, const SolveOptio
   });
 }
 
-class Worker {
+class AcWorker {
  public:
-  Worker(const Engine& engine, const Anchor& base, const ContingencyRequest& request, OutageBook& book)
+  AcWorker(const Engine& engine, const Anchor& base, const ContingencyRequest& request, OutageBook& book)
       : engine_(engine),
         base_(base),
         request_(request),
@@ -123,10 +123,10 @@ Contingencies analyze_ac(const Engine& engine, const ContingencyRequest& request
                   {grid, std::move(vm), std::move(loadings), request.most_violations});
   book.result.base = base.verdict();
   const std::vector<std::size_t> order = hardest_first(base, book.cuts, request.outages, flows);
-  std::vector<std::unique_ptr<Worker>> workers(execution.threads);
+  std::vector<std::unique_ptr<AcWorker>> workers(execution.threads);
   const std::size_t width = lane_count();
   parallel_for(order.size(), width, execution, [&](std::size_t begin, std::size_t end, int worker) {
-    if (!workers[worker]) workers[worker] = std::make_unique<Worker>(engine, base, request, book);
+    if (!workers[worker]) workers[worker] = std::make_unique<AcWorker>(engine, base, request, book);
     workers[worker]->solve(begin / width, std::span(order).subspan(begin, end - begin));
   });
   return book.close();

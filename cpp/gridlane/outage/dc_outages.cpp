@@ -39,9 +39,9 @@ struct Base {
   std::vector<RatedBranch> rated;
 };
 
-class Worker {
+class DcWorker {
  public:
-  Worker(const Model& model, const Base& base, const ContingencyRequest& request, OutageBook& book)
+  DcWorker(const Model& model, const Base& base, const ContingencyRequest& request, OutageBook& book)
       : model_(model),
         base_(base),
         request_(request),
@@ -163,10 +163,10 @@ Contingencies analyze_dc(const Engine& engine, const ContingencyRequest& request
 
   std::vector<std::size_t> rows(request.outages.size());
   std::iota(rows.begin(), rows.end(), 0);
-  std::vector<std::unique_ptr<Worker>> workers(execution.threads);
+  std::vector<std::unique_ptr<DcWorker>> workers(execution.threads);
   const std::size_t width = changed_solver_lanes();
   parallel_for(rows.size(), width, execution, [&](std::size_t begin, std::size_t end, int worker) {
-    if (!workers[worker]) workers[worker] = std::make_unique<Worker>(engine.model, base, request, book);
+    if (!workers[worker]) workers[worker] = std::make_unique<DcWorker>(engine.model, base, request, book);
     workers[worker]->solve(begin / width, std::span(rows).subspan(begin, end - begin));
   });
   return book.close();

@@ -15,7 +15,11 @@ std::size_t alignment(std::size_t bytes) { return bytes >= kHugePage / 2 ? kHuge
 
 void* allocate_lanes(std::size_t bytes) {
   const std::size_t unit = alignment(bytes);
+#ifdef __SANITIZE_ADDRESS__
+  const std::size_t rounded = bytes;  // padding would hide an overrun
+#else
   const std::size_t rounded = (bytes + unit - 1) / unit * unit;
+#endif
   void* memory = ::operator new(rounded, std::align_val_t{unit});
 #ifdef __linux__
   if (unit == kHugePage) madvise(memory, rounded, MADV_HUGEPAGE);

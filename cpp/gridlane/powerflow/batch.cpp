@@ -128,9 +128,9 @@ std::unique_ptr<Anchor> make_anchor(const PreparedModel& model, const Batch& bat
   return anchor->usable() ? std::move(anchor) : std::make_unique<Anchor>(model, Scenario{}, options);
 }
 
-class Worker {
+class BatchWorker {
  public:
-  Worker(const Engine& engine, const SolveOptions& options)
+  BatchWorker(const Engine& engine, const SolveOptions& options)
       : engine_(engine),
         options_(options),
         lanes_(GRIDLANE_DISPATCH(make_lane_solver)(engine.model, options)) {}
@@ -189,9 +189,9 @@ void solve_batch(const Engine& engine, const Batch& batch, const SolveOptions& o
     });
   }
   // Bands begin at multiples of the widest group, so no group straddles two.
-  std::vector<std::unique_ptr<Worker>> workers(execution.threads);
+  std::vector<std::unique_ptr<BatchWorker>> workers(execution.threads);
   parallel_for(batch.rows, lane_count(), execution, [&](std::size_t begin, std::size_t end, int worker) {
-    if (!workers[worker]) workers[worker] = std::make_unique<Worker>(engine, options);
+    if (!workers[worker]) workers[worker] = std::make_unique<BatchWorker>(engine, options);
     const auto band =
         std::ranges::find_if(bands, [&](const Band& b) { return &order[begin] <= &b.rows.back(); });
     workers[worker]->solve(batch, band->anchor.get(), std::span(order).subspan(begin, end - begin), output);

@@ -94,13 +94,17 @@ Mismatch Equations::evaluate() {
   return mismatch;
 }
 
-const BlockMatrix& Equations::full_jacobian() {
-  GRIDLANE_DISPATCH(assemble_jacobian)(*model, state.voltage.data(), jacobian_);
+void Equations::assemble(const Held* given) {
+  GRIDLANE_DISPATCH(assemble_jacobian)(*model, state.voltage.data(), given, jacobian_);
   for (int bus = 0; bus < std::ssize(model->grid->load_shares); ++bus) {
     const Complex slope = load_slope(bus);
-    jacobian_.diagonal[bus].b += slope.real();
-    jacobian_.diagonal[bus].d += slope.imag();
+    if (!given || !(given[bus] & kAngleHeld)) jacobian_.diagonal[bus].b += slope.real();
+    if (!given || !(given[bus] & kMagnitudeHeld)) jacobian_.diagonal[bus].d += slope.imag();
   }
+}
+
+const BlockMatrix& Equations::full_jacobian() {
+  assemble(nullptr);
   return jacobian_;
 }
 
@@ -145,12 +149,7 @@ std::vector<Border> Equations::borders() const {
 }
 
 bool Equations::factorize() {
-  full_jacobian();
-  for (int bus = 0; bus < model->size(); ++bus) {
-    if (held[bus] == 0) continue;
-    if (held[bus] & kAngleHeld) jacobian_.hold(bus, 0);
-    if (held[bus] & kMagnitudeHeld) jacobian_.hold(bus, 1);
-  }
+  assemble(held.data());
   return lu.factorize(jacobian_, borders());
 }
 

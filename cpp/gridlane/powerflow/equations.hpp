@@ -73,6 +73,7 @@ class Equations {
   BlockLU lu;
 
  private:
+  void assemble(const Held* given);  // null: with every bus's P and Q
   [[nodiscard]] Complex load_slope(int bus) const;
   [[nodiscard]] std::vector<Border> borders() const;
 
@@ -97,7 +98,9 @@ inline double magnitude_gap(Complex voltage, double set_point) {
 }
 
 GRIDLANE_KERNEL(Mismatch power_mismatch(Equations& equations, const Complex* wanted))
-GRIDLANE_KERNEL(void assemble_jacobian(const Model& model, const Complex* voltage, BlockMatrix& jacobian))
+GRIDLANE_KERNEL(void assemble_jacobian(const Model& model, const Complex* voltage, const Held* held,
+                                       BlockMatrix& jacobian))
+GRIDLANE_KERNEL(void rescale_residual(const Equations& equations, const Complex* earlier, Pair* result))
 GRIDLANE_KERNEL(void rotate_and_scale(std::span<Complex> voltage, const Pair* step, double length))
 
 }  // namespace gridlane

@@ -3,11 +3,10 @@
 #include <array>
 #include <cmath>
 
-#include "gridlane/parallel/target.hpp"
+#include "gridlane/linalg/block_vector.hpp"
 #include "gridlane/powerflow/equations.hpp"
 
 GRIDLANE_BEGIN_TARGET
-namespace {
 
 GRIDLANE_INLINE Pair pair(const Complex& z) { return Pair{z.real(), z.imag()}; }
 GRIDLANE_INLINE Pair swapped(Pair x) { return Pair{x[1], x[0]}; }
@@ -15,8 +14,6 @@ GRIDLANE_INLINE Pair times_j(Pair x) { return swapped(x) * Pair{-1, 1}; }
 GRIDLANE_INLINE Pair product(Pair a, Pair b) { return a[0] * b + a[1] * times_j(b); }
 GRIDLANE_INLINE Pair conjugate(Pair x) { return x * Pair{1, -1}; }
 GRIDLANE_INLINE Pair larger(Pair a, Pair b) { return a > b ? a : b; }
-
-}  // namespace
 
 Mismatch power_mismatch(Equations& equations, const Complex* wanted) {
   const Model& model = *equations.model;
@@ -30,8 +27,9 @@ Mismatch power_mismatch(Equations& equations, const Complex* wanted) {
   Complex* const supplied = equations.supplied.data();
   Pair* const residual = equations.residual.data();
 
+  using Bits = std::int64_t __attribute__((vector_size(sizeof(Pair))));
+  static constexpr Bits kFree[]{{-1, -1}, {0, -1}, {-1, 0}, {0, 0}};  // NOLINT(modernize-avoid-c-arrays)
   Pair largest{};
-
   Pair squares{};
   for (int i = 0, size = model.size(); i < size; ++i) {
     const Pair own = pair(voltage[i]);
@@ -44,12 +42,16 @@ Mismatch power_mismatch(Equations& equations, const Complex* wanted) {
     }
     const Pair power = product(own, conjugate(by_real + times_j(by_imaginary)));
     supplied[i] = {power[0], power[1]};
-    Pair gap = pair(wanted[i]) - power;
-    if (held[i] != 0) {
-      if (held[i] & kAngleHeld) gap[0] = 0;
-      if (held[i] & kMagnitudeHeld) gap[1] = magnitude_gap(voltage[i], model.set_point[i]);
-    }
+    const auto gap = Pair(Bits(pair(wanted[i]) - power) & kFree[held[i]]);
     residual[i] = gap;
+    largest = larger(largest, gap * gap);
+    squares += gap * gap;
+  }
+  // Apart, as the processor cannot foresee which buses these are.
+  for (const Source& source : model.sources) {
+    if (!(held[source.bus] & kMagnitudeHeld)) continue;
+    const Pair gap{0, magnitude_gap(voltage[source.bus], model.set_point[source.bus])};
+    residual[source.bus] += gap;
     largest = larger(largest, gap * gap);
     squares += gap * gap;
   }
@@ -65,22 +67,61 @@ Mismatch power_mismatch(Equations& equations, const Complex* wanted) {
   return {most, above_floor, sum};
 }
 
-void assemble_jacobian(const Model& model, const Complex* voltage, BlockMatrix& jacobian) {
+// Gives the `coupling_block`s of one bus, which are linear in the current Y_ij V_j, times a mask of rows.
+class JacobianRow {
+ public:
+  GRIDLANE_INLINE JacobianRow(Pair v, const Quad& kept)
+      : straight_(kept * joined(Pair{v[1], -v[1]}, Pair{v[0], -v[0]})),
+        crossed_(kept * joined(Pair{-v[0], -v[0]}, Pair{v[1], v[1]})) {}
+
+  [[nodiscard]] GRIDLANE_INLINE Quad block(const Complex& y, const Complex& there) const {
+    const Quad turned = joined(Pair{-1, 1}, Pair{-1, 1}) * swapped(twice(&there));
+    const Quad current = y.real() * twice(&there) + y.imag() * turned;
+    return straight_ * current + crossed_ * swapped(current);
+  }
+
+ private:
+  Quad straight_, crossed_;
+};
+
+// A held unknown's equation becomes a row of the identity. The diagonal is that of `own_block`.
+void assemble_jacobian(const Model& model, const Complex* voltage, const Held* held, BlockMatrix& jacobian) {
+  static constexpr std::array<Block, 4> kKept{{{1, 1, 1, 1}, {0, 1, 0, 1}, {1, 0, 1, 0}, {0, 0, 0, 0}}};
+  static constexpr std::array<Block, 4> kHeld{{{0, 0, 0, 0}, {1, 0, 0, 0}, {0, 0, 0, 1}, {1, 0, 0, 1}}};
   const int* const start = model.grid->pattern.neighbours.start.data();
   const int* const column = model.grid->pattern.neighbours.column.data();
   const Complex* const admittance = model.off_diagonal.data();
+  const Complex* const self = model.diagonal.data();
+  Block* const diagonal = jacobian.diagonal.data();
   Block* const off_diagonal = jacobian.off_diagonal.data();
+
+  const Quad by_angle_negated = joined(Pair{-1, -1}, Pair{1, 1});
   for (int i = 0, size = model.size(); i < size; ++i) {
-    const Pair v = pair(voltage[i]);
-    const Complex own = squared(voltage[i]) * std::conj(model.diagonal[i]);
-    Pair power = pair(own);
+    const Held equations = held ? held[i] : 0;
+    const JacobianRow row(pair(voltage[i]), load(kKept[equations]));
+
+    Quad sum{};
     for (std::ptrdiff_t k = start[i], end = start[i + 1]; k < end; ++k) {
-      const Pair current = product(pair(admittance[k]), pair(voltage[column[k]]));
-      const Pair a = current[0] * v - current[1] * times_j(v);
-      off_diagonal[k] = coupling_block({a[0], a[1]});
-      power += a;
+      const Quad coupling = row.block(admittance[k], voltage[column[k]]);
+      store(off_diagonal[k], coupling);
+      sum = sum + coupling;
     }
-    jacobian.diagonal[i] = own_block({power[0], power[1]}, own);
+    const Quad own = row.block(self[i], voltage[i]);
+    store(diagonal[i], load(kHeld[equations]) + own + by_angle_negated * (own + sum));
+  }
+}
+
+// Each bus's residual times |V_earlier / V|^2.
+void rescale_residual(const Equations& equations, const Complex* earlier, Pair* result) {
+  const auto* __restrict now = reinterpret_cast<const double*>(equations.state.voltage.data());
+  const auto* __restrict then = reinterpret_cast<const double*>(earlier);
+  const auto* __restrict residual = reinterpret_cast<const double*>(equations.residual.data());
+  auto* __restrict scaled = reinterpret_cast<double*>(result);
+  for (std::size_t k = 0, end = 2 * equations.state.voltage.size(); k < end; k += 2) {
+    const double ratio =
+        (then[k] * then[k] + then[k + 1] * then[k + 1]) / (now[k] * now[k] + now[k + 1] * now[k + 1]);
+    scaled[k] = ratio * residual[k];
+    scaled[k + 1] = ratio * residual[k + 1];
   }
 }
 

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <ranges>
 
 #include "gridlane/parallel/threads.hpp"
 
@@ -26,7 +27,7 @@ double contraction(const Mismatch& before, const Mismatch& after) {
 // Whether steps on the old factors, each as good as the last, would end sooner than steps on new ones.
 bool worth_reusing(const Pattern& pattern, double mismatch, double rate, double tolerance) {
   const double fill = static_cast<double>(pattern.upper.entries()) / pattern.size;
-  const double cost_of_factors = 0.5 + 0.6 * fill;  // in steps, as measured
+  const double cost_of_factors = 0.75 + 0.9 * fill;  // in steps, as measured
   const double steps_on_new = mismatch < 1e-4 ? 1 : mismatch < 1e-2 ? 2 : 3;
   return rate < 0.5 && std::log(tolerance / mismatch) / std::log(rate) <= steps_on_new + cost_of_factors;
 }
@@ -189,6 +190,19 @@ Verdict Solver::newton(const SolveOptions& options) {
   return iterate(options, equations.evaluate(), 0);
 }
 
+// Since the factors were made, each row of the Jacobian has grown with its bus's |V|^2. Allowing for that
+// saves about a quarter of the steps on old factors.
+void Solver::find_step(bool fresh_factors) {
+  if (fresh_factors) {
+    factored_at_ = equations.state.voltage;
+    step_ = equations.residual;
+  } else {
+    std::ranges::copy(equations.residual | std::views::drop(model_->size()), step_.begin() + model_->size());
+    GRIDLANE_DISPATCH(rescale_residual)(equations, factored_at_.data(), step_.data());
+  }
+  equations.lu.solve(step_);
+}
+
 Verdict Solver::iterate(const SolveOptions& options, Mismatch mismatch, int iterations) {
   bool reuse = false;
   bool was_at_floor = false;
@@ -211,8 +225,7 @@ Verdict Solver::iterate(const SolveOptions& options, Mismatch mismatch, int iter
     const bool fresh = !reuse;
     if (fresh) checkpoint();
     if (fresh && !equations.factorize()) return ended(Status::kSingular);
-    step_ = equations.residual;
-    equations.lu.solve(step_);
+    find_step(fresh);
 
     const Mismatch before = mismatch;
     double length = 1;
@@ -229,8 +242,8 @@ Verdict Solver::iterate(const SolveOptions& options, Mismatch mismatch, int iter
     // Damped steps that keep getting nowhere are sliding into a minimum of the mismatch that is no solution.
     short_steps += fresh && contraction(before, mismatch) > 0.9;
     if (fresh && !at_floor && (!moved || short_steps > 4)) return ended(Status::kDiverged);
-    // Newton's own step gains about twice what the next one on the same factors will.
-    const double rate = contraction(before, mismatch) * (fresh ? 2 : 1);
+    // Newton's own step gains about half as much again as the next one on the same factors will.
+    const double rate = contraction(before, mismatch) * (fresh ? 1.5 : 1);
     reuse = moved && length == 1 &&
             (at_floor || worth_reusing(model_->grid->pattern, mismatch.largest, rate, options.tolerance));
   }

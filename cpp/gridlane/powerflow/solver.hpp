@@ -91,6 +91,7 @@ class Solver {
   Verdict rescue_remote_sources(const SolveOptions& options, Verdict verdict);
   Verdict newton(const SolveOptions& options);
   Verdict iterate(const SolveOptions& options, Mismatch mismatch, int iterations);
+  void find_step(bool fresh_factors);
   Verdict enforce_limits(const SolveOptions& options, Verdict verdict);
   [[nodiscard]] double lowest_voltage() const;
   [[nodiscard]] bool settled(const Mismatch& mismatch, const SolveOptions& options) const;
@@ -100,6 +101,7 @@ class Solver {
 
   const PreparedModel* model_;
   std::vector<Pair> step_;
+  std::vector<Complex> factored_at_;
   double next_step_ = 0;  // an estimate of its size, near the solution
   State before_step_;
 };
