@@ -279,7 +279,12 @@ def test_a_grid_so_dense_that_its_factors_have_long_rows():
     ties = np.tile(net.branch[0], (len(ends), 1))
     ties[:, :2], ties[:, 2:5] = ends, np.random.default_rng(0).uniform(1, 9, (len(ends), 1)) * [0.3, 1, 0]
     net = net.replace(branch=np.vstack([net.branch, ties]))
-    flow = gl.power_flow(net, start="stored")
+    flow = gl.power_flow(net, start="stored", max_iterations=4)  # too few for any but exact factors
     assert flow.voltage == pytest.approx(pypower_voltage(net), abs=1e-7)
-    assert flow.iterations <= 8
     assert gl.contingency_analysis(net, branches=range(40))._in_lanes.all()
+
+
+@pytest.mark.parametrize(("name", "newton_steps"), [("case118", 3), ("case1354pegase", 4), ("case300", 5)])
+def test_old_factors_are_not_kept_at_the_cost_of_the_iteration_limit(name, newton_steps):
+    for most in range(newton_steps, newton_steps + 5):
+        assert gl.power_flow(case(name), start="stored", max_iterations=most).converged

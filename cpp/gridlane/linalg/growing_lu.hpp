@@ -66,14 +66,8 @@ class GrowingLU {
   template <bool kUpper>
   void substitute(int length, One<Floats>* x) {
     constexpr int kTogether = 8;
-    int i = 0;
-    const auto finish = [&](int first_term, Floats sum) {
-      sum -= combination(line<kUpper>(i), x, first_term, i);
-      x[i].value = kUpper ? sum * inverse_pivot_[i] : sum;
-      ++i;
-    };
-    while (i + kTogether <= length) {
-      const int first = i;
+    int first = 0;
+    for (; first + kTogether <= length; first += kTogether) {
       const float* weights[kTogether];  // NOLINT(modernize-avoid-c-arrays)
       Floats sums[kTogether];  // NOLINT(modernize-avoid-c-arrays): std::array would drop the alignment
       for (int k = 0; k < kTogether; ++k) {
@@ -85,9 +79,16 @@ class GrowingLU {
         for (int k = 0; k < kTogether; ++k) sums[k] -= weights[k][j] * x[j].value;
       }
 #pragma GCC unroll 8
-      for (const Floats sum : sums) finish(first, sum);
+      for (int k = 0; k < kTogether; ++k) finish<kUpper>(first + k, first, sums[k], x);
     }
-    while (i < length) finish(0, x[i].value);
+    for (int i = first; i < length; ++i) finish<kUpper>(i, 0, x[i].value, x);
+  }
+
+  // Sets x[i], given `sum` with the terms before `first` already taken off.
+  template <bool kUpper>
+  GRIDLANE_INLINE void finish(int i, int first, Floats sum, One<Floats>* x) {
+    sum -= combination(line<kUpper>(i), x, first, i);
+    x[i].value = kUpper ? sum * inverse_pivot_[i] : sum;
   }
 
   GRIDLANE_INLINE static void keep(const One<Floats>* source, int lane, int length, One<Floats>* target) {

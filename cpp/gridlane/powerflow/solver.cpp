@@ -24,12 +24,15 @@ double contraction(const Mismatch& before, const Mismatch& after) {
   return std::sqrt(after.sum_of_squares / before.sum_of_squares);
 }
 
-// Whether steps on the old factors, each as good as the last, would end sooner than steps on new ones.
-bool worth_reusing(const Pattern& pattern, double mismatch, double rate, double tolerance) {
+// Whether steps on the old factors, each as good as the last, would end sooner than steps on new ones,
+// and still leave enough steps for those.
+bool worth_reusing(const Pattern& pattern, double mismatch, double rate, double tolerance, int steps_left) {
   const double fill = static_cast<double>(pattern.upper.entries()) / pattern.size;
   const double cost_of_factors = 0.75 + 0.9 * fill;  // in steps, as measured
   const double steps_on_new = mismatch < 1e-4 ? 1 : mismatch < 1e-2 ? 2 : 3;
-  return rate < 0.5 && std::log(tolerance / mismatch) / std::log(rate) <= steps_on_new + cost_of_factors;
+  const double steps_on_old = std::log(tolerance / mismatch) / std::log(rate);
+  return rate < 0.5 && steps_on_old <= steps_on_new + cost_of_factors &&
+         steps_on_old + steps_on_new < steps_left;
 }
 
 }  // namespace
@@ -245,7 +248,8 @@ Verdict Solver::iterate(const SolveOptions& options, Mismatch mismatch, int iter
     // Newton's own step gains about half as much again as the next one on the same factors will.
     const double rate = contraction(before, mismatch) * (fresh ? 1.5 : 1);
     reuse = moved && length == 1 &&
-            (at_floor || worth_reusing(model_->grid->pattern, mismatch.largest, rate, options.tolerance));
+            (at_floor || worth_reusing(model_->grid->pattern, mismatch.largest, rate, options.tolerance,
+                                       options.max_iterations - iterations - 1));
   }
 }
 
