@@ -19,9 +19,9 @@ from oracle import CASES, TOLERANCE, Timed, duration, load, print_table, race, r
 import gridlane as gl
 
 
-def best(*calls) -> list[float]:
+def best(*calls, rounds: int = 3) -> list[float]:
     jobs = [Timed(call, lambda _: True) for call in calls]
-    race(*jobs)
+    race(*jobs, rounds=rounds)
     return [job.seconds for job in jobs]
 
 
@@ -34,7 +34,7 @@ def threads() -> None:
             partial(gl.power_flow_batch, net, **random_loads(net, 1024)),
             partial(gl.contingency_analysis, net, branches=range(1024)),
         ):
-            one, two = best(partial(study, threads=1), partial(study, threads=2))
+            one, two = best(partial(study, threads=1), partial(study, threads=2), rounds=12)
             row.append(f"{one / two:.2f}")
         rows.append(row)
     print_table("Two threads against one, 1,024 rows", ["Case", "Batch", "N-1"], rows)
