@@ -19,7 +19,7 @@ set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
-set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)  # the checks use unity builds, so private names must be unique
+set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)  # pip and the checks use unity builds, so private names must be unique
 
 find_package(Threads REQUIRED)
 if(GRIDLANE_PYTHON)

@@ -1,8 +1,8 @@
 // The three forms that the lanes' voltages take in turn. Only for *_kernels.cpp files.
 //
 // Each gives the power balance of consecutive buses, from the one that it was made at. `AtAnchor` is where
-// all lanes start. `Rough` comes near the solution in single precision, with half the arithmetic and memory
-// of `Exact`, which finishes and gives the verdict.
+// all lanes start. `Rough` comes near the solution in single precision, with two thirds of the arithmetic
+// and memory of `Exact`, which finishes and gives the verdict.
 #pragma once
 
 #include <algorithm>
