@@ -8,10 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 from openpyxl.worksheet._write_only import WriteOnlyWorksheet
 
-pytestmark = [
-    pytest.mark.unsanitized,
-    pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 
 
 @pytest.mark.parametrize(

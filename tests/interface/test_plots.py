@@ -10,8 +10,6 @@ from gridlane.network import columns as col
 from networks import scaled
 from support import case
 
-pytestmark = pytest.mark.unsanitized
-
 
 @pytest.fixture(autouse=True)
 def close_figures():
