@@ -14,6 +14,8 @@ def random_network(seed, buses=None, *, loads=False, remote=False, shared_slack=
     bus = np.tile([0, 1, 0, 0, 0, 0, 1, 1, 0, 110, 1, 1.06, 0.97], (n, 1)).astype(float)
     bus[:, 0] = ids
     bus[:, 2] = rng.uniform(0, 25, n) * (rng.random(n) < 0.8)
+    if not bus[:, 2].any():
+        bus[0, 2] = 10
     bus[:, 3] = bus[:, 2] * rng.uniform(-0.1, 0.5, n)
     bus[:, 4:6] = rng.uniform([0, -5], [2, 10], (n, 2)) * (rng.random((n, 1)) < 0.2)
     holding = rng.permutation(n)[: max(3, n // 4)]
