@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -46,6 +46,11 @@ def after(net, outage):
 
 
 @given(seeds, st.booleans(), st.booleans(), st.booleans())
+# In these, a unit that can barely move its distant bus misleads the solve without limits.
+@example(94, False, True, True)
+@example(275, False, True, True)
+@example(411, False, True, True)
+@example(10045, False, True, True)
 def test_each_outage_equals_a_fresh_solve(seed, loads, q_limits, controls):
     net = random_network(seed, loads=loads, remote=controls, shared_slack=controls)
     outages = some_outages(net, seed)

@@ -89,10 +89,13 @@ Verdict Solver::solve(Start start, const SolveOptions& options) {
       start == Start::kStored || (start == Start::kAuto && model_->stored_is_promising());
   const auto attempt = [&](bool stored) { return stored ? from_stored(options) : from_flat(options); };
   Verdict verdict = attempt(stored_first);
-  if (start == Start::kAuto && !(verdict.converged() && lowest_voltage() > kLowVoltage)) {
+  if (start == Start::kAuto && !is_operable(verdict))
     verdict = better_of(verdict, [&] { return attempt(!stored_first); });
-  }
-  return enforce_limits(options, verdict);
+  return limit_or_start_limited(options, verdict);
+}
+
+bool Solver::is_operable(const Verdict& verdict) const {
+  return verdict.converged() && lowest_voltage() > kLowVoltage;
 }
 
 // A solution beats none, a higher one a lower, and among failures the smaller mismatch wins.
@@ -107,6 +110,7 @@ Verdict Solver::better_of(Verdict first, const Attempt& attempt) {
     return second;
   }
   equations.state = std::move(first_end);
+  equations.prepare();
   equations.evaluate();
   return first;
 }
@@ -124,7 +128,7 @@ Verdict Solver::solve_near(std::span<const Complex> voltage, const SolveOptions&
   SolveOptions unlimited = options;
   unlimited.limits = ReactiveLimits::kIgnored;
   const Verdict near = solve_from(voltage, unlimited);
-  return near.converged() ? enforce_limits(options, near) : solve(Start::kFlat, options);
+  return near.converged() ? limit_or_start_limited(options, near) : solve(Start::kFlat, options);
 }
 
 Verdict Solver::from_stored(const SolveOptions& options) {
@@ -253,6 +257,36 @@ Verdict Solver::iterate(const SolveOptions& options, Mismatch mismatch, int iter
   }
 }
 
+Verdict Solver::from_present_limits(const SolveOptions& options) {
+  equations.state.shared.clear();
+  equations.prepare();
+  if (model_->stored_is_promising() || !model_->linear_start().regular()) {
+    equations.state.voltage = model_->stored();
+  } else {
+    model_->linear_start().estimate(equations.injections, step_, equations.state.voltage);
+  }
+  return newton(options);
+}
+
+// Without limits, a unit that can barely move its distant bus may drag the voltages so far that the switches
+// lead nowhere. The remote sources then start at one limit, and return if they can.
+Verdict Solver::limit_or_start_limited(const SolveOptions& options, Verdict unlimited) {
+  Verdict verdict = enforce_limits(options, unlimited);
+  if (options.limits == ReactiveLimits::kIgnored || model_->groups.empty()) return verdict;
+  for (const Limit side : {Limit::kUpper, Limit::kLower}) {
+    if (is_operable(verdict)) break;
+    verdict = better_of(verdict, [&] {
+      for (int s = 0; s < std::ssize(model_->sources); ++s) {
+        const Source& source = model_->sources[s];
+        const bool bounded = std::isfinite(side == Limit::kUpper ? source.q_max : source.q_min);
+        equations.state.limits[s] = source.group >= 0 && bounded ? side : Limit::kNone;
+      }
+      return enforce_limits(options, from_present_limits(options));
+    });
+  }
+  return verdict;
+}
+
 // A small unit may be unable to hold a distant bus at any output, so that only its limits give a solution.
 // Where the search without them has failed, the remote sources that it drove past a limit are put there.
 Verdict Solver::rescue_remote_sources(const SolveOptions& options, Verdict verdict) {
@@ -262,14 +296,7 @@ Verdict Solver::rescue_remote_sources(const SolveOptions& options, Verdict verdi
       if (const Headroom room = headroom(equations, s); room.distance < 0)
         equations.state.limits[s] = room.next;
     }
-    equations.state.shared.clear();
-    equations.prepare();
-    if (model_->stored_is_promising() || !model_->linear_start().regular()) {
-      equations.state.voltage = model_->stored();
-    } else {
-      model_->linear_start().estimate(equations.injections, step_, equations.state.voltage);
-    }
-    const Verdict next = newton(options);
+    const Verdict next = from_present_limits(options);
     verdict = {next.status, verdict.iterations + next.iterations, next.mismatch};
   }
   return verdict;

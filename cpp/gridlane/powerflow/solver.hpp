@@ -88,6 +88,9 @@ class Solver {
   Verdict from_flat(const SolveOptions& options);
   template <class Attempt>
   Verdict better_of(Verdict first, const Attempt& attempt);
+  Verdict from_present_limits(const SolveOptions& options);
+  Verdict limit_or_start_limited(const SolveOptions& options, Verdict unlimited);
+  [[nodiscard]] bool is_operable(const Verdict& verdict) const;
   Verdict rescue_remote_sources(const SolveOptions& options, Verdict verdict);
   Verdict newton(const SolveOptions& options);
   Verdict iterate(const SolveOptions& options, Mismatch mismatch, int iterations);
