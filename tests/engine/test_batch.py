@@ -77,9 +77,26 @@ def test_dozens_of_sources_switch_and_return_in_the_lanes():
     batch = assert_rows_stand_alone(net, scenarios, q_limits=True)
     assert batch._in_lanes.all()
     at_a_limit = abs(batch.vm_pu[:, net.gen_bus_rows] - gen[:, 5]) > 1e-7
-    assert at_a_limit.sum(axis=1).min() > 16  # more than one vector of them
+    assert at_a_limit.sum(axis=1).min() > 16
     first = with_injections(net, **{name: array[0] for name, array in scenarios.items()})
     assert_limits_hold(first, batch.voltage[0])
+
+
+def test_hundreds_of_sources_switch_without_cycling():
+    net = case("case_ACTIVSg10k")
+    batch = assert_rows_stand_alone(net, loads(net, 6), q_limits=True)
+    assert batch._in_lanes.all()
+    assert batch.iterations.max() <= 9
+
+
+def test_limits_in_the_lanes_beside_switches_and_resistors():
+    net = case("case118")
+    plain = (
+        (net.bus[net.from_bus_rows, 1] == 1) & (net.bus[net.to_bus_rows, 1] == 1) & (net.branch[:, 8] == 0)
+    )
+    switch, resistor = np.flatnonzero(plain)[[0, 10]]
+    net = edited(edited(net, "branch", switch, [2, 3], [0, 1e-7]), "branch", resistor, 3, 0)
+    assert assert_rows_stand_alone(net, loads(net, 19, 0.3), q_limits=True)._in_lanes.all()
 
 
 @pytest.mark.parametrize("name", ["case33bw", "case118", "case1354pegase"])

@@ -143,14 +143,6 @@ GRIDLANE_INLINE void add_in_lane(Wide& x, int lane, double value) {
        index + kHalfLanes == double(lane) ? x.high + value : x.high};
 }
 
-GRIDLANE_INLINE float sum_of_lanes(Floats x) {
-  using Four = float __attribute__((vector_size(16)));
-  Four sum{};
-  for (int first = 0; first < kLanes; first += 4)
-    sum += Four{x[first], x[first + 1], x[first + 2], x[first + 3]};
-  return (sum[0] + sum[2]) + (sum[1] + sum[3]);
-}
-
 // Two numbers in the space of one, each cut to its first 8 bits of mantissa.
 GRIDLANE_INLINE Ints pack(const Two<Floats>& x) {
   using Bits = std::uint32_t __attribute__((vector_size(kVectorBytes)));

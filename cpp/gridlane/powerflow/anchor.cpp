@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "gridlane/powerflow/reactive_model.hpp"
+
 namespace gridlane {
 namespace {
 
@@ -18,7 +20,7 @@ std::vector<BlockOf<float>> rounded(const std::vector<Block>& blocks) {
 }  // namespace
 
 Anchor::Anchor(const PreparedModel& model, const Scenario& scenario, const SolveOptions& options)
-    : solver_(model), responses_(options.limits == ReactiveLimits::kIgnored ? 0 : model.sources.size()) {
+    : solver_(model) {
   solver_.pose(model, scenario);
   verdict_ = solver_.solve(Start::kAuto, options);
   Equations& solved = solver_.equations;
@@ -27,8 +29,10 @@ Anchor::Anchor(const PreparedModel& model, const Scenario& scenario, const Solve
   if (!exact) return;
   factors_ = {exact->pattern, rounded(exact->lower), rounded(exact->inverse_pivot), rounded(exact->upper)};
   tabulate();
-  for (std::size_t s = 0; s < responses_.size(); ++s) {
-    const int bus = model.sources[s].bus;
+  if (options.limits == ReactiveLimits::kIgnored) return;
+  reactive_ = reactive_model(solved);
+  for (const Source& source : model.sources) {
+    const int bus = source.bus;
     other_rows_.push_back(solved.held[bus] & kMagnitudeHeld ? solved.power_row(bus, 1)
                                                             : SparseVector{{bus, Pair{0, 1}}});
   }
@@ -63,20 +67,6 @@ void Anchor::tabulate() {
     largest = std::max(largest, squared(model.diagonal[i]));
   }
   largest_admittance_ = static_cast<float>(std::sqrt(largest));
-}
-
-const std::vector<float>& Anchor::response_to(int source) const {
-  Response& response = responses_[source];
-  std::call_once(response.made, [&] {
-    const Model& model = *equations().model;
-    std::vector<Pair> x(model.size());
-    x[model.sources[source].bus][1] = 1;
-    equations().lu.solve(x);
-    response.values.reserve(other_rows_.size());
-    for (const SparseVector& row : other_rows_)
-      response.values.push_back(static_cast<float>(dot(row, x.data())));
-  });
-  return response.values;
 }
 
 }  // namespace gridlane

@@ -1,10 +1,9 @@
 // The solved scenario from which a group of lanes starts, and whose factors they share.
 #pragma once
 
-#include <memory>
-#include <mutex>
 #include <vector>
 
+#include "gridlane/linalg/laplacian.hpp"
 #include "gridlane/powerflow/solver.hpp"
 
 namespace gridlane {
@@ -44,16 +43,9 @@ class Anchor {
   // Each source has two possible second equations, for Q and for the magnitude. The anchor's matrix has
   // one; this is the row of the other. Only if reactive limits are on.
   [[nodiscard]] const SparseVector& other_row(int source) const { return other_rows_[source]; }
-
-  // How every source's other equation responds to a unit on the right of this source's own.
-  [[nodiscard]] const std::vector<float>& response_to(int source) const;
+  [[nodiscard]] const Laplacian& reactive() const { return reactive_; }
 
  private:
-  struct Response {
-    std::once_flag made;
-    std::vector<float> values;
-  };
-
   void tabulate();
 
   Solver solver_;
@@ -64,7 +56,7 @@ class Anchor {
   std::vector<Magnitude> magnitudes_;
   float largest_admittance_ = 0;
   std::vector<SparseVector> other_rows_;
-  mutable std::vector<Response> responses_;
+  Laplacian reactive_;
 };
 
 }  // namespace gridlane

@@ -2,26 +2,25 @@
 //
 // Each lane starts with the anchor's sources at their limits, and "flips" a few. A flipped source needs its
 // other equation (Q for the magnitude, or the reverse), which the shared matrix lacks. But the right-hand
-// side of the equation that it does have is then free, and a small dense system per lane chooses those free
-// values so that the other equations hold.
+// side of the equation that it does have is then free, and is chosen so that the other equation holds.
+// The choice comes from the anchor's reactive model, which is small enough to factorise for each lane. Its
+// errors only slow the convergence.
 #pragma once
 
-#include <algorithm>
-#include <array>
-#include <bit>
 #include <vector>
 
+#include "gridlane/linalg/lane_laplacian.hpp"
 #include "gridlane/linalg/lane_substitution.hpp"
 #include "gridlane/linalg/tree_paths.hpp"
 #include "gridlane/parallel/memory.hpp"
-#include "gridlane/powerflow/lane_flips.hpp"
 #include "gridlane/powerflow/lane_solver.hpp"
 
 namespace gridlane::GRIDLANE_TARGET {
 
 struct alignas(kVectorBytes) SourceLanes {
-  Floats below_upper, below_lower, voltage_gap, unmet;
+  Floats below_upper, below_lower, voltage_gap;
   LaneSet at_upper, at_lower, limited_in_anchor, dead;
+  LaneSet switched;  // since the last sweep, whose right-hand side is for the equation that it had then
 };
 
 }  // namespace gridlane::GRIDLANE_TARGET
@@ -31,7 +30,12 @@ GRIDLANE_BEGIN_TARGET
 class LaneLimits {
  public:
   LaneLimits(const Model& model, const SolveOptions& options)
-      : model_(model), options_(options), sources_(model.sources.size()), work_(model.size()) {}
+      : model_(model),
+        options_(options),
+        sources_(model.sources.size()),
+        reactive_(model.grid->pattern),
+        work_(model.size()),
+        magnitudes_(model.size()) {}
 
   void start(const Anchor& anchor) {
     anchor_ = &anchor;
@@ -41,7 +45,8 @@ class LaneLimits {
       sources_[s].at_lower = limit == Limit::kLower ? ~0U : 0;
       sources_[s].limited_in_anchor = limit != Limit::kNone ? ~0U : 0;
     }
-    for (FlipSystem& lane : lanes_) lane.clear();
+    reactive_.use(anchor.reactive());
+    paths_.clear();
   }
 
   // Takes note of a source's output and voltage gap. Returns the mismatch of its second equation.
@@ -59,9 +64,8 @@ class LaneLimits {
     return (sources_[s].at_upper | sources_[s].at_lower) ^ sources_[s].limited_in_anchor;
   }
 
-  // Switches what is overdue in these lanes, by the rule of `headroom`. Returns the lanes that changed, and
-  // drops those whose dense system would grow too large.
-  LaneSet switch_overdue(LaneSet& lanes) {
+  // Switches what is overdue in these lanes, by the rule of `headroom`. Returns the lanes that changed.
+  LaneSet switch_overdue(LaneSet lanes) {
     const auto threshold = static_cast<float>(switch_threshold(options_.tolerance));
     LaneSet changed = 0;
     for (int s = 0; s < std::ssize(sources_); ++s) {
@@ -78,49 +82,33 @@ class LaneLimits {
       if (data.q_min == data.q_max) returning = 0;
       source.at_upper = (source.at_upper | to_upper) & ~returning;
       source.at_lower = (source.at_lower | to_lower) & ~returning;
-      const LaneSet switched = to_upper | to_lower | returning;
-      for (LaneSet rest = switched; rest != 0; rest &= rest - 1) due_[std::countr_zero(rest)].push_back(s);
-      changed |= switched;
-    }
-    // Lane by lane, while each one's matrix is in cache.
-    for (int l = 0; l < kLanes; ++l) {
-      if (lanes_[l].size() + std::ssize(due_[l]) > kMostFlips) {
-        lanes &= ~(1U << l);
-      } else {
-        lanes_[l].toggle(*anchor_, due_[l], scratch_);
-      }
-      due_[l].clear();
+      source.switched = to_upper | to_lower | returning;
+      changed |= source.switched;
     }
     if (changed != 0) find_paths(lanes);
     return changed;
   }
 
   // Amends the forward-substituted mismatch `y`.
-  void correct(Two<Floats>* y, LaneSet active) {
-    const auto flips = [&](int s) { return (flipped(s) & active) != 0; };
-    int first = 0;
-    while (first < std::ssize(sources_) && !flips(first)) ++first;
-    if (first == std::ssize(sources_)) return;
+  void correct(Two<Floats>* y) {
+    if (paths_.buses().empty()) return;
 
-    // Only the buses on the paths from flipped sources to the root matter, in both substitutions.
+    // Only the buses on the paths from the amended sources to the root matter, in every substitution.
     const FactorsOf<float>& factors = anchor_->factors();
     const Triangle<float> upper(factors.pattern->upper, factors.upper);
-    for (auto bus = paths_.buses().rbegin(); bus != paths_.buses().rend(); ++bus)
+    for (auto bus = paths_.buses().rbegin(); bus != paths_.buses().rend(); ++bus) {
       store(work_[*bus], upper.reduce(*bus, y[*bus], work_.data()));
-    for (int s = first; s < std::ssize(sources_); ++s) {
-      if (!flips(s)) continue;
-      Floats unmet = mismatch(sources_[s]);
-      for (const auto& [bus, value] : anchor_->other_row(s)) {
-        unmet -= static_cast<float>(value[0]) * work_[bus].first +
-                 static_cast<float>(value[1]) * work_[bus].second;
-      }
-      sources_[s].unmet = unmet;
+      magnitudes_[*bus].value = Floats{};
     }
+    for (const int s : amending_) magnitudes_[model_.sources[s].bus].value = unmet(s, work_.data());
+    reactive_.solve(paths_, magnitudes_.data());
+
     for (const int bus : paths_.buses()) store(work_[bus], Two<Floats>{});
-    for (int l = 0; l < kLanes; ++l) {
-      if (!(active >> l & 1)) continue;
-      lanes_[l].solve([&](int s) { return sources_[s].unmet[l]; },
-                      [&](int s, float value) { work_[model_.sources[s].bus].second[l] = value; }, scratch_);
+    for (const int s : amending_) {
+      const int bus = model_.sources[s].bus;
+      const Floats amendment =
+          sources_[s].limited_in_anchor ? reactive_.outflow(bus, magnitudes_.data()) : magnitudes_[bus].value;
+      work_[bus].second = members(amended(s)) ? amendment : Floats{};
     }
     for (const int bus : paths_.buses()) {
       const Two<Floats> change = times(factors.inverse_pivot[bus], work_[bus]);
@@ -132,20 +120,37 @@ class LaneLimits {
   }
 
  private:
-  static constexpr int kMostFlips = 1500;  // 9 MB per lane
-
   GRIDLANE_INLINE static Floats mismatch(const SourceLanes& source) {
     return members(source.at_upper)   ? source.below_upper
            : members(source.at_lower) ? source.below_lower
                                       : source.voltage_gap;
   }
 
+  [[nodiscard]] GRIDLANE_INLINE LaneSet amended(int s) const { return flipped(s) | sources_[s].switched; }
+
+  // What `step` would leave of a source's mismatch, as a right-hand side of the reactive model. If it has
+  // just flipped back, the step leaves all of it.
+  GRIDLANE_INLINE Floats unmet(int s, const Two<Floats>* step) const {
+    const SourceLanes& source = sources_[s];
+    Floats met{};
+    for (const auto& [bus, value] : anchor_->other_row(s))
+      met += static_cast<float>(value[0]) * step[bus].first + static_cast<float>(value[1]) * step[bus].second;
+    const Floats left = members(amended(s)) ? mismatch(source) - (members(flipped(s)) ? met : 0) : 0;
+    return members(source.at_upper | source.at_lower) ? left : LaneLaplacian::kTie * left;
+  }
+
   void find_paths(LaneSet lanes) {
+    const Pattern& pattern = model_.grid->pattern;
     paths_.clear();
+    amending_.clear();
     for (int s = 0; s < std::ssize(sources_); ++s) {
-      if ((flipped(s) & lanes) == 0) continue;
-      paths_.add(model_.grid->pattern, model_.sources[s].bus);
-      for (const SparseEntry& entry : anchor_->other_row(s)) paths_.add(model_.grid->pattern, entry.bus);
+      const int bus = model_.sources[s].bus;
+      reactive_.tie(bus, ~(sources_[s].at_upper | sources_[s].at_lower));
+      if ((amended(s) & lanes) == 0) continue;
+      amending_.push_back(s);
+      paths_.add(pattern, bus);
+      for (int k = pattern.neighbours.start[bus]; k < pattern.neighbours.start[bus + 1]; ++k)
+        paths_.add(pattern, pattern.neighbours.column[k]);
     }
     paths_.sort();
   }
@@ -154,11 +159,11 @@ class LaneLimits {
   SolveOptions options_;
   const Anchor* anchor_ = nullptr;
   std::vector<SourceLanes> sources_;
-  std::array<FlipSystem, kLanes> lanes_;
-  LaneArray<Two<Floats>> work_;
-  std::vector<One<Floats>> scratch_;
+  std::vector<int> amending_;  // the sources that are flipped or have just switched, in any lane
   TreePaths paths_;
-  std::array<std::vector<int>, kLanes> due_;
+  LaneLaplacian reactive_;
+  LaneArray<Two<Floats>> work_;
+  LaneArray<One<Floats>> magnitudes_;
 };
 
 GRIDLANE_END_TARGET

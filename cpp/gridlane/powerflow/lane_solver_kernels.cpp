@@ -75,7 +75,7 @@ class Lanes final : public LaneSolver {
     constexpr bool kTurnsExact = std::is_same_v<To, Exact> && !std::is_same_v<From, Exact>;
     const std::vector<int>& blocks = pattern().blocks;
     update_.correct(state_.step.data());
-    if (state_.limits) state_.limits->correct(state_.step.data(), active);
+    if (state_.limits) state_.limits->correct(state_.step.data());
     Norms norms{};
     const auto move = [&](int begin, int end) {
       if constexpr (kTurnsExact && std::is_same_v<From, Rough>) {
