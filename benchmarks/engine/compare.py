@@ -39,14 +39,18 @@ class Match(NamedTuple):
 
 def best_of(jobs: dict[str, Timed]) -> str:
     """The fastest of the methods that solve the most rows."""
-    race(*jobs.values(), rounds=1, seconds=0.05)
+    race(*jobs.values(), rounds=1, seconds=0.02)
+    if min(job.seconds for job in jobs.values()) < 0.2:
+        race(*jobs.values(), rounds=8, seconds=0.02)
     return min(jobs, key=lambda method: (-solved_rows(jobs[method].answer), jobs[method].seconds))
 
 
 def match(ours: Timed, jobs: dict[str, Timed], check: Callable[[np.ndarray], float]) -> Match:
     method = best_of(jobs)
     theirs = jobs[method]
-    race(ours, theirs, rounds=3 if theirs.seconds < 2 else 1, seconds=min(max(0.1, theirs.seconds / 4), 1))
+    # Many short turns, so that each side meets the machine's fast spells.
+    rounds = int(np.clip(15 / theirs.seconds, 1, 60))
+    race(ours, theirs, rounds=rounds, seconds=np.clip(theirs.seconds / 4, 0.02, 3))
     solved = f"{solved_rows(ours.answer)} / {solved_rows(theirs.answer)}"
     return Match(ours, theirs, (check(ours.answer), check(theirs.answer)), f"{method}; solved {solved}")
 

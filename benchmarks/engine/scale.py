@@ -26,6 +26,7 @@ def best(*calls, rounds: int = 3) -> list[float]:
 
 
 def threads() -> None:
+    """By pairs of runs. Best times would favour one thread, which needs only one core in a fast spell."""
     rows = []
     for name in CASES[2:]:
         net = load(name)
@@ -34,8 +35,9 @@ def threads() -> None:
             partial(gl.power_flow_batch, net, **random_loads(net, 1024)),
             partial(gl.contingency_analysis, net, branches=range(1024)),
         ):
-            one, two = best(partial(study, threads=1), partial(study, threads=2), rounds=12)
-            row.append(f"{one / two:.2f}")
+            one, two = (Timed(partial(study, threads=count), lambda _: True) for count in (1, 2))
+            low, median, high = np.percentile([one.run() / two.run() for _ in range(21)], [25, 50, 75])
+            row.append(f"{median:.2f} ({low:.2f} to {high:.2f})")
         rows.append(row)
     print_table("Two threads against one, 1,024 rows", ["Case", "Batch", "N-1"], rows)
 
