@@ -95,7 +95,7 @@ Array<double> line_evidence(Estimator& estimator, const Array<double>& residuals
 
 // Sums over the rows, for each bus, of its multiplier's square and of that square's expected value.
 py::tuple injection_evidence(Estimator& estimator, const Array<double>& residuals) {
-  const std::vector<int>& place = estimator.grid().pattern.place;
+  const std::vector<int>& place = estimator.grid().pattern.position;
   std::vector<double> squares(place.size());
   std::vector<double> expected(place.size());
   observe_rows(estimator, residuals, [&](py::ssize_t /*row*/, double /*misfit*/) {
@@ -123,7 +123,7 @@ py::tuple channel_evidence(Estimator& estimator, const Array<double>& residuals)
 Array<double> likeliest_injections(Estimator& estimator, const Array<double>& residual) {
   estimator.observe(checked(residual, "residual", {width(estimator)}));
   std::vector<double> out;
-  for (const int place : estimator.grid().pattern.place) {
+  for (const int place : estimator.grid().pattern.position) {
     const auto& diagonal = estimator.grid().matrix.diagonal[place];
     out.insert(out.end(),
                {-diagonal(2, 2) * estimator.state(place)[2], -diagonal(3, 3) * estimator.state(place)[3]});
@@ -132,7 +132,7 @@ Array<double> likeliest_injections(Estimator& estimator, const Array<double>& re
 }
 
 Array<double> response(const LinearGrid& grid, const Array<double>& injections) {
-  return to_array(grid.angle_response(checked(injections, "injections", {grid.pattern.size(), 2})));
+  return to_array(grid.angle_response(checked(injections, "injections", {grid.pattern.size, 2})));
 }
 
 detection::SuspectSearch suspect_search(const std::string& method, std::size_t keep, std::uint64_t seed) {

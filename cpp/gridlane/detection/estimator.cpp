@@ -22,9 +22,9 @@ double wrapped(double angle) {
 LineTest make_test(const Line& line, const EndBlocks& blocks) {
   constexpr double kRoundOff = 1e-9;
   LineTest test;
-  const Quad by_u = blocks.multiplier * line.u;
+  const Vector4 by_u = blocks.multiplier * line.u;
   const double information = -line.u.dot(by_u);
-  const Quad sizes = line.u.cwiseAbs();
+  const Vector4 sizes = line.u.cwiseAbs();
   if (information > kRoundOff * (sizes.squaredNorm() + sizes.dot(blocks.multiplier.cwiseAbs() * sizes))) {
     test.inverse_deviation = 1 / std::sqrt(information);
   }
@@ -56,12 +56,12 @@ Estimator::Estimator(std::shared_ptr<const LinearGrid> grid, Channels channels)
     : grid_(std::move(grid)),
       channels_(std::move(channels)),
       live_(channels_.buses.size()),
-      rotation_(grid_->pattern.size()),
+      rotation_(grid_->pattern.size),
       aligned_(live_.size()),
-      state_(rotation_.size(), Quad::Zero()) {
+      state_(rotation_.size(), Vector4::Zero()) {
   for (const int bus : channels_.buses) {
-    if (bus < 0 || bus >= grid_->pattern.size()) throw std::invalid_argument("a PMU's bus does not exist");
-    places_.push_back(grid_->pattern.place[bus]);
+    if (bus < 0 || bus >= grid_->pattern.size) throw std::invalid_argument("a PMU's bus does not exist");
+    places_.push_back(grid_->pattern.position[bus]);
   }
 }
 
@@ -74,7 +74,7 @@ double Estimator::observe(std::span<const double> residual, std::span<const char
   if (!factorized_) refactorize();
   align(residual);
 
-  std::ranges::fill(state_, Quad::Zero());
+  std::ranges::fill(state_, Vector4::Zero());
   for (std::size_t c = 0; c < live_.size(); ++c) {
     if (live(c)) state_[places_[c]][0] += channels_.weights[c] * aligned_[c];
   }

@@ -18,7 +18,7 @@ struct Channels {
 // a = u' lambda, and a mean `share` times that of the outage, it is
 //   constant + tt t^2 + ta t a + aa a^2 + share (mean_t t + mean_lambda' lambda) - share^2 energy / 2.
 struct LineTest {
-  Quad mean_lambda = Quad::Zero();
+  Vector4 mean_lambda = Vector4::Zero();
   double mean_t = 0.0;
   double energy = 0.0;
   double constant = 0.0;
@@ -49,15 +49,15 @@ class Estimator {
   [[nodiscard]] double whitened(std::size_t channel) const {  // C^-1 r
     return live(channel) ? channels_.weights[channel] * (aligned(channel) - fitted(channel)) : 0.0;
   }
-  [[nodiscard]] const Quad& state(int place) const { return state_[place]; }
-  [[nodiscard]] Quad states(const Line& line) const {
+  [[nodiscard]] const Vector4& state(int place) const { return state_[place]; }
+  [[nodiscard]] Vector4 states(const Line& line) const {
     return {state_[line.from][0], state_[line.from][1], state_[line.to][0], state_[line.to][1]};
   }
-  [[nodiscard]] Quad multipliers(const Line& line) const {
+  [[nodiscard]] Vector4 multipliers(const Line& line) const {
     return {state_[line.from][2], state_[line.from][3], state_[line.to][2], state_[line.to][3]};
   }
   [[nodiscard]] LineEvidence evidence(const Line& line, const LineTest& test) const {
-    const Quad lambda = multipliers(line);
+    const Vector4 lambda = multipliers(line);
     const double t = line.w.dot(states(line));
     const double a = line.u.dot(lambda);
     return {test.constant + (t * ((test.tt * t) + (test.ta * a))) + (test.aa * a * a),
@@ -67,7 +67,7 @@ class Estimator {
   // Of the channels in use.
   [[nodiscard]] int freedom() const { return freedom_; }
   [[nodiscard]] double log_normalizer() const { return log_normalizer_; }
-  [[nodiscard]] const BlockMatrix& factors() const { return factors_; }
+  [[nodiscard]] const SymmetricBlocks& factors() const { return factors_; }
   const std::vector<LineTest>& tests();
   double injection_information(int place);          // the variance of lambda of P
   double channel_information(std::size_t channel);  // the diagonal of C^-1
@@ -84,8 +84,8 @@ class Estimator {
   Channels channels_;
   std::vector<int> places_;
   std::vector<char> live_;
-  BlockMatrix factors_;
-  BlockMatrix inverse_;
+  SymmetricBlocks factors_;
+  SymmetricBlocks inverse_;
   std::vector<LineTest> tests_;
   bool factorized_ = false;
   bool inverted_ = false;
@@ -93,7 +93,7 @@ class Estimator {
   double log_normalizer_ = 0.0;
   std::vector<double> rotation_;  // by the reference's place
   std::vector<double> aligned_;
-  std::vector<Quad> state_;
+  std::vector<Vector4> state_;
 };
 
 }  // namespace gridlane::detection

@@ -25,21 +25,19 @@ Pattern make_pattern(const GridData& data) {
     edges.emplace_back(data.ends[k], data.ends[k + 1]);
   }
   // Until all else in its island is eliminated, nothing need determine a reference's angle.
-  std::vector<bool> last(data.reference.size());
-  for (const int bus : data.reference) last[bus] = true;
-  return {edges, last};
+  return {static_cast<int>(data.reference.size()), edges, {.last = data.reference, .extra_nodes = {}}};
 }
 
-void add_jacobian(Block& block, const Half& forward, const Half& backward) {
+void add_jacobian(Block4& block, const Half& forward, const Half& backward) {
   block.bottomLeftCorner<2, 2>() += forward;
   block.topRightCorner<2, 2>() += backward.transpose();
 }
 
 void add_bus(LinearGrid& grid, const GridData& data, std::size_t bus) {
-  const int place = grid.pattern.place[bus];
-  grid.reference[place] = grid.pattern.place[data.reference[bus]];
+  const int place = grid.pattern.position[bus];
+  grid.reference[place] = grid.pattern.position[data.reference[bus]];
   const bool balances = grid.reference[place] == place;
-  Block& block = grid.matrix.diagonal[place];
+  Block4& block = grid.matrix.diagonal[place];
   block(2, 2) = balances ? -1.0 : -data.variance[2 * bus];
   if (data.holds_voltage[bus]) {
     block(1, 1) = 1.0;
@@ -55,20 +53,20 @@ void add_line(LinearGrid& grid, const GridData& data, std::size_t k) {
   const int from = data.ends[2 * k];
   const int to = data.ends[(2 * k) + 1];
   const auto is_set = [](bool value) { return value ? 1.0 : 0.0; };
-  const Quad unknowns(1.0, is_set(!data.holds_voltage[from]), 1.0, is_set(!data.holds_voltage[to]));
-  const Quad equations(is_set(data.reference[from] != from), unknowns[1], is_set(data.reference[to] != to),
-                       unknowns[3]);
-  const Block whole = Eigen::Map<const RowMajorBlock>(&data.branch_jacobian[16 * k]);
-  const Block jacobian = equations.asDiagonal() * whole * unknowns.asDiagonal();
+  const Vector4 unknowns(1.0, is_set(!data.holds_voltage[from]), 1.0, is_set(!data.holds_voltage[to]));
+  const Vector4 equations(is_set(data.reference[from] != from), unknowns[1], is_set(data.reference[to] != to),
+                          unknowns[3]);
+  const Block4 whole = Eigen::Map<const RowMajorBlock>(&data.branch_jacobian[16 * k]);
+  const Block4 jacobian = equations.asDiagonal() * whole * unknowns.asDiagonal();
 
   Line& line = grid.lines.emplace_back();
-  line.from = grid.pattern.place[from];
-  line.to = grid.pattern.place[to];
-  line.slot = grid.pattern.slot(std::max(line.from, line.to), std::min(line.from, line.to));
+  line.from = grid.pattern.position[from];
+  line.to = grid.pattern.position[to];
+  line.slot = grid.pattern.upper.find(std::min(line.from, line.to), std::max(line.from, line.to));
   // The rank-one part that is exact for the angles, and nearest for the magnitudes.
   line.u = jacobian.col(0);
   line.w = unknowns.cwiseProduct(whole.transpose() * whole.col(0)) / whole.col(0).squaredNorm();
-  line.power = equations.cwiseProduct(Eigen::Map<const Quad>(&data.branch_power[4 * k]));
+  line.power = equations.cwiseProduct(Eigen::Map<const Vector4>(&data.branch_power[4 * k]));
 
   add_jacobian(grid.matrix.diagonal[line.from], jacobian.topLeftCorner<2, 2>(),
                jacobian.topLeftCorner<2, 2>());
@@ -83,7 +81,7 @@ void add_line(LinearGrid& grid, const GridData& data, std::size_t k) {
 
 // Without measurements, the cross blocks of K^-1 are those of J^-1.
 void find_detour(Line& line, const EndBlocks& blocks) {
-  const Quad response = blocks.cross * line.u;
+  const Vector4 response = blocks.cross * line.u;
   line.detour = 1.0 - line.w.dot(response);
   line.flow_variance = line.w.dot(blocks.state * line.w);
   line.bridge = std::abs(line.detour) < kLeastDetour;
@@ -99,36 +97,36 @@ void find_detour(Line& line, const EndBlocks& blocks) {
 }  // namespace
 
 LinearGrid::LinearGrid(const GridData& data) : pattern(make_pattern(data)), reference(data.reference.size()) {
-  matrix.diagonal.assign(reference.size(), Block::Zero());
-  matrix.lower.assign(pattern.rows.size(), Block::Zero());
+  matrix.diagonal.assign(reference.size(), Block4::Zero());
+  matrix.lower.assign(pattern.upper.entries(), Block4::Zero());
   for (std::size_t bus = 0; bus < reference.size(); ++bus) add_bus(*this, data, bus);
   for (std::size_t k = 0; k < data.ends.size() / 2; ++k) add_line(*this, data, k);
 
   grounded = matrix;
   for (const int place : reference) grounded.diagonal[place](0, 0) = 1.0;
   log_jacobian = factorize(pattern, grounded) / 2;
-  BlockMatrix inverse;
+  SymmetricBlocks inverse;
   invert_on_pattern(pattern, grounded, inverse);
   for (Line& line : lines) find_detour(line, EndBlocks(inverse, line));
 }
 
 std::vector<double> LinearGrid::angle_response(std::span<const double> injections) const {
-  std::vector<Quad> state(reference.size());
+  std::vector<Vector4> state(reference.size());
   for (std::size_t bus = 0; bus < state.size(); ++bus) {
-    state[pattern.place[bus]] = {0.0, 0.0, injections[2 * bus], injections[(2 * bus) + 1]};
+    state[pattern.position[bus]] = {0.0, 0.0, injections[2 * bus], injections[(2 * bus) + 1]};
   }
   solve(pattern, grounded, state);
   std::vector<double> angles(state.size());
-  std::ranges::transform(pattern.place, angles.begin(), [&](int place) { return state[place][0]; });
+  std::ranges::transform(pattern.position, angles.begin(), [&](int place) { return state[place][0]; });
   return angles;
 }
 
-EndBlocks::EndBlocks(const BlockMatrix& inverse, const Line& line) {
-  const Block& ff = inverse.diagonal[line.from];
-  const Block& tt = inverse.diagonal[line.to];
-  const Block ft = line.from > line.to ? inverse.lower[line.slot] : inverse.lower[line.slot].transpose();
-  const Block tf = ft.transpose();
-  const auto gather = [&](Block& out, int row, int column) {
+EndBlocks::EndBlocks(const SymmetricBlocks& inverse, const Line& line) {
+  const Block4& ff = inverse.diagonal[line.from];
+  const Block4& tt = inverse.diagonal[line.to];
+  const Block4 ft = line.from > line.to ? inverse.lower[line.slot] : inverse.lower[line.slot].transpose();
+  const Block4 tf = ft.transpose();
+  const auto gather = [&](Block4& out, int row, int column) {
     out.topLeftCorner<2, 2>() = ff.block<2, 2>(row, column);
     out.topRightCorner<2, 2>() = ft.block<2, 2>(row, column);
     out.bottomLeftCorner<2, 2>() = tf.block<2, 2>(row, column);

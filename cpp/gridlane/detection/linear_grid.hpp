@@ -9,7 +9,7 @@
 #include <span>
 #include <vector>
 
-#include "gridlane/detection/block_ldl.hpp"
+#include "gridlane/linalg/block_ldl.hpp"
 
 namespace gridlane::detection {
 
@@ -29,10 +29,10 @@ struct Line {
   int from = 0;  // places in the pattern's order
   int to = 0;
   int slot = 0;
-  Quad u;
-  Quad w;
-  Quad power;
-  Quad injection;              // moves the intact grid as the outage does
+  Vector4 u;
+  Vector4 w;
+  Vector4 power;
+  Vector4 injection;           // moves the intact grid as the outage does
   double detour = 0.0;         // 1 - w' J^-1 u: the share of a transfer between its ends that goes around it
   double flow_variance = 0.0;  // of w' x
   bool bridge = false;
@@ -45,8 +45,8 @@ struct LinearGrid {
   [[nodiscard]] std::vector<double> angle_response(std::span<const double> injections) const;
 
   Pattern pattern;
-  BlockMatrix matrix;          // K without measurements
-  BlockMatrix grounded;        // its factors, with the references' angles pinned
+  SymmetricBlocks matrix;      // K without measurements
+  SymmetricBlocks grounded;    // its factors, with the references' angles pinned
   std::vector<int> reference;  // by place
   std::vector<Line> lines;
   double log_jacobian = 0.0;  // ln |det J|
@@ -54,11 +54,11 @@ struct LinearGrid {
 
 // K^-1 among a line's four state entries and its four multipliers.
 struct EndBlocks {
-  EndBlocks(const BlockMatrix& inverse, const Line& line);
+  EndBlocks(const SymmetricBlocks& inverse, const Line& line);
 
-  Block state;
-  Block cross;  // rows: state; columns: multipliers
-  Block multiplier;
+  Block4 state;
+  Block4 cross;  // rows: state; columns: multipliers
+  Block4 multiplier;
 };
 
 }  // namespace gridlane::detection

@@ -21,7 +21,7 @@ double normal_cdf(double x) { return std::erfc(-x / std::numbers::sqrt2) / 2; }
 // The lines nearest to each in hops, but for those parallel to it.
 std::vector<std::vector<int>> nearest_lines(const LinearGrid& grid, const std::vector<int>& lines) {
   constexpr std::size_t kRivals = 20;
-  std::vector<std::vector<int>> at_bus(grid.pattern.size());
+  std::vector<std::vector<int>> at_bus(grid.pattern.size);
   for (int i = 0; i < std::ssize(lines); ++i) {
     at_bus[grid.lines[lines[i]].from].push_back(i);
     at_bus[grid.lines[lines[i]].to].push_back(i);
@@ -107,7 +107,7 @@ std::vector<double> PlacementScore::chances(std::vector<int> buses) const {
 std::vector<int> place_pmus(const PlacementScore& score, PlacementSearch search, const Execution& execution) {
   constexpr std::size_t kSpiders = 12;
   constexpr double kReach = 3.0;
-  const std::vector<int>& place = score.grid().pattern.place;
+  const std::vector<int>& place = score.grid().pattern.position;
   if (search.count > search.candidates.size() ||
       std::ranges::any_of(search.candidates, [&](int bus) { return bus < 0 || bus >= std::ssize(place); })) {
     throw std::invalid_argument("the candidates are too few, or do not exist");

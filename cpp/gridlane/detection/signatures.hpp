@@ -21,8 +21,8 @@ class Signatures {
  private:
   std::vector<std::size_t> start_;
   std::vector<int> nodes_;  // each path from the root down
-  std::vector<Quad> forward_;
-  std::vector<Quad> scaled_;
+  std::vector<Vector4> forward_;
+  std::vector<Vector4> scaled_;
 };
 
 // The lines that are no bridges, in the order of elimination: neighbours in it are electrically near.

@@ -5,25 +5,13 @@
 #include <span>
 #include <vector>
 
-#include "gridlane/linalg/block_matrix.hpp"
+#include "gridlane/linalg/pivoted_lu.hpp"
 #include "gridlane/parallel/dispatch.hpp"
 
 namespace gridlane {
 
-// One more unknown and one more equation: [A column; row corner]. In a vector, it is the first value of a
-// pair that follows those of the buses.
-struct Border {
-  SparseVector column, row;
-  double corner = 0;
-};
-
 class BlockLU {
  public:
-  BlockLU();
-  BlockLU(BlockLU&&) noexcept;
-  BlockLU& operator=(BlockLU&&) noexcept;
-  ~BlockLU();
-
   // False if the matrix is singular. Eliminates in the pattern's order, and pivots only if that is unsafe.
   bool factorize(const BlockMatrix& matrix, std::span<const Border> borders = {});
 
@@ -35,13 +23,8 @@ class BlockLU {
   [[nodiscard]] const Factors* plain_factors() const { return general_ ? nullptr : &factors_; }
 
  private:
-  class General;
-  class Bordered;
-  class Pivoted;
-
   Factors factors_;
-
-  std::unique_ptr<General> general_;
+  std::unique_ptr<GeneralLU> general_;
 };
 
 // Returns the largest entry of U, which tells whether the pivots were safe; NaN if one was zero.

@@ -53,6 +53,13 @@ inline double dot(const SparseVector& sparse, const Pair* dense) {
   return sum[0] + sum[1];
 }
 
+// One more unknown and one more equation: [A column; row corner]. In a vector, it is the first value of a
+// pair that follows those of the buses.
+struct Border {
+  SparseVector column, row;
+  double corner = 0;
+};
+
 // A = L U, where U has a unit diagonal and L's diagonal blocks are kept inverted.
 template <class Scalar>
 struct FactorsOf {

@@ -120,6 +120,33 @@ void stable_sort_by(std::vector<int>& order, const std::vector<int>& key) {
   order = std::move(sorted);
 }
 
+void move_to_the_end(std::vector<int>& order, std::span<const int> last) {
+  std::vector<int> is_last(order.size(), 0);
+  for (const int bus : last) is_last[bus] = 1;
+  stable_sort_by(order, is_last);
+}
+
+// Each goes straight after the last of the buses that it waits for, where it adds the least fill.
+void insert_extra_nodes(std::vector<int>& order, std::span<const ExtraNode> nodes) {
+  std::vector<int> turn = inverse(order);
+  for (const ExtraNode& node : nodes) {
+    int latest = 0;
+    for (const int bus : node.after) latest = std::max(latest, turn[bus]);
+    order.push_back(static_cast<int>(turn.size()));
+    turn.push_back(latest);
+  }
+  stable_sort_by(order, turn);
+}
+
+std::vector<std::pair<int, int>> with_extra_edges(int buses, std::span<const std::pair<int, int>> edges,
+                                                  std::span<const ExtraNode> nodes) {
+  std::vector<std::pair<int, int>> all(edges.begin(), edges.end());
+  for (int k = 0; k < std::ssize(nodes); ++k) {
+    for (const int bus : nodes[k].neighbours) all.emplace_back(buses + k, bus);
+  }
+  return all;
+}
+
 void find_places(Pattern& pattern) {
   const SparseRows& neighbours = pattern.neighbours;
   const SparseRows& upper = pattern.upper;
@@ -163,9 +190,15 @@ int SparseRows::find(int row, int wanted) const {
   return first;
 }
 
-Pattern::Pattern(int buses, std::span<const std::pair<int, int>> edges) : size(buses) {
-  const SparseRows graph = adjacency(size, edges);
-  const std::vector<int> by_degree = minimum_degree_order(graph);
+Pattern::Pattern(int buses, std::span<const std::pair<int, int>> edges, const OrderRules& rules)
+    : size(buses + static_cast<int>(rules.extra_nodes.size())) {
+  SparseRows graph = adjacency(buses, edges);
+  std::vector<int> by_degree = minimum_degree_order(graph);
+  if (!rules.last.empty()) move_to_the_end(by_degree, rules.last);
+  if (size > buses) {
+    insert_extra_nodes(by_degree, rules.extra_nodes);
+    graph = adjacency(size, with_extra_edges(buses, edges, rules.extra_nodes));
+  }
   const SparseRows ordered = renumbered(graph, by_degree, inverse(by_degree));
 
   std::vector<int> left(size, 0);

@@ -27,12 +27,22 @@ struct SparseRows {
   }
 };
 
+// A row and column that is no bus. Its pivot may be zero until a connected set of buses has gone before it.
+struct ExtraNode {
+  std::vector<int> neighbours, after;  // rows of the file
+};
+
+struct OrderRules {
+  std::span<const int> last;  // rows of the file that are eliminated after all others; they may repeat
+  std::span<const ExtraNode> extra_nodes;
+};
+
 // Inside the core, buses are numbered in the order of elimination.
 struct Pattern {
   // `edges` join rows of the file's bus table; they may repeat.
-  Pattern(int buses, std::span<const std::pair<int, int>> edges);
+  Pattern(int buses, std::span<const std::pair<int, int>> edges, const OrderRules& rules = {});
 
-  int size;
+  int size;                   // with the extra nodes, which count as rows after the file's own
   std::vector<int> position;  // of each row of the file
   std::vector<int> file_row;  // of each bus
   SparseRows neighbours;      // the matrix without its diagonal

@@ -1,5 +1,4 @@
-// The blocks of a matrix's inverse that lie on the pattern of its factors, by Takahashi's equations. All of
-// them together cost about as much as the factors did.
+// The blocks of the inverse of a block LU that lie on its pattern.
 #pragma once
 
 #include <vector>
