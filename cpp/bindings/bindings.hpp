@@ -1,6 +1,7 @@
 // What every binding file shares: checked arrays, and the bridge for progress and Ctrl-C.
 #pragma once
 
+#include <pybind11/gil_safe_call_once.h>
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 
@@ -16,6 +17,7 @@
 namespace gridlane::bindings {
 
 namespace py = pybind11;
+using namespace pybind11::literals;
 
 // Converted on entry to the right type, alignment and strides, by a copy where need be.
 template <class T>
@@ -45,6 +47,14 @@ std::span<T> values(Array<T>& array) {
 template <class T>
 Array<T> to_array(const std::vector<T>& items) {
   return Array<T>(std::ssize(items), items.data());
+}
+
+// An object with these attributes, which pickles: fields("status"_a = status, "voltage"_a = voltage).
+template <class... Named>
+py::object fields(Named&&... named) {
+  PYBIND11_CONSTINIT static py::gil_safe_call_once_and_store<py::object> type;
+  const auto find = [] { return py::module_::import("types").attr("SimpleNamespace"); };
+  return type.call_once_and_store_result(find).get_stored()(std::forward<Named>(named)...);
 }
 
 // For use while the GIL is released. `progress` is None or takes the count done; it must outlive the result.

@@ -35,15 +35,15 @@ inline std::span<const std::int64_t> checked_rows(const Array<std::int64_t>& arr
 // One value per bus, from the core's order to the file's.
 template <class T, class Value>
 Array<T> by_file_row(const Grid& grid, const Value& value_at) {
-  Array<T> array(grid.size());
+  Array<T> array(grid.bus_count);
   const std::span<T> out = values(array);
-  for (int bus = 0; bus < grid.size(); ++bus) out[grid.pattern.file_row[bus]] = value_at(bus);
+  for (int row = 0; row < grid.bus_count; ++row) out[row] = value_at(grid.pattern.position[row]);
   return array;
 }
 
 // One field of an array of structures.
 template <class T, class Item, class Field>
-Array<T> column(const std::vector<Item>& items, Field Item::* field) {
+Array<T> column(const std::vector<Item>& items, Field field) {
   Array<T> array(std::ssize(items));
   std::ranges::transform(items, array.mutable_data(),
                          [field](const Item& item) { return static_cast<T>(item.*field); });

@@ -56,6 +56,26 @@ Array<Complex> admittances(const Engine& engine) {
   return to_array(entries);
 }
 
+// With `impedance` in place of each branch's own, if it is given.
+py::object branch_model(const Engine& engine, const std::optional<Array<Complex>>& impedance) {
+  std::vector<Branch> branches = engine.grid.branches;
+  if (impedance) {
+    const auto given = checked(*impedance, "impedance", {std::ssize(branches)});
+    for (std::size_t k = 0; k < branches.size(); ++k) {
+      Branch& branch = branches[k];
+      if (!branch.in_service) continue;
+      branch.series = reciprocal(at_least_a_switch(given[k]));
+      static_cast<BranchAdmittance&>(branch) = branch_admittance(branch, branch.tap, branch.shift);
+    }
+  }
+  const auto complex = [&](auto field) { return column<Complex>(branches, field); };
+  const auto real = [&](auto field) { return column<double>(branches, field); };
+  return fields("series"_a = complex(&Branch::series), "charging"_a = real(&Branch::charging),
+                "from_shunt"_a = complex(&Branch::from_shunt), "to_shunt"_a = complex(&Branch::to_shunt),
+                "tap"_a = real(&Branch::tap), "shift"_a = real(&Branch::shift), "ff"_a = complex(&Branch::ff),
+                "ft"_a = complex(&Branch::ft), "tf"_a = complex(&Branch::tf), "tt"_a = complex(&Branch::tt));
+}
+
 py::tuple branch_flows(const Engine& engine, const Array<Complex>& voltage) {
   const auto rows = checked(voltage, "voltage", {kAnyLength, engine.grid.size()});
   const py::ssize_t branches = std::ssize(engine.grid.branches);
@@ -84,6 +104,7 @@ void bind_network(py::module_& module) {
       .def(py::init(&make_engine))
       .def("coordinates", &coordinates)
       .def("admittances", &admittances)
+      .def("branch_model", &branch_model, "impedance"_a = py::none())
       .def("branch_flows", &branch_flows)
       .def("islands",
            [](const Engine& engine) {

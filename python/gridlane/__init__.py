@@ -3,7 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from gridlane._version import __version__ as __version__
+
 if TYPE_CHECKING:
+    from gridlane import report as report
     from gridlane._build import build_info as build_info
     from gridlane.bounds import voltage_bounds as voltage_bounds
     from gridlane.detection import OutageDetector as OutageDetector
@@ -31,8 +34,6 @@ if TYPE_CHECKING:
     from gridlane.search import spider_search as spider_search
     from gridlane.status import Status as Status
 
-__version__ = "0.1.0"
-
 _EXPORTS = {
     "errors": ["InputError", "InputWarning"],
     "network": ["Network"],
@@ -56,10 +57,12 @@ if not TYPE_CHECKING:
     __all__ = sorted(_HOME)
 
     def __getattr__(name: str) -> object:
-        if name not in _HOME:
-            raise AttributeError(f"module 'gridlane' has no attribute {name!r}")
-        globals()[name] = getattr(import_module(f"gridlane.{_HOME[name]}"), name)
-        return globals()[name]
+        if name in _HOME:
+            globals()[name] = getattr(import_module(f"gridlane.{_HOME[name]}"), name)
+            return globals()[name]
+        if name in _EXPORTS or name == "report":
+            return import_module(f"gridlane.{name}")
+        raise AttributeError(f"module 'gridlane' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

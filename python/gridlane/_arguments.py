@@ -104,6 +104,11 @@ def thread_count(threads: int | None) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def task_threads(threads: int | None) -> int:
+    """Dask runs one task per core, so a task takes one thread unless it is told otherwise."""
+    return thread_count(1 if threads is None else threads)
+
+
 def reporter(progress: Progress | None, total: int, offset: int = 0) -> Callable[[int], object] | None:
     """Adapt a user's `progress(done, total)` to the core's `progress(done)`."""
     if progress is None:

@@ -33,6 +33,10 @@ def tick_label(text: object, longest: int) -> str:
     return plain(whole if len(whole) <= longest else f"{whole[: half - 1]}\u2026{whole[-half:]}")
 
 
+def dot_size(count: int) -> float:
+    return float(np.clip(40 / np.sqrt(max(count, 1)), 1.2, 5))
+
+
 def canvas(ax: Axes | None, *, title: str, xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
     """Label and style `ax`, or the axes of a new figure."""
     if ax is None:

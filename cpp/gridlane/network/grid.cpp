@@ -55,28 +55,17 @@ void read_branch(const CaseTables& tables, const Pattern& pattern, int row, Bran
   branch.in_service = closed(tables, row);
   if (!branch.in_service) return;
 
-  Complex impedance(at(kR), at(kX));
-  if (squared(impedance) < kSmallestImpedance * kSmallestImpedance) impedance = {0, kSwitchReactance};
-  branch.series = std::conj(impedance) * (1 / squared(impedance));
+  const Complex impedance = at_least_a_switch({at(kR), at(kX)});
+  branch.series = reciprocal(impedance);
+  branch.charging = at(kB);
+  if (const Table& extra = tables.branch_shunts; extra.rows > 0) {
+    branch.from_shunt = {extra(row, 0), extra(row, 1)};
+    branch.to_shunt = {extra(row, 2), extra(row, 3)};
+  }
   branch.reactance = impedance.imag();
   branch.tap = at(kTap) == 0 ? 1 : std::abs(at(kTap));
   branch.shift = at(kShift) * kRadiansPerDegree + (at(kTap) < 0 ? std::numbers::pi : 0);
-
-  const Complex inverse_ratio =
-      branch.shift == 0 ? 1 / branch.tap : std::polar(1 / branch.tap, -branch.shift);
-  const double inverse_square = squared(inverse_ratio);
-  Complex from_shunt(0, at(kB) / 2 * inverse_square);
-  Complex to_shunt(0, at(kB) / 2);
-  if (const Table& extra = tables.branch_shunts; extra.rows > 0) {
-    from_shunt += Complex(extra(row, 0), extra(row, 1));
-    to_shunt += Complex(extra(row, 2), extra(row, 3));
-  }
-  branch.ff = branch.series * inverse_square + from_shunt;
-  branch.ft = -branch.series * std::conj(inverse_ratio);
-  branch.tf = -branch.series * inverse_ratio;
-  branch.tt = branch.series + to_shunt;
-  branch.from_sum = branch.series * (inverse_square - std::conj(inverse_ratio)) + from_shunt;
-  branch.to_sum = branch.series * (1.0 - inverse_ratio) + to_shunt;
+  static_cast<BranchAdmittance&>(branch) = branch_admittance(branch, branch.tap, branch.shift);
   if (branch.from != branch.to) {
     branch.from_entry = pattern.neighbours.find(branch.from, branch.to);
     branch.to_entry = pattern.neighbours.find(branch.to, branch.from);
@@ -102,7 +91,8 @@ Generator read_generator(const CaseTables& tables, const Pattern& pattern, int r
 
 }  // namespace
 
-Grid::Grid(const CaseTables& tables) : base_mva(tables.base_mva), pattern(tables.bus.rows, edges(tables)) {
+Grid::Grid(const CaseTables& tables)
+    : base_mva(tables.base_mva), bus_count(tables.bus.rows), pattern(tables.bus.rows, edges(tables)) {
   buses.resize(size());
   for (int row = 0; row < size(); ++row) buses[pattern.position[row]] = read_bus(tables, row);
   const Table& shares = tables.load_shares;

@@ -1,5 +1,5 @@
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, type_check_only
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,21 @@ SWITCH_REACTANCE: float
 
 def instruction_set() -> str: ...
 
+@type_check_only
+class BranchModel:
+    """Per branch, in p.u. and radians; zero where it is out of service. See network/branch.hpp."""
+
+    series: Complexes
+    charging: Floats
+    from_shunt: Complexes
+    to_shunt: Complexes
+    tap: Floats
+    shift: Floats
+    ff: Complexes
+    ft: Complexes
+    tf: Complexes
+    tt: Complexes
+
 class Engine:
     def __init__(
         self,
@@ -39,6 +54,7 @@ class Engine:
     ) -> None: ...
     def coordinates(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]: ...
     def admittances(self) -> Complexes: ...
+    def branch_model(self, impedance: Complexes | None = None) -> BranchModel: ...
     def branch_flows(self, voltage: Complexes, /) -> tuple[Complexes, Complexes]: ...
     def islands(self) -> Ints: ...
     def references(self) -> Ints: ...

@@ -13,6 +13,7 @@ from gridlane._plotting import (
     RED,
     SKY,
     canvas,
+    dot_size,
     draw_limits,
     label_buses,
     leave_empty,
@@ -20,7 +21,6 @@ from gridlane._plotting import (
 )
 from gridlane._types import Floats, Ints
 from gridlane.bounds.problem import MAGNITUDE, Problem
-from gridlane.flow._plots import dot_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,9 +12,9 @@ from gridlane import _core
 from gridlane._types import Bools, Complexes, Floats, Ints
 from gridlane.bounds.uncertainty import ACTIVE, REACTIVE, Box, Uncertainty
 from gridlane.flow import Batch, PowerFlow, power_flow_batch
-from gridlane.flow._options import QLimits
 from gridlane.network import Network
 from gridlane.network import columns as col
+from gridlane.options import QLimits
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -18,8 +18,8 @@ from gridlane.bounds.search import Range
 from gridlane.bounds.uncertainty import bus_rows
 from gridlane.errors import InputError
 from gridlane.flow import PowerFlow
-from gridlane.flow._quantities import bus_table
 from gridlane.network import Network
+from gridlane.quantities import bus_table
 from gridlane.result import Result
 from gridlane.status import Status
 

@@ -15,9 +15,9 @@ from gridlane.bounds.search import Range, search_range
 from gridlane.bounds.uncertainty import REACTIVE, Ellipsoid, bus_rows, uncertainty_from
 from gridlane.errors import InputError, warn
 from gridlane.flow import PowerFlow, power_flow
-from gridlane.flow._options import QLimits
 from gridlane.network import columns as col
 from gridlane.network.model import Network, require_network
+from gridlane.options import QLimits
 from gridlane.status import Status
 
 if TYPE_CHECKING:

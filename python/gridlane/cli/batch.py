@@ -7,11 +7,13 @@ import numpy as np
 import typer
 
 import gridlane as gl
-from gridlane._arguments import count, positive
+from gridlane._arguments import count, positive, task_threads
 from gridlane._types import Floats, Progress
 from gridlane.cli import options
 from gridlane.cli.output import check_files, finish, progress_bar
-from gridlane.flow.batch import Batch, Block, join_batches, solve_block
+from gridlane.flow.batch import Batch, Block, join_batches
+from gridlane.flow.rows import solve_block
+from gridlane.options import solve_options
 
 _CHUNK_VALUES = 1 << 22
 _LEAST_CHUNK_ROWS = 256
@@ -76,7 +78,7 @@ def _solve(
     """A chunk at a time, so that memory does not grow with the samples."""
     size = max(_CHUNK_VALUES // len(net.bus), _LEAST_CHUNK_ROWS)
     if client is not None:
-        from gridlane.cluster.tasks import part_size, spread, task_threads
+        from gridlane.cluster.tasks import part_size, spread
 
         size = part_size(client, len(scenarios), least=_LEAST_CHUNK_ROWS, most=size)
         job = partial(_solve_part, net, threads=task_threads(threads), **settings)
@@ -138,6 +140,6 @@ def command(
     plotted = plot is not None and len(scenarios) * len(net.bus) <= _MOST_VALUES_PLOTTED
     keep = "voltages" if voltages or plotted else "summary"
     with options.cluster_client(scheduler) as client, progress_bar("Solving") as progress:
-        result = _solve(net, scenarios, client, threads, progress, q_limits=q_limits, keep=keep)
+        result = _solve(net, scenarios, client, threads, progress, options=solve_options(q_limits), keep=keep)
     shown = result if voltages else replace(result, voltage=None)
     finish(shown, solved=bool(result.converged.all()), as_json=as_json, out=out, plot=plot, drawn=result)

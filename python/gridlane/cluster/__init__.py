@@ -7,6 +7,6 @@ if _missing := [name for name in ("dask", "distributed") if find_spec(name) is N
         "work on a cluster needs Dask: pip install 'gridlane[cluster]'", name=_missing[0]
     )
 
-from gridlane.cluster.lazy import LazyBatch
+from gridlane.flow.lazy import LazyBatch
 
 __all__ = ["LazyBatch"]

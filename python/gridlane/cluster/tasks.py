@@ -14,7 +14,7 @@ from uuid import uuid4
 
 from distributed import Client, KilledWorker, as_completed
 
-from gridlane._arguments import reporter, thread_count
+from gridlane._arguments import reporter
 from gridlane._types import Progress
 from gridlane.errors import InputError
 
@@ -49,11 +49,6 @@ def part_size(client: Client, total: int, *, least: int, most: int) -> int:
     require_client(client)
     threads = max(sum(client.nthreads().values()), 1)
     return max(min(math.ceil(total / (_TASKS_PER_THREAD * threads)), most), least)
-
-
-def task_threads(threads: int | None) -> int:
-    """Dask runs one task per core, so a task takes one thread unless it is told otherwise."""
-    return thread_count(1 if threads is None else threads)
 
 
 def spread(

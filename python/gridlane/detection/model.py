@@ -84,21 +84,18 @@ class AngleModel:
         """The other circuits between the same buses, with nearly the same impedance and ratio."""
         ends = np.sort(self.ends, axis=1)
         parallel = self.branches[(ends == ends[np.searchsorted(self.branches, branch)]).all(1)]
-        rows = self.net.branch[[branch, *parallel]]
-        impedance, ratio = rows[:, col.BR_R] + 1j * rows[:, col.BR_X], _ratio(rows)
+        model, rows = self.net._engine.branch_model(), [branch, *parallel]
+        impedance, ratio = 1 / model.series[rows], model.tap[rows] * np.exp(1j * model.shift[rows])
         alike = (abs(impedance - impedance[0]) <= 0.02 * abs(impedance[0])) & (abs(ratio - ratio[0]) < 1e-3)
         return [int(other) for other in parallel[alike[1:]] if other != branch]
 
     def _ac_branches(self, impedance: Complexes) -> tuple[Floats, Floats]:
         """Each end's power is a term in its own magnitude squared plus one in V_own conj(V_other)."""
-        rows = self.net.branch[self.branches]
-        series, ratio = 1 / impedance, _ratio(rows)
-        to_self = series + 0.5j * rows[:, col.BR_B]
-        own_admittance = np.column_stack([to_self / abs(ratio) ** 2, to_self])
-        if self.net.branch_shunts is not None:
-            shunts = self.net.branch_shunts[self.branches]
-            own_admittance += shunts[:, 0::2] + 1j * shunts[:, 1::2]
-        mutual_admittance = np.column_stack([-series / ratio.conj(), -series / ratio])
+        every = np.zeros(len(self.net.branch), complex)
+        every[self.branches] = impedance
+        model = self.net._engine.branch_model(every)
+        own_admittance = np.column_stack([model.ff, model.tt])[self.branches]
+        mutual_admittance = np.column_stack([model.ft, model.tf])[self.branches]
         voltage = self.voltage[self.ends]
         own = own_admittance.conj() * abs(voltage) ** 2
         mutual = voltage * (mutual_admittance * voltage[:, ::-1]).conj()
@@ -112,9 +109,9 @@ class AngleModel:
         )
 
     def _dc_branches(self, impedance: Complexes) -> tuple[Floats, Floats]:
-        rows = self.net.branch[self.branches]
-        susceptance = 1 / (impedance.imag * abs(_ratio(rows)))
-        across = self.angles[self.ends] @ [1, -1] - np.radians(rows[:, col.SHIFT])
+        model = self.net._engine.branch_model()
+        susceptance = 1 / (impedance.imag * model.tap[self.branches])
+        across = self.angles[self.ends] @ [1, -1] - model.shift[self.branches]
         incidence = np.array([1.0, 0, -1, 0])
         return susceptance[:, None, None] * np.outer(incidence, incidence), np.outer(
             susceptance * across, incidence
@@ -138,10 +135,6 @@ def _operating_point(net: Network, ac: bool, before: AngleModel | None) -> tuple
         return (np.exp(1j * np.nan_to_num(angles)), angles) if linear.converged else None
     flow = gl.power_flow(net, start="auto" if before is None else before.voltage)
     return (flow.voltage, np.angle(flow.voltage)) if flow.converged else None
-
-
-def _ratio(rows: Floats) -> Complexes:
-    return np.where(rows[:, col.TAP] == 0, 1, rows[:, col.TAP]) * np.exp(1j * np.radians(rows[:, col.SHIFT]))
 
 
 def _holds_voltage(net: Network) -> Bools:

@@ -1,8 +1,9 @@
 """Power flow: one scenario, many scenarios, and the DC approximation."""
 
-from gridlane.flow.batch import Batch, power_flow_batch
+from gridlane.flow.batch import Batch
 from gridlane.flow.dc import DcPowerFlow, dc_power_flow
 from gridlane.flow.diagnosis import Diagnosis
+from gridlane.flow.many import power_flow_batch
 from gridlane.flow.matrices import LabelledMatrix, admittance_matrix
 from gridlane.flow.single import PowerFlow, power_flow
 

@@ -12,26 +12,24 @@ from gridlane._plotting import (
     RED,
     canvas,
     count_along_x,
+    dot_size,
     draw_limits,
     label_buses,
     leave_empty,
     legend,
 )
 from gridlane._types import Floats
+from gridlane.flow.solution import Solution
 from gridlane.network import Network
 from gridlane.network import columns as col
+from gridlane.quantities import RowSummaries
+from gridlane.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from gridlane.flow import Batch, DcPowerFlow, PowerFlow
-
 _MOST_DOTS, _GROUPS = 20_000, 1000
-
-
-def dot_size(count: int) -> float:
-    return float(np.clip(40 / np.sqrt(max(count, 1)), 1.2, 5))
 
 
 def _finish_profile(ax: Axes, net: Network) -> None:
@@ -40,7 +38,7 @@ def _finish_profile(ax: Axes, net: Network) -> None:
     legend(ax)
 
 
-def plot_profile(flow: PowerFlow, ax: Axes | None) -> Figure:
+def plot_profile(flow: Solution, ax: Axes | None) -> Figure:
     net = flow.network
     figure, ax = canvas(ax, title=f"{net.name}: voltage profile", xlabel="Bus", ylabel="Voltage (p.u.)")
     if not flow.converged:
@@ -65,15 +63,15 @@ def _draw_rows(ax: Axes, values: Floats, colour: str, label: str) -> None:
     ax.fill_between(edges.repeat(2)[1:-1], low, high, color=colour, linewidth=1, label=label)
 
 
-def plot_batch(batch: Batch, ax: Axes | None) -> Figure:
-    net, solved = batch.network, np.count_nonzero(batch.converged)
-    title = f"{net.name}: voltages in {len(batch):,} scenarios"
-    title += f", {len(batch) - solved:,} not solved" if solved < len(batch) else ""
-    xlabel = "Scenario (row)" if batch.voltage is None else "Bus"
+def plot_batch(batch: RowSummaries, vm_pu: Floats | None, ax: Axes | None) -> Figure:
+    net, rows, solved = batch.network, len(batch.status), np.count_nonzero(batch.converged)
+    title = f"{net.name}: voltages in {rows:,} scenarios"
+    title += f", {rows - solved:,} not solved" if solved < rows else ""
+    xlabel = "Scenario (row)" if vm_pu is None else "Bus"
     figure, ax = canvas(ax, title=title, xlabel=xlabel, ylabel="Voltage (p.u.)")
     if not solved:
         leave_empty(ax, "No scenario was solved")
-    elif batch.voltage is None:
+    elif vm_pu is None:
         for values, colour, label in (
             (batch.max_vm_pu, ORANGE, "highest bus"),
             (batch.min_vm_pu, BLUE, "lowest bus"),
@@ -82,7 +80,7 @@ def plot_batch(batch: Batch, ax: Axes | None) -> Figure:
         count_along_x(ax)
         legend(ax)
     else:
-        vm = batch.vm_pu[batch.converged]
+        vm = vm_pu[batch.converged]
         ax.vlines(
             np.arange(len(net.bus)), vm.min(axis=0), vm.max(axis=0), color=BLUE, alpha=0.5, label="range"
         )
@@ -91,11 +89,11 @@ def plot_batch(batch: Batch, ax: Axes | None) -> Figure:
     return figure
 
 
-def plot_angles(flow: DcPowerFlow, ax: Axes | None) -> Figure:
-    figure, ax = canvas(ax, title=f"{flow.network.name}: DC angles", xlabel="Bus", ylabel="Angle (degrees)")
-    if flow.converged:
-        ax.plot(flow.va_deg, "o", ms=dot_size(len(flow.va_deg)), color=BLUE)
-        label_buses(ax, flow.network.bus_ids)
+def plot_angles(net: Network, status: Status, va_deg: Floats, ax: Axes | None) -> Figure:
+    figure, ax = canvas(ax, title=f"{net.name}: DC angles", xlabel="Bus", ylabel="Angle (degrees)")
+    if status.converged:
+        ax.plot(va_deg, "o", ms=dot_size(len(va_deg)), color=BLUE)
+        label_buses(ax, net.bus_ids)
     else:
-        leave_empty(ax, f"No solution ({flow.status})")
+        leave_empty(ax, f"No solution ({status})")
     return figure

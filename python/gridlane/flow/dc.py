@@ -9,9 +9,10 @@ import numpy as np
 
 from gridlane import _core
 from gridlane._types import Floats
-from gridlane.flow._quantities import branch_name, branch_table, bus_table, ratings_mva
+from gridlane.flow._plots import plot_angles
 from gridlane.network import columns as col
 from gridlane.network.model import Network, require_network
+from gridlane.quantities import branch_name, branch_table, bus_table, ratings_mva
 from gridlane.result import Result
 from gridlane.status import Status
 
@@ -102,9 +103,7 @@ class DcPowerFlow(Result):
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """The angle of each bus."""
-        from gridlane.flow._plots import plot_angles
-
-        return plot_angles(self, ax)
+        return plot_angles(self.network, self.status, self.va_deg, ax)
 
     def __str__(self) -> str:
         net = self.network

@@ -4,22 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gridlane import _core
 from gridlane._arguments import listed
-from gridlane.flow._options import MAX_ITERATIONS, TOLERANCE
-from gridlane.flow._quantities import branch_name
+from gridlane.flow.solution import LOW_VOLTAGE_PU, Solution
 from gridlane.network import Network
 from gridlane.network import columns as col
+from gridlane.options import MAX_ITERATIONS, TOLERANCE
+from gridlane.quantities import branch_name
 from gridlane.status import Status
 
-if TYPE_CHECKING:
-    from gridlane.flow.single import PowerFlow
-
-LOW_VOLTAGE_PU = 0.5
 _HIGH_VOLTAGE_PU = 1.5
 _SWITCH_PU = 1e-6
 _LEAST_SHARE = 1e-7
@@ -44,7 +40,7 @@ class Diagnosis:
         return "\n".join(f"  {finding}" for finding in self.findings)
 
 
-def diagnose(flow: PowerFlow) -> Diagnosis:
+def diagnose(flow: Solution) -> Diagnosis:
     if flow.converged:
         return Diagnosis(tuple(remarks(flow)))
     if flow.status == Status.NO_SOURCE:
@@ -62,7 +58,7 @@ def diagnose(flow: PowerFlow) -> Diagnosis:
     return Diagnosis(tuple(findings), buses, share)
 
 
-def remarks(flow: PowerFlow) -> Iterator[str]:
+def remarks(flow: Solution) -> Iterator[str]:
     """What the user of a solution should know about it."""
     net = flow.network
     if flow.low_voltage:
@@ -87,7 +83,7 @@ def remarks(flow: PowerFlow) -> Iterator[str]:
     yield from _fighting_generators(net)
 
 
-def _topology(flow: PowerFlow) -> Iterator[str]:
+def _topology(flow: Solution) -> Iterator[str]:
     net, kind = flow.network, flow.network.bus[:, col.BUS_TYPE]
     ends = np.r_[net.from_bus_rows[net.branch_in_service], net.to_bus_rows[net.branch_in_service]]
     connected = np.bincount(ends, minlength=len(net.bus)) > 0
@@ -150,7 +146,7 @@ def _solves(net: Network, share: float, limits: int) -> bool:
     return Status(status[0]).converged
 
 
-def _solvable_share(flow: PowerFlow) -> float:
+def _solvable_share(flow: Solution) -> float:
     """By stepping down from the full case and then bisecting: a very light case may fail too."""
     net, limits = flow.network, flow._end[2][2]
     solved = failed = 1.0
@@ -164,7 +160,7 @@ def _solvable_share(flow: PowerFlow) -> float:
     return solved
 
 
-def _loading(flow: PowerFlow, share: float) -> Iterator[str]:
+def _loading(flow: Solution, share: float) -> Iterator[str]:
     net = flow.network
     if share == 1:
         yield "It does solve with the default start, tolerance and number of iterations."

@@ -10,13 +10,14 @@ import numpy as np
 
 from gridlane import _core
 from gridlane._arguments import choice
-from gridlane._types import Bools, Complexes, Floats, Ints
+from gridlane._types import Complexes
 from gridlane.errors import InputError
-from gridlane.flow import matrices
-from gridlane.flow._options import MAX_ITERATIONS, TOLERANCE, QLimits, SolveOptions, solve_options
-from gridlane.flow._quantities import VoltageQuantities, branch_name, branch_table, bus_table
-from gridlane.flow.diagnosis import LOW_VOLTAGE_PU, Diagnosis, diagnose, remarks
+from gridlane.flow._plots import plot_profile
+from gridlane.flow.diagnosis import Diagnosis, diagnose, remarks
+from gridlane.flow.solution import Solution
 from gridlane.network.model import Network, require_network
+from gridlane.options import MAX_ITERATIONS, TOLERANCE, QLimits, solve_options
+from gridlane.quantities import branch_name, branch_table, bus_table
 from gridlane.result import Result
 from gridlane.status import Status
 
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from numpy.typing import ArrayLike, NDArray
+    from numpy.typing import ArrayLike
 
 _STARTS = {"auto": 0, "stored": 1, "flat": 2}
 _STATUSES = tuple(Status)
@@ -76,78 +77,13 @@ def _start_voltages(net: Network, start: ArrayLike) -> Complexes:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PowerFlow(VoltageQuantities, Result):
+class PowerFlow(Solution, Result):
     """One power flow. Dead buses are NaN, and so is everything if it did not converge."""
-
-    network: Network
-    status: Status
-    voltage: Complexes
-    iterations: int
-    mismatch_pu: float
-    _end: tuple[Complexes, bytes, SolveOptions]
-
-    @property
-    def converged(self) -> bool:
-        return self.status.converged
-
-    @property
-    def low_voltage(self) -> bool:
-        """Whether some bus is under 0.5 p.u., which is most likely no state that a grid can stay in."""
-        return bool((self.vm_pu < LOW_VOLTAGE_PU).any())
-
-    @cached_property
-    def island(self) -> Ints:
-        """Each bus's island, counted from 0; -1 on a dead bus."""
-        return self.network._engine.islands()
-
-    @property
-    def energized(self) -> Bools:
-        return self.island >= 0
-
-    @property
-    def dead_buses(self) -> Ints:
-        return self.network.bus_ids[~self.energized]
-
-    @property
-    def reference_buses(self) -> Ints:
-        """The buses that served as references, which differ from the file's if one has no generator."""
-        return self.network.bus_ids[self.network._engine.references()]
-
-    @property
-    def unserved_load_mw(self) -> float:
-        return float(self.network.load_p_mw[~self.energized].sum())
-
-    @cached_property
-    def loss_mw(self) -> float:
-        """In the branches; the shunts' consumption is not counted, as in MATPOWER."""
-        return float(np.nansum(self.p_from_mw + self.p_to_mw)) if self.converged else np.nan
-
-    @property
-    def gen_p_mw(self) -> Floats:
-        return self._at_buses[0].real
-
-    @property
-    def gen_q_mvar(self) -> Floats:
-        return self._at_buses[0].imag
-
-    @property
-    def gen_q_limit(self) -> NDArray[np.int8]:
-        """Per generator: 1 if its bus is held at the upper reactive limit, -1 at the lower, else 0."""
-        return self._at_buses[2][self.network.gen_bus_rows] * self.network.gen_in_service
 
     @cached_property
     def diagnosis(self) -> Diagnosis:
         """Why it did not converge, or what is odd about the solution. This may take further solves."""
         return diagnose(self)
-
-    def jacobian(self, *, reduced: bool = True) -> matrices.LabelledMatrix:
-        """dP and dQ (p.u.) by angle (radians) and magnitude (p.u.) at the solution.
-
-        `reduced` leaves out what is held, as Newton's method does; otherwise every bus has all four.
-        """
-        if not self.converged:
-            raise InputError(f"there is no Jacobian: the power flow did not converge ({self.status})")
-        return matrices.jacobian(self.network, self._point(), self.vm_pu, reduced)
 
     @cached_property
     def bus(self) -> pd.DataFrame:
@@ -211,8 +147,6 @@ class PowerFlow(VoltageQuantities, Result):
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """The voltage profile, against each bus's limits."""
-        from gridlane.flow._plots import plot_profile
-
         return plot_profile(self, ax)
 
     def __str__(self) -> str:
@@ -232,26 +166,3 @@ class PowerFlow(VoltageQuantities, Result):
         if limited := np.count_nonzero(self.gen_q_limit):
             lines.append(f"  generators at a reactive limit: {limited}")
         return "\n".join(lines + [f"  {remark}" for remark in remarks(self)])
-
-    def _voltages(self) -> Complexes:
-        return self.voltage
-
-    def _point(self) -> _core.OperatingPoint:
-        return _core.OperatingPoint(self.network._engine, *self._end[:2])
-
-    def _magnitude_held(self) -> Bools:
-        """The buses whose magnitude is no unknown of this solution."""
-        return self._point().held() & matrices.MAGNITUDE_HELD > 0
-
-    @cached_property
-    def _at_buses(self) -> tuple[Complexes, Complexes, NDArray[np.int8]]:
-        """Generator outputs and bus loads in MVA, and each bus's reactive limit."""
-        net, unknown = self.network, complex(np.nan, np.nan)
-        if not self.converged:
-            return (
-                np.full(len(net.gen), unknown),
-                np.full(len(net.bus), unknown),
-                np.zeros(len(net.bus), np.int8),
-            )
-        point = self._point()
-        return point.generator_outputs() * net.base_mva, point.loads() * net.base_mva, point.limits()

@@ -12,8 +12,8 @@ import numpy as np
 from gridlane._arguments import listed
 from gridlane._plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, canvas, leave_empty, legend
 from gridlane._types import Complexes, Floats, Ints
-from gridlane.flow._quantities import branch_name, bus_table, optional_integers
 from gridlane.network import Network
+from gridlane.quantities import branch_name, bus_table, optional_integers
 from gridlane.result import Result
 
 if TYPE_CHECKING:

@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from gridlane import _core
-from gridlane._arguments import reporter, thread_count
+from gridlane._arguments import reporter, task_threads, thread_count
 from gridlane._plotting import BLUE, GREY, RED, canvas, leave_empty, legend, tick_label
 from gridlane._types import Bools, Floats, Ints, Progress
-from gridlane.flow._options import TOLERANCE, QLimits, solve_options
-from gridlane.flow._quantities import bus_numbers, optional_integers
 from gridlane.margin.curve import EVENT_NAMES, CurveEnd
 from gridlane.margin.direction import Direction, Increments, direction
 from gridlane.margin.tracing import MAX_STEP, MAX_STEPS, curve_end, stop_rules
 from gridlane.network.model import Network, require_network
+from gridlane.options import TOLERANCE, QLimits, solve_options
 from gridlane.outages.lists import Elements, Outage, OutageList, outage_list
+from gridlane.quantities import bus_numbers, optional_integers
 from gridlane.result import Result
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def outage_margins(
     if client is None:
         found = _trace(net, growth, settings, thread_count(threads), listed, progress)
     else:
-        from gridlane.cluster.tasks import part_size, spread, task_threads
+        from gridlane.cluster.tasks import part_size, spread
 
         workers = task_threads(threads)
         size = part_size(client, len(listed), least=workers, most=_TASK_VALUES // len(net.bus))

@@ -10,10 +10,10 @@ from gridlane import _core
 from gridlane._arguments import choice, count, positive, reporter
 from gridlane._types import Progress
 from gridlane.errors import InputError
-from gridlane.flow._options import TOLERANCE, QLimits, solve_options
 from gridlane.margin.curve import Curve, CurveEnd
 from gridlane.margin.direction import Increments, direction
 from gridlane.network.model import Network, require_network
+from gridlane.options import TOLERANCE, QLimits, solve_options
 
 MAX_STEP = 0.2
 MAX_STEPS = 500

@@ -115,9 +115,8 @@ def _buses(net: Network, rows: Ints, reference: Bools) -> Buses:
 
 def _branches(net: Network, rows: Ints, position: Ints, rated: bool) -> Branches:
     branch = net.branch[rows]
-    tap = np.where(branch[:, col.TAP] == 0, 1, branch[:, col.TAP])
-    ends = np.zeros((len(rows), 4)) if net.branch_shunts is None else net.branch_shunts[rows]
-    charging = 0.5j * branch[:, col.BR_B]
+    model = net._engine.branch_model()
+    tap, charging = model.tap[rows], 0.5j * model.charging[rows]
     # As in MATPOWER, a pair of zeros or a full turn means that there is no angle limit.
     low, high = branch[:, col.ANGMIN], branch[:, col.ANGMAX]
     free = (low == 0) & (high == 0)
@@ -129,10 +128,10 @@ def _branches(net: Network, rows: Ints, position: Ints, rated: bool) -> Branches
         j=position[net.to_bus_rows[rows]],
         r=branch[:, col.BR_R].copy(),
         x=branch[:, col.BR_X].copy(),
-        tap=np.abs(tap),
-        shift=np.radians(branch[:, col.SHIFT]) + np.angle(tap),
-        shunt_i=charging + (ends[:, col.G_FROM] + 1j * ends[:, col.B_FROM]) * tap**2,
-        shunt_j=charging + ends[:, col.G_TO] + 1j * ends[:, col.B_TO],
+        tap=tap,
+        shift=model.shift[rows],
+        shunt_i=charging + model.from_shunt[rows] * tap**2,
+        shunt_j=charging + model.to_shunt[rows],
         rating=np.where((rating > 0) & rated, rating / net.base_mva, np.inf),
         angle=Range(*np.radians(_checked("branch", rows, ("ANGMIN", "ANGMAX"), low, high))),
     )

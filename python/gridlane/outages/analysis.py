@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from gridlane import _core
-from gridlane._arguments import choice, count, reporter, thread_count
+from gridlane._arguments import choice, count, reporter, task_threads, thread_count
 from gridlane._types import Progress
 from gridlane.errors import InputError
-from gridlane.flow._options import MAX_ITERATIONS, TOLERANCE, QLimits, SolveOptions, solve_options
-from gridlane.flow._quantities import Summaries
 from gridlane.network.model import Network, require_network
+from gridlane.options import MAX_ITERATIONS, TOLERANCE, QLimits, SolveOptions, solve_options
 from gridlane.outages.lists import Elements, Outage, OutageList, outage_list
 from gridlane.outages.result import Contingencies
+from gridlane.quantities import Summaries
 from gridlane.status import Status
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def contingency_analysis(
     if client is None:
         found = _solve(net, settings, thread_count(threads), listed, progress)
     else:
-        from gridlane.cluster.tasks import part_size, spread, task_threads
+        from gridlane.cluster.tasks import part_size, spread
 
         size = part_size(client, len(listed), least=_LEAST_TASK_OUTAGES, most=_TASK_VALUES // len(net.bus))
         job = partial(_solve, net, settings, task_threads(threads))

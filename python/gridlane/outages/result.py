@@ -10,9 +10,9 @@ import numpy as np
 
 from gridlane._plotting import BLUE, GREY, ORANGE, RED, canvas, count_along_x, leave_empty, legend
 from gridlane._types import Bools, Complexes, Floats, Ints
-from gridlane.flow._quantities import RowSummaries, Summaries, branch_name, ratings_mva
 from gridlane.network import Network
 from gridlane.outages.lists import OutageList
+from gridlane.quantities import RowSummaries, Summaries, branch_name, ratings_mva
 from gridlane.result import Result
 from gridlane.status import Status, failure_counts, status_names
 

@@ -12,10 +12,10 @@ from gridlane._arguments import choice, finite, listed, positive
 from gridlane._types import Bools, Floats, Ints, Progress
 from gridlane.errors import InputError
 from gridlane.flow import power_flow, power_flow_batch
-from gridlane.flow._options import QLimits
 from gridlane.margin import continuation
 from gridlane.network import columns as col
 from gridlane.network.model import Network, require_network
+from gridlane.options import QLimits
 from gridlane.placement.result import ROUNDING_PU, Placement, PlacementEnd, Stage
 
 if TYPE_CHECKING:

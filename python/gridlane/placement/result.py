@@ -11,11 +11,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridlane._arguments import listed
-from gridlane._plotting import BLUE, GREEN, GREY, ORANGE, RED, canvas, label_buses, leave_empty, legend
+from gridlane._plotting import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    canvas,
+    dot_size,
+    label_buses,
+    leave_empty,
+    legend,
+)
 from gridlane._types import Floats, Ints
-from gridlane.flow._plots import dot_size
-from gridlane.flow._quantities import bus_table, optional_integers
 from gridlane.network import Network
+from gridlane.quantities import bus_table, optional_integers
 from gridlane.result import Result
 
 if TYPE_CHECKING:

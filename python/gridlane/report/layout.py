@@ -10,8 +10,8 @@ from scipy.sparse import csgraph
 
 from gridlane._types import Floats, Ints
 from gridlane.flow import PowerFlow
-from gridlane.flow._quantities import branch_name
 from gridlane.network import Network
+from gridlane.quantities import branch_name
 from gridlane.report.limits import outside_limits, overloaded, voltage_room
 from gridlane.report.section import bus_label
 

@@ -10,11 +10,11 @@ import numpy as np
 from gridlane._plotting import ORANGE, canvas
 from gridlane._types import Ints
 from gridlane.flow import PowerFlow
-from gridlane.flow._quantities import branch_name, ratings_mva
 from gridlane.margin import continuation
 from gridlane.network import columns as col
 from gridlane.outages import contingency_analysis
 from gridlane.outages.result import Contingencies
+from gridlane.quantities import branch_name, ratings_mva
 from gridlane.report.limits import loop_count, outside_limits, overloaded, voltage_room
 from gridlane.report.section import (
     Q_LIMITS_COST,

@@ -10,10 +10,11 @@ from gridlane._types import Progress
 from gridlane.errors import InputError
 from gridlane.flow import power_flow
 from gridlane.network import Network
+from gridlane.report.dispatch import dispatch_section
 from gridlane.report.result import Report
 from gridlane.report.section import Section
 from gridlane.report.security import flow_section, margin_section, outage_section
-from gridlane.report.voltages import bounds_section, dispatch_section, placement_section
+from gridlane.report.voltages import bounds_section, placement_section
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -16,13 +16,15 @@ import numpy as np
 from dask.base import compute
 from dask.delayed import Delayed, delayed
 
-from gridlane._arguments import choice
+from gridlane._arguments import choice, task_threads
 from gridlane._types import FilePath
-from gridlane.cluster import store
-from gridlane.cluster.tasks import task_threads
 from gridlane.errors import InputError
-from gridlane.flow.batch import Batch, Block, join_batches, scenario_arrays, solve_block
+from gridlane.flow import store
+from gridlane.flow.batch import Batch, Block, join_batches
+from gridlane.flow.rows import solve_block
 from gridlane.network import Network
+from gridlane.options import SolveOptions
+from gridlane.scenarios import scenario_arrays
 
 _BLOCK_VALUES = 1 << 21  # 32 MB of voltages per task
 _LEAST_BLOCK_ROWS = 64
@@ -42,7 +44,9 @@ _STORED = {
 }
 
 
-def lazy_batch(net: Network, given: dict[str, Any], *, keep: str, threads: int | None, **options: Any) -> Any:
+def lazy_batch(
+    net: Network, given: dict[str, Any], *, keep: str, threads: int | None, options: SolveOptions
+) -> Any:
     """`power_flow_batch` where some of the `given` inputs are Dask arrays."""
     given = {name: value for name, value in given.items() if value is not None}
     checked, rows = scenario_arrays(net, **{name: _stand_in(name, value) for name, value in given.items()})
@@ -62,8 +66,11 @@ def lazy_batch(net: Network, given: dict[str, Any], *, keep: str, threads: int |
     blocks = da.blockwise(
         *(_solve, ("row",), shared, None, numbers, ("row",), *inputs),
         names=tuple(given),
-        options=options
-        | {"keep": "summary" if keep == "summary" else "voltages", "threads": task_threads(threads)},
+        settings={
+            "options": options,
+            "keep": "summary" if keep == "summary" else "voltages",
+            "threads": task_threads(threads),
+        },
         concatenate=True,
         align_arrays=False,
         meta=np.empty(0, object),
@@ -90,12 +97,12 @@ def _block_rows(net: Network, rows: int, arrays: list[Any]) -> int:
     return math.ceil(given / math.ceil(given / most))
 
 
-def _solve(net: Network, numbers: Any, *arrays: Any, names: tuple[str, ...], options: Any) -> Block:
+def _solve(net: Network, numbers: Any, *arrays: Any, names: tuple[str, ...], settings: Any) -> Block:
     inputs = {
         name: array if len(array) == len(numbers) else np.broadcast_to(array, (len(numbers), array.shape[1]))
         for name, array in zip(names, arrays, strict=True)
     }
-    return solve_block(net, inputs, **options)
+    return solve_block(net, inputs, **settings)
 
 
 def _field(net: Network, block: Block, field: str) -> Any:
