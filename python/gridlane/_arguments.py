@@ -3,24 +3,17 @@
 import math
 import operator
 import os
-from collections.abc import Callable, Collection, Iterable
-from itertools import islice
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from gridlane._labels import Labels, is_pandas, mask_rows, plain_array
 from gridlane._types import Floats, Ints, Progress
-from gridlane.errors import InputError
+from gridlane.errors import InputError, warn
+from gridlane.errors import listed as listed
 
 _MOST_THREADS = 1024
-
-
-def listed(items: Iterable[object], most: int = 5) -> str:
-    """'3, 8, 9 and 12 more', for messages."""
-    remaining = iter(items)
-    text = ", ".join(str(item) for item in islice(remaining, most))
-    more = sum(1 for _ in remaining)
-    return f"{text} and {more} more" if more else text
 
 
 def finite(name: str, value: Any) -> float:
@@ -61,7 +54,7 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
 def floats(name: str, value: Any) -> Floats:
     """Real numbers of any shape. The array is shared with the caller's where its type allows."""
     try:
-        array = np.asarray(value)
+        array = plain_array(value)
         if array.dtype.kind in "cmM":
             raise TypeError(f"its type is {array.dtype}")
         if isinstance(value, np.ma.MaskedArray):
@@ -73,19 +66,29 @@ def floats(name: str, value: Any) -> Floats:
 
 def unrolled(value: Any) -> Any:
     """Sets, views and generators as lists, which NumPy can read."""
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, np.ndarray | str) else value
+    kept = isinstance(value, np.ndarray | str) or is_pandas(value, "Series", "DataFrame")
+    return list(value) if isinstance(value, Iterable) and not kept else value
+
+
+def selection(value: Any, labels: Labels) -> tuple[Ints | None, Any]:
+    """The rows that `value` selects if it is a mask; and `value` in a form that can be read again."""
+    if not isinstance(value, Mapping) and not hasattr(value, "dtype"):
+        value = unrolled(value)
+    return mask_rows(value, labels), unrolled(value)
 
 
 def rows(element: str, value: Any, total: int) -> Ints:
-    """0-based rows of the branch or generator table, as a flat array."""
+    """0-based rows of the branch or generator table as a flat array, from rows or from a mask."""
     # The general checks would be a twentieth of a small N-1. Unsigned, a negative row is too large.
     plain = type(value) is np.ndarray and value.dtype == np.int64 and value.ndim == 1
-    if plain and value.view(np.uint64).max(initial=0) < total:
+    if plain and 1 < value.view(np.uint64).max(initial=0) < total:
         return np.array(value)
-    value = unrolled(value)
-    if isinstance(value, np.ndarray) and value.dtype == np.bool_:
-        raise InputError(f"give {element} rows, not a mask: np.flatnonzero(mask) converts it")
+    masked, value = selection(value, Labels(element, range(total)))
+    if masked is not None:
+        return masked
     numbers = np.atleast_1d(floats(f"the list of {element} rows", value))
+    if len(numbers) == total > 2 and ((numbers == 0) | (numbers == 1)).all():
+        warn(f"the {total} zeros and ones are read as {element} rows 0 and 1; a mask needs .astype(bool)")
     if numbers.ndim != 1:
         raise InputError(f"the list of {element} rows must be flat, not of shape {numbers.shape}")
     unknown = numbers[~((numbers >= 0) & (numbers < total) & (numbers == np.floor(numbers)))]

@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from collections.abc import Iterable
+from itertools import islice
 from types import FrameType
 
 
@@ -20,3 +22,11 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("gridlane."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, InputWarning, stacklevel=level)
+
+
+def listed(items: Iterable[object], most: int = 5) -> str:
+    """'3, 8, 9 and 12 more', for messages."""
+    remaining = iter(items)
+    text = ", ".join(str(item) for item in islice(remaining, most))
+    more = sum(1 for _ in remaining)
+    return f"{text} and {more} more" if more else text

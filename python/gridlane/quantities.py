@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -39,6 +40,14 @@ class Summaries(NamedTuple):
             "loss_mw": self.loss_mw,
         }
 
+    def names(self, net: Network) -> dict[str, object]:
+        """The names that go with `columns`, where the network has them."""
+        names = name_column(net, "min_vm_bus_name", self.min_vm_row)
+        names |= name_column(net, "max_vm_bus_name", self.max_vm_row)
+        if any(net.branch_names):
+            names["worst_branch_name"] = np.array([*net.branch_names, ""], object)[self.worst_branch]
+        return names
+
 
 def bus_numbers(net: Network, rows: Ints) -> Ints:
     """The user's numbers for these rows; -1 stays -1."""
@@ -58,11 +67,31 @@ def ratings_mva(net: Network) -> Floats:
     return np.where((rating > 0) & (rating < np.inf), rating, np.nan)
 
 
+def _identity(names: Sequence[str], origins: Sequence[str]) -> dict[str, object]:
+    """The columns by which users know a branch or a generator, where the network has them."""
+    columns: dict[str, object] = {"name": names} if any(names) else {}
+    if any(origins):
+        tables, _, indices = zip(*(origin.partition(" ") for origin in origins), strict=True)
+        numbers = np.array([int(index) if index.isdecimal() else -1 for index in indices])
+        columns |= {"element": tables, "element_index": optional_integers(numbers)}
+    return columns
+
+
 def branch_table(net: Network, **columns: object) -> pd.DataFrame:
     import pandas as pd
 
     ends = {"from_bus": net.bus_ids[net.from_bus_rows], "to_bus": net.bus_ids[net.to_bus_rows]}
-    return pd.DataFrame(ends | {"in_service": net.branch_in_service} | columns).rename_axis("branch")
+    names = _identity(net.branch_names, net.branch_origins)
+    if net.bus_names is not None and any(net.bus_names):
+        names |= {"from_name": bus_names(net, net.from_bus_rows), "to_name": bus_names(net, net.to_bus_rows)}
+    return pd.DataFrame(ends | {"in_service": net.branch_in_service} | columns | names).rename_axis("branch")
+
+
+def gen_table(net: Network, **columns: object) -> pd.DataFrame:
+    import pandas as pd
+
+    names = _identity(net.gen_names, net.gen_origins) | name_column(net, "bus_name", net.gen_bus_rows)
+    return pd.DataFrame({"bus": net.bus_ids[net.gen_bus_rows]} | columns | names).rename_axis("generator")
 
 
 def bus_table(net: Network, **columns: object) -> pd.DataFrame:
@@ -72,8 +101,38 @@ def bus_table(net: Network, **columns: object) -> pd.DataFrame:
     return pd.DataFrame(names | columns, index=pd.Index(net.bus_ids, name="bus"))
 
 
+def bus_names(net: Network, rows: Ints) -> NDArray[np.object_]:
+    """The names of the buses in these rows; "" for -1, and where there is none."""
+    return np.array([*(net.bus_names or [""] * len(net.bus)), ""], object)[rows]
+
+
+def name_column(net: Network, heading: str, bus_rows: Ints) -> dict[str, object]:
+    """A table's column of these buses' names, or no column if the network has none."""
+    return {heading: bus_names(net, bus_rows)} if any(net.bus_names or ()) else {}
+
+
+def kilovolts(net: Network, vm_pu: Floats) -> Floats:
+    """Line to line; NaN at a bus without a base voltage."""
+    base = net.bus[:, col.BASE_KV]
+    return vm_pu * np.where(base > 0, base, np.nan)
+
+
+def _named(text: str, name: str) -> str:
+    return f"{text} {' '.join(name.split())!r}" if name.strip() else text
+
+
+def bus_name(net: Network, row: int | np.intp) -> str:
+    """With the file's name for it, if it has one: bus 3 'Cedar'."""
+    return _named(f"bus {net.bus_ids[row]}", net.bus_names[row] if net.bus_names else "")
+
+
 def branch_name(net: Network, row: int | np.intp) -> str:
-    return f"branch {row} ({net.bus_ids[net.from_bus_rows[row]]}-{net.bus_ids[net.to_bus_rows[row]]})"
+    ends = net.bus_ids[net.from_bus_rows[row]], net.bus_ids[net.to_bus_rows[row]]
+    return _named(f"branch {row} ({ends[0]}-{ends[1]})", net.branch_names[row])
+
+
+def generator_name(net: Network, row: int | np.intp) -> str:
+    return _named(f"generator {row} (bus {net.bus_ids[net.gen_bus_rows[row]]})", net.gen_names[row])
 
 
 class VoltageQuantities:

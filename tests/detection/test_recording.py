@@ -49,8 +49,8 @@ def test_command_simulates_places_and_evaluates(cli, tmp_path):
 
 
 def test_headings_give_buses_and_units():
-    table = pd.DataFrame({"t": [0, 0.02, 0.06], "va_7 [rad]": np.pi, "12": [1, None, 3], "vm 7": 1.0})
-    with pytest.warns(gl.InputWarning, match="vm 7"):
+    table = pd.DataFrame({"t": [0, 0.02, 0.06], "va_7 [rad]": np.pi, "12": [1, None, 3], "f 7": 50.0})
+    with pytest.warns(gl.InputWarning, match="f 7"):
         recording = read_recording(table)
     assert (recording.pmu_buses.tolist(), recording.rate_hz) == ([7, 12], 50)
     np.testing.assert_allclose(recording.angles_deg, [[180, 1], [180, np.nan], [180, 3]])

@@ -180,7 +180,7 @@ def test_an_unsolvable_base_case_is_reported():
         ({"branches": [3, 77]}, "no branch 77"),
         ({"branches": [(1, -2)]}, "no branch -2"),
         ({"branches": [1.5]}, "no branch 1.5"),
-        ({"branches": np.ones(20, bool)}, "not a mask"),
+        ({"branches": np.ones(19, bool)}, "one entry for each of the 20"),
         ({"generators": [5]}, "no generator 5"),
         ({"outages": [3]}, "Outage"),
         ({"model": "dc", "q_limits": True}, "cannot honour"),

@@ -13,12 +13,12 @@ from gridlane.io.matlab.values import is_cell
 from gridlane.io.matpower import FOLDED_SHUNTS
 from gridlane.network import Network
 from gridlane.network import columns as col
+from gridlane.network.fields import FIELDS, Numbers
 
 _IGNORED_BY_MATPOWER = {
-    "load_shares": "voltage-dependent loads (it takes them at 1 p.u.)",
-    "regulation": "remote voltage regulation (each generator holds its own bus)",
-    "slack_weights": "distributed slack",
-    "branch_shunts": "line-end shunts (it finds them among the bus shunts, where an outage leaves them)",
+    item.key: item.unknown_to_matpower
+    for item in FIELDS
+    if isinstance(item, Numbers) and item.unknown_to_matpower
 }
 _HEADINGS = {
     "bus": "bus_i type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin",

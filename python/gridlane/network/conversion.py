@@ -4,21 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from copy import deepcopy
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from gridlane._arguments import choice, floats
+from gridlane._labels import is_pandas
 from gridlane.errors import InputError, warn
 from gridlane.network import columns as col
+from gridlane.network.data import NetworkData
+from gridlane.network.editing import AnyNetwork, add_generators
+from gridlane.network.fields import FIELDS, Texts, cell_texts
 from gridlane.network.validation import matrix
 
-if TYPE_CHECKING:
-    from gridlane.network.model import Network
-
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
-_OPTIONAL = ("gencost", "load_shares", "regulation", "branch_shunts", "slack_weights")
-_NOT_KEPT = ("version", "bus_name", "order", "internal", "et", "success", "iterations")
+_NOT_KEPT = ("version", "order", "internal", "et", "success", "iterations")
+# These may have further columns, which only the extra fields can keep.
+_ALSO_EXTRA = ("gen_name", "branch_name")
+_NOT_EXTRA = {*_REQUIRED, "gencost", *_NOT_KEPT, *(item.key for item in FIELDS)} - {*_ALSO_EXTRA}
 _GEN_COLUMNS = 21  # PYPOWER and MATPOWER take a narrower table for format version 1
 
 
@@ -32,17 +35,30 @@ def network_arguments(mpc: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError(f"baseMVA must be one number, not {base_mva.size}")
     return {
         "base_mva": base_mva.item(),
-        **{key: mpc.get(key) for key in _REQUIRED[1:] + _OPTIONAL},
-        "bus_names": mpc.get("bus_name"),
+        **{key: mpc.get(key) for key in (*_REQUIRED[1:], "gencost")},
+        **{item.name: _texts(mpc, item) if isinstance(item, Texts) else mpc.get(item.key) for item in FIELDS},
         "extra_fields": {
             key: value if isinstance(value, tuple) else deepcopy(value)
             for key, value in mpc.items()
-            if key not in _REQUIRED + _OPTIONAL + _NOT_KEPT
+            if key not in _NOT_EXTRA
         },
     }
 
 
-def matpower_case(net: Network) -> dict[str, Any]:
+def _texts(mpc: Mapping[str, Any], item: Texts) -> Any:
+    cells = mpc.get(item.key)
+    if cells is None or is_pandas(cells, "Series", "Index"):
+        return cells
+    count = len(np.atleast_2d(floats(f"the {item.element} table", mpc[item.element])))
+    texts = cell_texts((cells,) if isinstance(cells, str) else cells, count)
+    if texts is None and item.optional:
+        return cells
+    if texts is None:
+        warn(f"{item.key} does not hold one text for each of the {count} rows, and is not used")
+    return texts
+
+
+def matpower_case(net: NetworkData) -> dict[str, Any]:
     mpc = {
         "version": "2",
         "baseMVA": net.base_mva,
@@ -50,13 +66,21 @@ def matpower_case(net: Network) -> dict[str, Any]:
         "gen": np.pad(net.gen, ((0, 0), (0, max(0, _GEN_COLUMNS - net.gen.shape[1])))),
         "branch": net.branch.copy(),
     }
-    mpc |= {key: getattr(net, key).copy() for key in _OPTIONAL if getattr(net, key) is not None}
-    if net.bus_names is not None:
-        mpc["bus_name"] = net.bus_names
-    return mpc | deepcopy(dict(net.extra_fields))
+    if net.gencost is not None:
+        mpc["gencost"] = net.gencost.copy()
+    extras = deepcopy(dict(net.extra_fields))
+    for item in FIELDS:
+        value = getattr(net, item.name)
+        if item.key in _ALSO_EXTRA and cell_texts(extras.get(item.key), len(value)) not in (None, value):
+            del extras[item.key]
+        if (stored := item.stored(value)) is not None:
+            mpc[item.key] = stored
+            if item.key in extras and cell_texts(extras[item.key], len(value)) is None:
+                del extras[item.key]
+    return mpc | extras
 
 
-def apply_dclines(net: Network, mode: str) -> Network:
+def apply_dclines(net: AnyNetwork, mode: str) -> AnyNetwork:
     choice("dclines", mode, ("ignore", "inject"))
     if "dcline" not in net.extra_fields:
         return net
@@ -78,8 +102,10 @@ def apply_dclines(net: Network, mode: str) -> Network:
     if lines.shape[1] > col.DC_LOSS1:
         received = sent - lines[:, col.DC_LOSS0] - lines[:, col.DC_LOSS1] * sent
     others = {key: value for key, value in net.extra_fields.items() if key not in ("dcline", "dclinecost")}
-    return net.replace(extra_fields=others).with_generators(
+    return add_generators(
+        net.replace(extra_fields=others),
         np.r_[lines[:, col.DC_F_BUS], lines[:, col.DC_T_BUS]],
-        p_mw=np.r_[-sent, received],
-        q_mvar=np.r_[lines[:, col.DC_QF], lines[:, col.DC_QT]],
+        (np.r_[-sent, received], None, None),
+        (np.r_[lines[:, col.DC_QF], lines[:, col.DC_QT]], None, None),
+        0.0,
     )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gridlane._arguments import floats, listed
+from gridlane._labels import Labels, aligned_rows, is_pandas
 from gridlane._types import Bools, Floats, Ints
 from gridlane.errors import InputError, warn
 from gridlane.network import columns as col
@@ -26,6 +27,19 @@ _LAYOUT: dict[str, dict[str, float | None]] = {
         **{"ANGMIN": -360, "ANGMAX": 360},
     },
 }
+# The headings that case files have in their comments, where they differ from those names.
+_FILE_HEADINGS = {
+    "bus": {"BUS": "BUS_I", "TYPE": "BUS_TYPE", "AREA": "BUS_AREA"},
+    "gen": {"BUS": "GEN_BUS", "STATUS": "GEN_STATUS"},
+    "branch": {
+        "R": "BR_R",
+        "X": "BR_X",
+        "B": "BR_B",
+        "RATIO": "TAP",
+        "ANGLE": "SHIFT",
+        "STATUS": "BR_STATUS",
+    },
+}
 _LARGEST_BUS_NUMBER = 2**53
 
 
@@ -42,8 +56,52 @@ def matrix(name: str, value: Any) -> Floats:
     return frozen(table)
 
 
+def _by_headings(name: str, frame: Any) -> Any:
+    """A DataFrame's columns in MATPOWER's order, if they have MATPOWER's names."""
+    layout = _LAYOUT[name]
+    known = {column.replace("_", ""): column for column in layout} | _FILE_HEADINGS[name]
+    if known.get(_heading_key(frame.index.name)) and frame.index.name not in frame.columns:
+        frame = frame.reset_index()
+    headings = [known.get(_heading_key(heading)) for heading in frame.columns]
+    columns = list(frame.columns)
+    if set(columns) == set(range(len(columns))):
+        return frame[sorted(columns)]
+    if all(found in (None, column) for found, column in zip(headings, [*layout, *headings], strict=False)):
+        return frame
+    needed = [column for column, default in layout.items() if default is None and column not in headings]
+    if needed or any(headings.count(column) > 1 for column in layout):
+        raise InputError(
+            f"the {name} table's columns are not in MATPOWER's order, so their labels must name each of "
+            f"{', '.join(needed or layout)} once"
+        )
+    others = [place for place, found in enumerate(headings) if found is None]
+    if others and not set(layout) <= set(headings):
+        warn(f"the {name} table's column {listed(repr(columns[place]) for place in others)} is ignored")
+        others = []
+    ordered = [
+        frame.iloc[:, headings.index(column)] if column in headings else np.full(len(frame), default)
+        for column, default in layout.items()
+    ]
+    return np.column_stack([*ordered, *(frame.iloc[:, place] for place in others)])
+
+
+def _heading_key(heading: Any) -> str:
+    return str(heading).upper().replace("_", "").replace(" ", "")
+
+
+def cost_table(value: Any) -> Floats | None:
+    """`gencost`, which has a row per generator, or two."""
+    if value is None or len(value) == 0:
+        return None
+    if is_pandas(value, "DataFrame") and set(value.index) == set(range(len(value))):
+        value = aligned_rows("gencost", value, Labels("cost", range(len(value))))
+    return matrix("gencost", value)
+
+
 def standard_table(name: str, value: Any) -> Floats:
     """`bus`, `gen` or `branch`, with the columns that were left out filled in."""
+    if is_pandas(value, "DataFrame"):
+        value = _by_headings(name, value)
     table, defaults = matrix(name, value), list(_LAYOUT[name].values())
     if table.size == 0:
         return frozen(np.empty((0, len(defaults))))

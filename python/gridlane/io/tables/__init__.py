@@ -3,12 +3,14 @@
 table = read_table("nodes.csv")
 table.integers("node", "bus")          # the first of these names that a column has
 table.numbers("peak_kva", default=0)   # matches "Peak (kVA)"; 0 if there is no such column
+table.quantity("p_max_mw")             # also from "P max (kW)" or "200 kW", converted
 table.matrix(table.columns[1:])        # (rows, columns)
 raise table.error(row, "peak_kva", "must be positive")
 """
 
+from gridlane.io.tables.headings import Heading, parse_heading
 from gridlane.io.tables.reading import TableSource, read_table
 from gridlane.io.tables.table import Table
 from gridlane.io.tables.writing import write_tables
 
-__all__ = ["Table", "TableSource", "read_table", "write_tables"]
+__all__ = ["Heading", "Table", "TableSource", "parse_heading", "read_table", "write_tables"]

@@ -1,14 +1,11 @@
-"""A grid of cells, from CSV text, a worksheet or a DataFrame."""
+"""A grid of cells, from CSV text or a DataFrame."""
 
 from __future__ import annotations
 
-import io
 import re
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any
 
@@ -42,6 +39,8 @@ class Cells:
     """How many fields each row was written with."""
     lines: Ints
     separator: str = ""
+    uncalculated: Mapping[tuple[int, int], str] = field(default_factory=dict)
+    """A worksheet's formulas that have no stored value: the cell's name by its row and column."""
 
 
 def _separator(text: bytes) -> str | None:
@@ -82,7 +81,7 @@ def from_csv(text: bytes) -> Cells:
         values, kinds = padded
     first_fields = widths.cumsum() - widths
 
-    def field(row: int, column: int) -> str:
+    def field_text(row: int, column: int) -> str:
         if column >= widths[row]:
             return ""
         index = first_fields[row] + column
@@ -93,7 +92,7 @@ def from_csv(text: bytes) -> Cells:
             else found
         )
 
-    return Cells(values.reshape(shape), kinds.reshape(shape), field, widths, lines, separator)
+    return Cells(values.reshape(shape), kinds.reshape(shape), field_text, widths, lines, separator)
 
 
 def _as_text(value: Any) -> str:
@@ -102,7 +101,7 @@ def _as_text(value: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
-def _from_columns(columns: list[NDArray[Any]], count: int, first_line: int) -> Cells:
+def from_columns(columns: list[NDArray[Any]], count: int, first_line: int) -> Cells:
     values, kinds = np.empty((count, len(columns))), np.empty((count, len(columns)), np.uint8)
     for index, column in enumerate(columns):
         if column.dtype.kind in "fiu":
@@ -131,43 +130,4 @@ def from_frame(frame: pd.DataFrame) -> tuple[Cells, list[str]]:
         else np.where(item.isna(), np.array(None), item.astype(object).to_numpy())
         for item in series
     ]
-    return _from_columns(columns, len(frame), 0), headings
-
-
-def _worksheet_rows(data: bytes, sheet: str | None) -> list[tuple[Any, ...]]:
-    import openpyxl
-
-    if sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist()) > limits.FILE_BYTES:
-        raise InputError(f"it unpacks to more than the limit of {limits.FILE_BYTES:,} bytes")
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    named = [item for item in book.worksheets if item.title.strip().casefold() == (sheet or "").casefold()]
-    if sheet is not None and not named and len(book.worksheets) > 1:
-        raise InputError(f"it has no sheet {sheet!r}, only {', '.join(book.sheetnames)}")
-    first_filled: list[tuple[Any, ...]] = []
-    for worksheet in named or [item for item in book.worksheets if item.sheet_state == "visible"]:
-        worksheet.reset_dimensions()  # some programs write a wrong size
-        rows, width = [], 20
-        for row in worksheet.iter_rows(values_only=True):
-            rows.append(tuple(row))
-            width = max(width, len(row))
-            if len(rows) * width > limits.MATRIX_ELEMENTS:
-                raise InputError(f"its sheet has more than the limit of {limits.MATRIX_ELEMENTS:,} cells")
-        filled = [sum(item is not None for item in row) for row in rows]
-        if sum(count > 1 for count in filled) > 1:
-            return rows
-        first_filled = first_filled or (rows if any(filled) else [])  # perhaps only a cover sheet
-    return first_filled
-
-
-def from_workbook(data: bytes, sheet: str | None) -> Cells:
-    try:
-        with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which do not matter
-            rows = _worksheet_rows(data, sheet)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
-        raise InputError(f"it is not a readable .xlsx workbook ({error})") from None
-    grid = np.empty((len(rows), max(map(len, rows), default=0)), object)
-    for index, row in enumerate(rows):
-        grid[index, : len(row)] = row
-    return _from_columns(list(grid.T), len(rows), 1)
+    return from_columns(columns, len(frame), 0), headings

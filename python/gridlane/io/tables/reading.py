@@ -8,12 +8,16 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
-from gridlane._arguments import choice
+from gridlane._arguments import choice, listed
 from gridlane._types import FilePath, Ints
 from gridlane.errors import InputError, warn
-from gridlane.io.tables.cells import Cells, Kind, from_csv, from_frame, from_workbook
-from gridlane.io.tables.spelling import UNIT
-from gridlane.io.tables.table import Table, name_key
+from gridlane.io.tables.cells import Cells, Kind, from_csv, from_frame
+from gridlane.io.tables.headings import name_key, parse_heading
+from gridlane.io.tables.spelling import meant_as_number
+from gridlane.io.tables.summaries import summary_rows
+from gridlane.io.tables.table import UNCALCULATED, Table
+from gridlane.io.tables.units import unit_of
+from gridlane.io.tables.workbooks import from_workbook
 from gridlane.io.text import as_utf8, read_bytes
 
 if TYPE_CHECKING:
@@ -22,7 +26,6 @@ if TYPE_CHECKING:
 TableSource: TypeAlias = "FilePath | pd.DataFrame"
 
 _ROWS_SEARCHED = 60
-_TOTALS = ("total", "totals", "sum", "grandtotal")
 
 
 def read_table(
@@ -34,6 +37,8 @@ def read_table(
     decimal: Literal[".", ","] | None = None,
 ) -> Table:
     """Read a CSV file, an .xlsx workbook or a DataFrame. Empty rows and a title above the header are skipped.
+
+    Totals, averages and remarks are left out with a warning.
 
     `expect` lists column names that may occur, which makes sure of the header row. `sheet` names the
     worksheet of a workbook that has several (default: the first that holds a table). `encoding` and
@@ -47,7 +52,8 @@ def read_table(
         if not isinstance(source, pd.DataFrame):
             raise InputError(f"a table must be a path or a DataFrame, not a {type(source).__name__}")
         cells, headings = from_frame(source)
-        return Table("the table", cells, headings, np.arange(len(source)), decimal, "row")
+        rows = _data_rows("the table", "row", cells, headings, np.arange(len(source)))
+        return Table("the table", cells, headings, rows, decimal, "row")
     data = read_bytes(source)
 
     def guessed(name: str) -> None:
@@ -61,13 +67,45 @@ def read_table(
             if data.startswith(b"PK\3\4")
             else from_csv(as_utf8(data, encoding, guessed))
         )
-        headings, rows = _layout(cells, {name_key(name) for name in expect})
+        headings, rows = _layout(cells, {_stem(name) for name in expect})
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-    if len(rows) > 1 and name_key(next(filter(None, _texts(cells, rows[-1])), "")) in _TOTALS:
-        warn(f"{source}: line {cells.lines[rows[-1]]} is a row of totals, and is left out")
-        rows = rows[:-1]
-    return Table(str(source), cells, headings, rows, decimal, "line" if cells.separator else "row")
+    row_word = "line" if cells.separator else "row"
+    rows = _data_rows(str(source), row_word, cells, headings, rows)
+    return Table(str(source), cells, headings, rows, decimal, row_word)
+
+
+def _stem(heading: str) -> str:
+    """The same for one quantity in any unit."""
+    parsed = parse_heading(heading[:200])
+    return parsed.name if parsed.element is None and parsed.name else name_key(heading)
+
+
+def _data_rows(source: str, row_word: str, cells: Cells, headings: list[str], rows: Ints) -> Ints:
+    if len(rows) < 2 or not cells.kinds.size:
+        return rows
+    filled = cells.kinds[rows] != Kind.EMPTY
+    first = filled.argmax(1)
+    label_column = int(np.bincount(first).argmax())
+    worded = np.flatnonzero(cells.kinds[rows, first] == Kind.TEXT).tolist()
+    labels = np.where(first > label_column, "", "0").tolist()
+    repeats = {}
+    for row in worded:
+        labels[row] = cells.text(rows[row], first[row])
+        if [labels[row]] == headings[first[row] : first[row] + 1] and _texts(cells, rows[row]) == headings:
+            repeats[row] = "the header again"
+    if not worded and all(labels):
+        return rows
+    left_out, doubted = summary_rows(labels, cells.values[rows, label_column + 1 :])
+    left_out |= repeats
+    if len(left_out) == len(rows):
+        return rows
+    for reason in dict.fromkeys(left_out.values()):
+        lines = listed(cells.lines[rows[row]] for row in sorted(left_out) if left_out[row] == reason)
+        warn(f"{source}: {row_word} {lines} is {reason}, and is left out")
+    for row, reason in doubted.items():
+        warn(f"{source}: {row_word} {cells.lines[rows[row]]} {reason}, so it is read as data")
+    return np.delete(rows, list(left_out))
 
 
 def _texts(cells: Cells, row: int) -> list[str]:
@@ -77,11 +115,11 @@ def _texts(cells: Cells, row: int) -> list[str]:
 def _header_place(cells: Cells, rows: Ints, expected: set[str]) -> int:
     """Which of `rows` is the header."""
     if expected:
-        matches = [len(expected & {name_key(text) for text in _texts(cells, row)}) for row in rows]
+        matches = [len(expected & {_stem(text) for text in _texts(cells, row)}) for row in rows]
         if max(matches) >= min(2, len(expected)):
             return int(np.argmax(matches))
     filled = (cells.kinds[rows] != Kind.EMPTY).sum(1)
-    has_numbers = cells.kinds[rows].max(1) >= Kind.NUMBER
+    has_numbers = np.array([_has_numbers(cells, row) for row in rows])
     width = np.sort(filled[len(rows) // 2 :])[(len(rows) - len(rows) // 2) // 2]
     # A header may leave the index column without a name.
     full = np.flatnonzero(filled >= (width - 1 if width > 3 else min(width, 2))).tolist()
@@ -101,11 +139,16 @@ def _header_place(cells: Cells, rows: Ints, expected: set[str]) -> int:
     return header
 
 
+def _has_numbers(cells: Cells, row: int) -> bool:
+    """Also with a unit, or as a formula."""
+    return bool(cells.kinds[row].max() >= Kind.NUMBER) or any(map(meant_as_number, _texts(cells, row)))
+
+
 def _holds_units(cells: Cells, row: int) -> bool:
     if (cells.kinds[row] >= Kind.NUMBER).any():
         return False
     texts = [text for text in _texts(cells, row) if text]
-    return all(map(UNIT.fullmatch, texts))
+    return all(text == "-" or text[0] + text[-1] in ("()", "[]") or unit_of(text) for text in texts)
 
 
 def _layout(cells: Cells, expected: set[str]) -> tuple[list[str], Ints]:
@@ -116,14 +159,16 @@ def _layout(cells: Cells, expected: set[str]) -> tuple[list[str], Ints]:
     place = _header_place(cells, rows[:_ROWS_SEARCHED], expected)
     header, above, rows = rows[place], rows[:place], rows[place + 1 :]
     headings = _texts(cells, header)
+    if formulas := [name for (row, _), name in cells.uncalculated.items() if row == header]:
+        raise InputError(f"the heading in cell {formulas[0]} {UNCALCULATED}")
     for row in [*above, header]:
         numbers = cells.values[row][cells.kinds[row] >= Kind.NUMBER]
         if (numbers % 1).any() if row == header else len(numbers) > 1:
             raise InputError(f"line {cells.lines[row]} holds data, but no row above it names all the columns")
-    if len(rows) > 1 and _holds_units(cells, rows[0]) and (cells.kinds[rows[1]] >= Kind.NUMBER).any():
+    if len(rows) > 1 and _holds_units(cells, rows[0]) and _has_numbers(cells, rows[1]):
         for column, heading in enumerate(headings):
             unit = cells.text(rows[0], column).strip("()[]")
-            if heading and not name_key(heading).endswith(name_key(unit)):
+            if heading and unit.strip("-") and (unit_of(unit) or unit) != parse_heading(heading).unit:
                 headings[column] = f"{heading} [{unit}]"
         rows = rows[1:]
     if len(rows) == 0:

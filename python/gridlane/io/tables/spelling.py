@@ -9,15 +9,13 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from gridlane.io.tables.units import split_cell
+
 Times: TypeAlias = NDArray[np.datetime64]
 
 MISSING = frozenset(["", "-", "nan", "na", "n/a", "#n/a", "null", "none"])
 
-UNIT = re.compile(r"(?i)[(\[].*[)\]]|[km]?(?:w|va|var|v|a|wh|m|s|hz)|p\.?u\.?|deg|rad|ohm(?:/km)?|[-%°$€£]")
-
-_WITH_UNIT = re.compile(
-    rf"(?i)[$€£]? ?([-+]?[\d.,]+)\s(?:{UNIT.pattern[4:]})|[$€£] ?[\d.,]+|[-+]?[\d.,]+[%°]"
-)
+_FORMULA = re.compile(r"=|#[A-Z/0]{3,}[!?]")  # or what a spreadsheet shows where one fails
 _SIGNED = re.compile(r"\((?P<bracketed>.*)\)|(?P<trailing>.*)-|-(?P<leading>.*)|\+?(?P<plain>.*)", re.DOTALL)
 _UNGROUPED = re.compile(r"(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"([1-9]\d{0,2}([ ',.])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d*))?", re.ASCII)
@@ -50,7 +48,7 @@ def spelled_number(text: str) -> tuple[float, str] | None:
 
 
 def meant_as_number(text: str) -> bool:
-    return spelled_number(text) is not None or _WITH_UNIT.fullmatch(text) is not None
+    return spelled_number(text) is not None or split_cell(text) is not None or bool(_FORMULA.match(text))
 
 
 class AmbiguousDates(Exception):

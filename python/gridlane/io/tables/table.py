@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
@@ -16,6 +15,7 @@ from gridlane._arguments import listed
 from gridlane._types import Floats, Ints
 from gridlane.errors import InputError
 from gridlane.io.tables.cells import Cells, Kind
+from gridlane.io.tables.headings import name_key, parse_heading
 from gridlane.io.tables.spelling import (
     MISSING,
     AmbiguousDates,
@@ -24,17 +24,16 @@ from gridlane.io.tables.spelling import (
     spelled_number,
     spelled_times,
 )
+from gridlane.io.tables.units import Unit, factor, split_cell, unit_named
 
+UNCALCULATED = "is a formula with no stored value; open the workbook in a spreadsheet and save it"
+_POWERS = {"active power", "reactive power"}
 _KIND_OF_MARK = {"": Kind.NUMBER, ".": Kind.POINT, ",": Kind.COMMA}
 _KIND_OF_MARK |= {".?": Kind.POINT_OR_GROUP, ",?": Kind.COMMA_OR_GROUP}
 _SERIAL_1970, _SERIAL_2100 = 25569, 73051  # a spreadsheet counts days from 1899-12-30
+_CLOCKS = re.compile("utc|gmt|gps|local|unix|epoch")
+_LEAST_PERCENTAGE = 3
 _LEAST_UNIX_SECONDS = 6e8  # 1989, so that 202403011015 is not taken for milliseconds
-
-
-def name_key(name: str) -> str:
-    """'Peak (kVA)' and 'peak_kva' have one key, but '1-2' and '12' do not."""
-    words = re.sub(r"[\W_]+", " ", unicodedata.normalize("NFKC", str(name)).casefold())
-    return re.sub(r"(?<!\d) | (?!\d)", "", words)
 
 
 class Table:
@@ -75,6 +74,46 @@ class Table:
                 return found[0]
         return None
 
+    def find_quantity(self, *names: str) -> str | None:
+        """As `find`, in any unit that can be converted: "p_max_mw" also finds "P max (kW)".
+
+        The first name ends in the unit that is wanted; without one, the quantity is a pure number. A heading
+        must state a unit unless one of the names has none. A unit that does not fit is refused.
+        """
+        wanted = _unit_in(names[0])
+        for name in names:
+            asked, found, misfits = parse_heading(name), [], []
+            for text in self.columns:
+                heading = parse_heading(text)
+                if (heading.name, heading.element, heading.device) != (
+                    asked.name,
+                    asked.element,
+                    asked.device,
+                ):
+                    continue
+                if heading.aside or (heading.unit and factor(heading.unit, wanted) is None):
+                    # One name may serve both powers, as in error_mw and error_mvar.
+                    twin = heading.unit and {heading.unit.dimension, wanted.dimension} == _POWERS
+                    misfits += [] if twin and asked.words[0] not in ("p", "q") else [text]
+                elif heading.unit or not asked.unit or self._first_cell_unit(text):
+                    found.append(text)
+            if len(found) > 1:
+                raise InputError(f"{self.source} has both {' and '.join(map(repr, found))}; keep one")
+            if found:
+                return found[0]
+            if misfits:
+                raise self._misfit(misfits[0], wanted)
+        return None
+
+    def quantity(self, *names: str, missing: bool = False, default: float | None = None) -> Floats:
+        """As `numbers`, from the column that `find_quantity` finds and in the unit of the first name."""
+        heading = self.find_quantity(*names)
+        if default is not None and heading is None:
+            return np.full(len(self), float(default))
+        headings = [heading or self.column(*names)]
+        values = self.matrix(headings, missing=missing or default is not None, unit=_unit_in(names[0]))[:, 0]
+        return values if default is None else np.where(np.isnan(values), default, values)
+
     def column(self, *names: str) -> str:
         """As `find`, for a column that must be there."""
         if (heading := self.find(*names)) is None:
@@ -84,14 +123,23 @@ class Table:
             )
         return heading
 
+    def unit(self, *names: str) -> Unit | None:
+        """The unit that the column's heading states, or else its cells."""
+        heading = self.column(*names)
+        return parse_heading(heading).unit or self._first_cell_unit(heading)
+
     def place(self, row: int) -> str:
         """'nodes.csv: line 7', for messages."""
         return f"{self.source}: {self._row_word} {self._cells.lines[self._rows[row]]}"
 
     def error(self, row: int, name: str, cause: str) -> InputError:
         """To be raised: "nodes.csv: line 7, column 'peak_kva': '-3' must be positive"."""
-        text = self._cells.text(self._rows[row], self._index(name))
+        name = self.find(name) or self.find_quantity(name) or name
+        cell = int(self._rows[row]), self._index(name)
+        text = self._cells.text(*cell)
         shown = repr(text[:60]) if text else "an empty cell"
+        if cell in self._cells.uncalculated:
+            shown, cause = f"{shown} in cell {self._cells.uncalculated[cell]}", UNCALCULATED
         return InputError(f"{self.place(row)}, column {self.column(name)!r}: {shown} {cause}")
 
     def is_numeric(self, *names: str) -> bool:
@@ -107,6 +155,10 @@ class Table:
         """Trimmed text, with 12.0 as '12'. An empty cell is refused, or '' with `missing`."""
         index = self._index(*names)
         texts = [self._cells.text(row, index) for row in self._rows]
+        for row in np.flatnonzero(
+            np.isin(self._rows, [r for r, c in self._cells.uncalculated if c == index])
+        ):
+            raise self.error(int(row), self.column(*names), UNCALCULATED)
         if not missing and "" in texts:
             raise self.error(texts.index(""), self.column(*names), "needs a value")
         # The apostrophe is the one that write_tables puts before what looks like a formula.
@@ -129,24 +181,34 @@ class Table:
             raise self.error(int(bad.argmax()), self.column(*names), "is not a whole number below 2^53")
         return values.astype(np.int64)
 
-    def matrix(self, names: Sequence[str], *, missing: bool = False) -> Floats:
-        """These columns as `numbers` reads them, with shape (rows, columns)."""
+    def matrix(self, names: Sequence[str], *, missing: bool = False, unit: Unit | None = None) -> Floats:
+        """These columns as `numbers` reads them, with shape (rows, columns).
+
+        With `unit`, they are converted from the unit that a cell or else its heading states. Without it,
+        each column is in its heading's unit.
+        """
         indices = np.array([self._index(name) for name in names], np.int64)
         block = np.ix_(self._rows, indices)
         values, kinds = self._cells.values[block], self._cells.kinds[block]
-        for row, column in np.argwhere(kinds == Kind.TEXT):
+        stated: dict[int, dict[int, Unit]] = {}
+        for row, column in np.argwhere(kinds == Kind.TEXT).tolist():
             text = self._cells.text(self._rows[row], indices[column])
             if text.casefold() in MISSING:
                 kinds[row, column] = Kind.EMPTY
-            elif (spelled := spelled_number(text)) and np.isfinite(spelled[0]):
-                values[row, column], kinds[row, column] = spelled[0], _KIND_OF_MARK[spelled[1]]
-            else:
-                raise self.error(row, names[column], "is not a finite number")
+                continue
+            if not (spelled := spelled_number(text)) and (parts := split_cell(text)):
+                spelled, stated.setdefault(column, {})[row] = spelled_number(parts[0]), parts[1]
+            if not spelled or not np.isfinite(spelled[0]):
+                cause = "is a formula, not its value" if text.startswith("=") else "is not a finite number"
+                raise self.error(row, names[column], cause)
+            values[row, column], kinds[row, column] = spelled[0], _KIND_OF_MARK[spelled[1]]
         if not missing and not kinds.all():
             row, column = np.argwhere(kinds == Kind.EMPTY)[0]
             raise self.error(row, names[column], "must hold a number")
         for column in np.flatnonzero((kinds >= Kind.POINT_OR_GROUP).any(0)).tolist():
             self._settle_groups(values[:, column], kinds[:, column], names[column])
+        for column in stated if unit is None else range(len(names)):
+            self._convert(values[:, column], self.column(names[column]), stated.get(column, {}), unit)
         return values
 
     def times(self, *names: str, day_first: bool | None = None) -> Times:
@@ -166,8 +228,18 @@ class Table:
         return times
 
     def seconds(self, *names: str, day_first: bool | None = None) -> Floats:
-        """Seconds since the first row of a recording: from what `times` reads, or from a count of seconds."""
+        """Seconds since the first row of a recording: from what `times` reads, or from a count.
+
+        A count is in the unit that is stated, or else in seconds.
+        """
         if self.is_numeric(*names):
+            heading = self.column(*names)
+            stated = parse_heading(heading)
+            if stated.aside and not _CLOCKS.search(stated.aside):
+                raise self._misfit(heading, unit_named("s"))
+            if self.unit(heading):
+                values = self.matrix([heading], unit=unit_named("s"))[:, 0]
+                return values - values[:1]
             values = self.numbers(*names)
             in_days = len(values) > 1 and values.min() >= _SERIAL_1970 and np.ptp(values) < 1e-4 * len(values)
             if values.max() < _LEAST_UNIX_SECONDS and not in_days:
@@ -177,6 +249,60 @@ class Table:
                 day_first = True
         times = self.times(*names, day_first=day_first)
         return (times - times[:1]) / np.timedelta64(1, "s")
+
+    def _misfit(self, heading: str, wanted: Unit) -> InputError:
+        parsed = parse_heading(heading)
+        given = (
+            f"says {parsed.aside!r}, which is no unit"
+            if parsed.aside
+            else f"is in {parsed.unit}, which is none"
+        )
+        return InputError(
+            f"{self.source}: column {heading!r} {given} that can be converted to {_said(wanted)}"
+        )
+
+    def _first_cell_unit(self, heading: str) -> Unit | None:
+        index = self._exact[heading][0]
+        worded = self._rows[self._cells.kinds[self._rows, index] == Kind.TEXT][:100]
+        return next((parts[1] for row in worded if (parts := split_cell(self._cells.text(row, index)))), None)
+
+    def _convert(self, values: Floats, heading: str, cells: dict[int, Unit], wanted: Unit | None) -> None:
+        """In place. `cells` has the units that single cells state."""
+        headed = parse_heading(heading).unit
+        first = next(iter(cells.values()), None)
+        if wanted is None:  # per cent and money speak for themselves
+            plain = first and {"share": unit_named("pu"), "money": first}.get(first.dimension)
+            wanted = headed or plain or None
+        scale = factor(headed, wanted) if headed and wanted else 1.0
+        if scale is None:
+            assert wanted is not None
+            raise self._misfit(heading, wanted)
+        factors = np.full(len(values), scale)
+        for row, stated in cells.items():
+            if wanted is None:
+                raise self.error(row, heading, "is not a finite number")
+            if (
+                stated.dimension == "money"
+                and wanted.dimension.startswith("money per")
+                and stated.size == 100
+            ):
+                continue  # the heading says per what
+            if (converted := factor(stated, wanted)) is None:
+                raise self.error(
+                    row, heading, f"is in {stated}, which cannot be converted to {_said(wanted)}"
+                )
+            factors[row] = converted
+        bare = np.isfinite(values) & (values != 0)
+        bare[list(cells)] = False
+        if wanted == unit_named("pu"):
+            bare &= abs(values) > _LEAST_PERCENTAGE
+        if headed is None and bare.any() and (factors != 1).any():
+            raise self.error(int(bare.argmax()), heading, f"has no unit, though other rows are in {first}")
+        # Dividing by 100 is exact where multiplying by 0.01 is not.
+        inverse = (1 / factors).round()
+        values[:] = np.where(
+            np.isclose(inverse * factors, 1, 0, 1e-14), values / inverse.clip(1), values * factors
+        )
 
     def _index(self, *names: str) -> int:
         return self._exact[self.column(*names)][0]
@@ -221,6 +347,14 @@ class Table:
         if not usable.all():
             raise self.error(int(usable.argmin()), name, "is not a date, a Unix time or a spreadsheet date")
         return counts.astype("datetime64[ns]")
+
+
+def _unit_in(name: str) -> Unit:
+    return parse_heading(name).unit or unit_named("pu")
+
+
+def _said(wanted: Unit) -> str:
+    return "a plain number" if wanted.dimension == "share" else wanted.symbol
 
 
 def _exact(text: str, value: float) -> Decimal:
