@@ -10,7 +10,7 @@ from pathlib import Path
 
 from gridlane.errors import InputError
 
-_ALWAYS_FITS = 1 << 25  # asking the system would cost more than such work
+ALWAYS_FITS = 1 << 25  # asking the system would cost more than such work
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 # Per version of control groups: the files of the limit and the use, and the cache that can be given back.
 _GROUP_FILES = {
@@ -25,7 +25,7 @@ class TooLargeError(InputError, MemoryError):
 
 def require_memory(what: str, size_bytes: float, way_out: str) -> None:
     """Refuse with "`what` needs 39 GB of memory, but ...; `way_out`" unless so many more bytes can be had."""
-    if size_bytes <= _ALWAYS_FITS:
+    if size_bytes <= ALWAYS_FITS:
         return
     room, bound = min(_rooms())
     if size_bytes > room:

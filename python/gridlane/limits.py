@@ -70,15 +70,19 @@ class BrokenLimits:
 
     def _sentence(self, kind: str, breach: Breach) -> str:
         words, count = _WORDS[kind], len(breach.rows)
-        name = branch_name if kind == "overload" else bus_name if "voltage" in kind else generator_name
-        worst = f"{name(self.network, breach.rows[0])}, at {words.figure.format(breach.values[0])}"
-        if kind != "overload":
-            worst += f" against {breach.limits[0]:,.5g}"
+        worst = breach_words(self.network, kind, breach.rows[0], breach.values[0], breach.limits[0])
         return (
             f"{kind}: "
             + (f"1 {words.one}: " if count == 1 else f"{count:,} {words.many}; the worst is ")
             + worst
         )
+
+
+def breach_words(net: Network, kind: str, row: int, value: float, limit: float) -> str:
+    """'bus 8, at 1.0900 p.u. against 1.06'."""
+    name = branch_name if kind == "overload" else bus_name if "voltage" in kind else generator_name
+    words = f"{name(net, row)}, at {_WORDS[kind].figure.format(value)}"
+    return words if kind == "overload" else f"{words} against {limit:,.5g}"
 
 
 def broken_limits(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from gridlane._memory import require_memory
 from gridlane._types import Bools, Complexes, Floats, Ints
 from gridlane.network import Network
 from gridlane.network import columns as col
@@ -143,17 +144,41 @@ class VoltageQuantities:
     def _voltages(self) -> Complexes:
         raise NotImplementedError
 
+    def _require_memory(self, what: str, row_bytes: int) -> None:
+        if (voltage := self._voltages()).ndim == 2:
+            require_memory(
+                f"keeping {what} of {len(voltage):,} scenarios",
+                len(voltage) * row_bytes,
+                "solve fewer rows at a time, or give the inputs as Dask arrays",
+            )
+
     @cached_property
     def vm_pu(self) -> Floats:
+        self._require_memory("the magnitudes", 8 * len(self.network.bus))
         return np.abs(self._voltages())
 
     @cached_property
     def va_deg(self) -> Floats:
+        self._require_memory("the angles", 8 * len(self.network.bus))
         return np.angle(self._voltages(), deg=True)
+
+    @property
+    def vm_kv(self) -> Floats:
+        """Line to line. NaN at a bus without a base voltage, as are the currents there."""
+        return kilovolts(self.network, self.vm_pu)
+
+    @property
+    def i_from_ka(self) -> Floats:
+        return np.abs(self._flows[0]) / (np.sqrt(3) * self.vm_kv[..., self.network.from_bus_rows])
+
+    @property
+    def i_to_ka(self) -> Floats:
+        return np.abs(self._flows[1]) / (np.sqrt(3) * self.vm_kv[..., self.network.to_bus_rows])
 
     @cached_property
     def _flows(self) -> tuple[Complexes, Complexes]:
         voltage = self._voltages()
+        self._require_memory("the flows", 32 * len(self.network.branch))
         sent, received = self.network._engine.branch_flows(np.atleast_2d(voltage))
         return (sent, received) if voltage.ndim == 2 else (sent[0], received[0])
 

@@ -2,24 +2,82 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gridlane._arguments import floats
-from gridlane.errors import InputError
+from gridlane._labels import aligned, has_default_labels, is_pandas
+from gridlane._memory import ALWAYS_FITS, require_memory
+from gridlane._summaries import without_summary_rows
+from gridlane.errors import InputError, listed
+from gridlane.network import columns as col
 from gridlane.network.model import Network
 
 if TYPE_CHECKING:
+    import pandas as pd
     from numpy.typing import NDArray
 
 INPUTS = ("load_p_mw", "load_q_mvar", "gen_p_mw", "gen_q_mvar")
+SUMMARY_ROW_BYTES = 150  # a row's figures, twice over while the chunks are joined
+
+
+def labelled_scenarios(net: Network, given: Mapping[str, Any]) -> tuple[dict[str, Any], pd.Index | None]:
+    """The inputs in the network's order, and what the DataFrames among them call their rows.
+
+    A bus or a generator that a labelled input leaves out keeps the network's own value.
+    """
+    inputs = dict(given)
+    if all(value is None or type(value) is np.ndarray for value in inputs.values()):
+        return inputs, None
+    frames = {name: without_summary_rows(name, x) for name, x in inputs.items() if is_pandas(x, "DataFrame")}
+    index = _common_rows(frames)
+    own = net.load_p_mw, net.load_q_mvar, net.gen_p_mw, net.gen[:, col.QG]
+    for name, fill in zip(INPUTS, own, strict=True):
+        if name in inputs:
+            labels = net._bus_labels if name.startswith("load") else net._gen_labels
+            inputs[name] = aligned(name, frames.get(name, inputs[name]), labels, fill=fill)
+    return inputs, None if index is None or has_default_labels(index) else index
+
+
+def _common_rows(frames: dict[str, pd.DataFrame]) -> pd.Index | None:
+    """Puts the rows of the frames into the order of the first, and returns its labels."""
+    rows = max(map(len, frames.values()), default=0)
+    first, index = "", None
+    for name, frame in frames.items():
+        if len(frame) != rows or (index is not None and frame.index.equals(index)):
+            continue
+        if index is not None and index.is_unique and frame.index.is_unique and frame.index.isin(index).all():
+            frames[name] = frame.reindex(index)
+        elif index is None or has_default_labels(index):
+            first, index = name, frame.index
+        elif not has_default_labels(frame.index):
+            strange = frame.index[~frame.index.isin(index)]
+            cause = f"{first} lacks {listed(strange, 3)}" if len(strange) else "they repeat, in another order"
+            raise InputError(
+                f"the row labels of {name} do not match those of {first}: {cause}; "
+                "to go by position instead, pass .to_numpy()"
+            )
+    return index
+
+
+def label_columns(index: pd.Index | None, taken: Collection[str] = ()) -> dict[str, Any]:
+    """The labels of the scenarios as a table's columns, under headings that are not `taken`."""
+    columns: dict[str, Any] = {}
+    for level in range(0 if index is None else index.nlevels):
+        values = index.get_level_values(level)  # type: ignore[union-attr]
+        name = str(values.name or ("time" if values.dtype.kind in "mM" else "scenario"))
+        while name in ("row", *taken, *columns):
+            name += "_label"
+        columns[name] = values
+    return columns
 
 
 def scenario_arrays(net: Network, **given: Any) -> tuple[list[NDArray[Any] | None], int]:
     """Each input as (rows, columns) or (1, columns), not yet converted; and the number of rows."""
     arrays: dict[str, Any] = {}
-    for name, value in given.items():
+    for name, value in labelled_scenarios(net, given)[0].items():
         if value is None:
             continue
         numeric = isinstance(value, np.ndarray) and value.dtype.kind in "fiu" and not hasattr(value, "mask")
@@ -45,3 +103,20 @@ def scenario_arrays(net: Network, **given: Any) -> tuple[list[NDArray[Any] | Non
         name: array[:1] if array.strides[0] == 0 and len(array) else array for name, array in arrays.items()
     }
     return [arrays.get(name) for name in given], rows
+
+
+def require_batch_memory(net: Network, rows: int, keep: str, *, voltages_elsewhere: bool = False) -> None:
+    """For the result of so many scenarios."""
+    row_bytes = SUMMARY_ROW_BYTES + 32 * len(net.branch) * (keep == "flows")
+    row_bytes += 16 * len(net.bus) * (keep != "summary" and not voltages_elsewhere)
+    if rows * row_bytes > ALWAYS_FITS:  # writing the message would show in a small batch's time
+        smaller = (
+            "solve fewer rows at a time"
+            if keep == "summary"
+            else 'pass keep="summary" or a memory map as out'
+        )
+        require_memory(
+            f"keeping the {keep} of {rows:,} scenarios of {len(net.bus):,} buses",
+            rows * row_bytes,
+            f"{smaller}, or give the inputs as Dask arrays and use to_zarr",
+        )

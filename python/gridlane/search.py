@@ -6,12 +6,14 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from gridlane import _core
 from gridlane._arguments import count, floats, positive, reporter, thread_count
+from gridlane._labels import Labels, aligned, is_pandas
+from gridlane._memory import require_memory
 from gridlane._plotting import BLUE, canvas, count_along_x, leave_empty
 from gridlane._types import Floats, Progress
 from gridlane.errors import InputError
@@ -24,6 +26,10 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 __all__ = ["SearchResult", "spider_search"]
+
+_BYTES_PER_COORDINATE = (
+    48  # a position, its last move, its target, its mask, and the copies that are evaluated
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,7 +138,16 @@ def spider_search(
     if not callable(function):
         raise InputError(f"function must be callable, not {function!r}")
     lower, upper = _box(bounds)
+    if is_pandas(bounds, "DataFrame"):
+        x0 = aligned("x0", x0, Labels("dimension", cast("pd.DataFrame", bounds).index.tolist()))
+    elif is_pandas(x0, "Series") and set(cast("pd.Series", x0).index) == set(range(len(lower))):
+        x0 = aligned("x0", x0, Labels("dimension", range(len(lower))))
     spiders = count("spiders", spiders, least=2)
+    require_memory(
+        f"a search with {spiders:,} spiders in {len(lower):,} dimensions",
+        _BYTES_PER_COORDINATE * spiders * (len(lower) + 1),
+        "ask for fewer spiders",
+    )
     if max_evaluations is None:
         max_evaluations = max(10_000 * len(lower), spiders)
     budget = count("max_evaluations", max_evaluations, least=spiders)

@@ -1,6 +1,5 @@
 """Studies on two worker processes, against the same on one machine."""
 
-import gc
 import json
 import os
 import time
@@ -149,7 +148,6 @@ def test_commands_take_a_scheduler(client, cli, arguments, figure):
 
 def test_a_scheduler_that_cannot_serve_is_bad_input(cli):
     status, _, err = cli("contingency", "case14", "--scheduler", "nonsense://127.0.0.1")
-    gc.collect()  # Dask's half-made client would block a later one, if collected while that one starts
     assert status == 2
     assert "--scheduler nonsense://127.0.0.1" in err
     assert "needs --branches" in cli("margin", "case14", "--scheduler", "unused")[2]

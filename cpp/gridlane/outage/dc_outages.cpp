@@ -3,6 +3,7 @@
 #include <array>
 #include <cmath>
 #include <numeric>
+#include <utility>
 
 #include "gridlane/linalg/changed_solver.hpp"
 #include "gridlane/outage/contingency.hpp"
@@ -38,6 +39,42 @@ struct Base {
   std::vector<Pair> right_hand_side;
   std::vector<RatedBranch> rated;
 };
+
+// Each generator's active power: its schedule, and its part of what its island lacks. A slack group shares
+// that by weight. Otherwise the first unit of each reference bus gives what the flows from there need.
+std::vector<double> dc_outputs(const Model& model, const DcSystem& system, std::span<const double> angles) {
+  const Grid& grid = *model.grid;
+  std::vector<double> outputs = scheduled_outputs(model);
+  if (!system.regular()) return outputs;
+  std::vector<double> lacking(angles.size(), 0);  // per bus: flows out + load + shunt - schedule
+  for (std::size_t k = 0; k < grid.branches.size(); ++k) {
+    if (!model.branch_on[k]) continue;
+    const Branch& branch = grid.branches[k];
+    const double flow = dc_susceptance(branch) * (angles[branch.from] - angles[branch.to] - branch.shift);
+    lacking[branch.from] += flow;
+    lacking[branch.to] -= flow;
+  }
+  const Injections own(model);
+  std::vector<double> island_lacks(model.islands, 0);
+  for (int bus = 0; bus < model.size(); ++bus) {
+    if (!model.live(bus)) continue;
+    lacking[bus] += (own.load[bus] + grid.buses[bus].shunt - own.generation[bus]).real();
+    island_lacks[model.island[bus]] += lacking[bus];
+  }
+  std::vector<double> total_weight(model.islands, 0);
+  for (const SlackGroup& group : model.slack_groups)
+    total_weight[model.island[group.reference]] = group.total_weight;
+  for (std::size_t g = 0; g < outputs.size(); ++g) {
+    if (!model.generator_on[g]) continue;
+    const Generator& unit = grid.generators[g];
+    if (const int island = model.island[unit.bus]; total_weight[island] > 0) {
+      outputs[g] += island_lacks[island] * unit.slack_weight / total_weight[island];
+    } else if (model.held[unit.bus] & kAngleHeld) {
+      outputs[g] += std::exchange(lacking[unit.bus], 0);
+    }
+  }
+  return outputs;
+}
 
 class DcWorker {
  public:
@@ -156,7 +193,7 @@ Contingencies analyze_dc(const Engine& engine, const ContingencyRequest& request
   std::vector<double> loadings(grid.branches.size(), kNaN);
   for (const RatedBranch& branch : base.rated) loadings[branch.row] = branch.loading(angles);
   OutageBook book(
-      engine.model, request.outages, scheduled_outputs(engine.model),
+      engine.model, request.outages, dc_outputs(engine.model, base.system, angles),
       {grid, std::vector<double>(grid.size(), kNaN), std::move(loadings), request.most_violations});
   book.result.base.status = base.system.regular() ? Status::kSolved : Status::kSingular;
   if (engine.model.islands == 0) book.result.base.status = Status::kNoSource;

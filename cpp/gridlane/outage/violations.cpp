@@ -15,6 +15,13 @@ bool beyond(double value, double limit, ViolationKind kind) {
   return kind == ViolationKind::kUndervoltage ? value < limit - kSlack : value > limit + kSlack;
 }
 
+// The severity of a new violation, and the growth in severity of one that the base case has.
+double added_severity(const RankedViolation& violation) {
+  if (violation.is_new) return violation.severity;
+  const double scale = violation.kind == ViolationKind::kOverload ? 1 : kVoltageScale;
+  return std::abs(violation.value - violation.base_value) / scale;
+}
+
 }  // namespace
 
 ViolationRules::ViolationRules(const Grid& grid, std::vector<double> base_vm,
@@ -78,13 +85,12 @@ std::vector<RankedViolation> ViolationRules::rank(std::span<const Violation> fou
   for (const Violation& violation : found) {
     RankedViolation& entry = ranked.emplace_back(assess(violation));
     entry.scenario = static_cast<std::int64_t>(rows[violation.scenario]);
-    if (!entry.is_new) continue;
     ViolationCount& total = counts[entry.scenario];
-    total = {total.count + 1, std::max(total.severity, entry.severity)};
+    total = {total.count + (entry.is_new ? 1 : 0), std::max(total.severity, added_severity(entry))};
   }
   if (ranked.size() <= most_kept_) return ranked;
   std::ranges::sort(ranked, {}, [](const RankedViolation& v) {
-    return std::tuple(v.scenario, !v.is_new, -v.severity, v.element);
+    return std::tuple(v.scenario, -added_severity(v), v.element);
   });
   std::vector<RankedViolation> kept;
   for (std::size_t k = 0; k < ranked.size(); ++k) {

@@ -15,7 +15,8 @@ struct RankedViolation {
   bool is_new;
 };
 
-// Per outage: how many violations the base case does not have, and the severity of the worst.
+// Per outage: how many violations the base case does not have, and the most severity that the outage adds
+// to any limit, whether it breaks it or makes a violation of the base case clearly worse.
 struct ViolationCount {
   std::int64_t count = 0;
   double severity = 0;

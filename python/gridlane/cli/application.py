@@ -1,13 +1,16 @@
 """Parsing the command line, and turning warnings and errors into messages."""
 
 import inspect
+import io
 import os
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 import gridlane as gl
 
@@ -34,6 +37,24 @@ def _options(
     """
 
 
+def _without_flag_types(parameters: list[Any]) -> list[Any]:
+    """Typer writes <bool> after a flag, as if it took a value."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_flag_types(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_flag_types(super().get_params(ctx))
+
+
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     typer.echo(f"warning: {message}", err=True)
 
@@ -49,14 +70,20 @@ def _with_flag(message: str, commands: Iterable[Callable[..., None]]) -> str:
 def run(names: Sequence[str], arguments: Sequence[str]) -> int:
     """Offer the subcommands of these names, and return the exit status."""
     os.environ.setdefault("MPLBACKEND", "Agg")
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
+            stream.reconfigure(errors="backslashreplace")  # a name that the console cannot show stops nothing
     app = typer.Typer(
+        cls=_Group,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["--help", "-h"]},
     )
     app.callback()(_options)
-    commands = [app.command(name)(import_module(f"gridlane.cli.{name}").command) for name in names]
+    commands = [
+        app.command(name, cls=_Command)(import_module(f"gridlane.cli.{name}").command) for name in names
+    ]
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

@@ -8,16 +8,20 @@ import typer
 
 import gridlane as gl
 from gridlane._arguments import count, positive, task_threads
+from gridlane._memory import require_memory
 from gridlane._types import Floats, Progress
 from gridlane.cli import options
-from gridlane.cli.output import check_files, finish, progress_bar
-from gridlane.flow.batch import Batch, Block, join_batches
-from gridlane.flow.rows import solve_block
+from gridlane.cli.output import JSON_CELL_BYTES, check_files, finish, progress_bar
+from gridlane.flow.batch import Batch, Block, join_batches, joined_columns
+from gridlane.flow.row_limits import TightestBuses, extremes_suffice, tightest_buses
+from gridlane.flow.rows import as_block, solve_block
 from gridlane.options import solve_options
 
 _CHUNK_VALUES = 1 << 22
 _LEAST_CHUNK_ROWS = 256
 _MOST_VALUES_PLOTTED = 1 << 24
+_ROW_BYTES, _BUS_BYTES = 300, 48  # of a result and its tables, while the chunks are joined
+_SCENARIO_COLUMNS = 12
 
 
 @dataclass(frozen=True)
@@ -63,8 +67,12 @@ def _split(scenarios: _Scenarios, size: int) -> list[_Scenarios]:
     return [scenarios.part(slice(first, first + size)) for first in range(0, max(len(scenarios), 1), size)]
 
 
-def _solve_part(net: gl.Network, part: _Scenarios, **settings: Any) -> Block:
-    return solve_block(net, part.inputs(net), **settings)
+def _solve_part(net: gl.Network, part: _Scenarios, keep: str, **settings: Any) -> tuple[Block, TightestBuses]:
+    """Where the buses' limits differ, the voltages are needed to judge them, if only for a moment."""
+    needed = keep if extremes_suffice(net) else "voltages"
+    batch = Batch(net, *solve_block(net, part.inputs(net), keep=needed, **settings))
+    tightest = tightest_buses(net, batch._summaries, batch.voltage)
+    return as_block(batch, with_voltages=keep == "voltages"), tightest
 
 
 def _solve(
@@ -92,7 +100,8 @@ def _solve(
 
         for part in _split(scenarios, size):
             blocks.append(_solve_part(net, part, threads=threads, progress=report, **settings))
-    return join_batches([Batch(net, *block) for block in blocks])
+    tightest = TightestBuses(*joined_columns([buses for _, buses in blocks]))
+    return replace(join_batches([Batch(net, *block) for block, _ in blocks]), _tightest=tightest)
 
 
 def command(
@@ -109,7 +118,7 @@ def command(
     spread: Annotated[
         float | None, options.per_unit("Each load is scaled within 1 +- this.", show_default="0.1")
     ] = None,
-    seed: options.Seed = 0,
+    seed: Annotated[int | None, typer.Option(help="Seed of the random draws.", show_default="0")] = None,
     voltages: Annotated[
         bool, typer.Option("--voltages", help="Add every bus's voltage to the tables.")
     ] = False,
@@ -126,20 +135,29 @@ def command(
     check_files(out=out, plot=plot)
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
     scenarios: _Scenarios
+    labels = None
     if profiles is None:
         rows = count("--samples", 1000 if samples is None else samples)
         width = positive("--spread", 0.1 if spread is None else spread, or_zero=True)
-        scenarios = _Draws(range(rows), width, count("--seed", seed, least=0))
-    elif samples is not None or spread is not None:
-        raise gl.InputError("give a table of profiles, or --samples and --spread, not both")
+        scenarios = _Draws(range(rows), width, count("--seed", seed or 0, least=0))
+    elif (samples, spread, seed) != (None, None, None):
+        raise gl.InputError("give a table of profiles, or --samples, --spread and --seed, not both")
     else:
         from gridlane.io.profiles import read_profiles
 
-        scenarios = _Profiles(read_profiles(profiles, net))
+        inputs, labels = read_profiles(profiles, net)
+        scenarios = _Profiles(inputs)
 
     plotted = plot is not None and len(scenarios) * len(net.bus) <= _MOST_VALUES_PLOTTED
     keep = "voltages" if voltages or plotted else "summary"
+    row_bytes = _ROW_BYTES + _BUS_BYTES * len(net.bus) * voltages
+    row_bytes += JSON_CELL_BYTES * (_SCENARIO_COLUMNS + 2 * len(net.bus) * voltages) * as_json
+    require_memory(
+        f"the result of {len(scenarios):,} {'scenarios' if profiles else 'samples'}",
+        len(scenarios) * row_bytes,
+        "ask for fewer" + ", or leave out --voltages" * voltages + ", or use --out for --json" * as_json,
+    )
     with options.cluster_client(scheduler) as client, progress_bar("Solving") as progress:
         result = _solve(net, scenarios, client, threads, progress, options=solve_options(q_limits), keep=keep)
-    shown = result if voltages else replace(result, voltage=None)
+    shown = replace(result, voltage=result.voltage if voltages else None, labels=labels)
     finish(shown, solved=bool(result.converged.all()), as_json=as_json, out=out, plot=plot, drawn=result)

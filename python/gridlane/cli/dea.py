@@ -1,6 +1,7 @@
 """`gridlane dea`"""
 
 import re
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal, cast
 
@@ -53,7 +54,8 @@ def command(
     if name is None and table.columns[0] not in [*used, *made]:
         name = table.columns[0]
     units = range(len(table)) if name is None else table.text(name)
-    with progress_bar("Units") as progress:
+    with progress_bar("Units") as progress, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the unit in row")  # the reader has said it, with the line
         scores = gl.dea(
             pd.DataFrame(table.matrix(used), units, used),
             pd.DataFrame(table.matrix(made), units, made) if made else None,

@@ -1,4 +1,4 @@
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -6,14 +6,17 @@ import gridlane as gl
 from gridlane.cli import options
 from gridlane.cli.output import check_files, finish
 from gridlane.flow import DcPowerFlow, PowerFlow
+from gridlane.options import TOLERANCE
 
 
 def command(
     case: options.Case,
-    start: Annotated[str, typer.Option(help="auto, stored or flat.")] = "auto",
+    start: Annotated[str | None, typer.Option(help="auto, stored or flat.", show_default="auto")] = None,
     q_limits: options.QLimits = False,
     dc: Annotated[bool, typer.Option("--dc", help="Solve the DC power flow.")] = False,
-    tolerance: Annotated[float, typer.Option(help="The largest power mismatch, in p.u.")] = 1e-8,
+    tolerance: Annotated[
+        float | None, typer.Option(help="The largest power mismatch, in p.u.", show_default=f"{TOLERANCE:g}")
+    ] = None,
     distributed_slack: options.DistributedSlack = False,
     inject_dclines: options.InjectDclines = False,
     as_json: options.Json = False,
@@ -23,10 +26,14 @@ def command(
     """Solve the power flow."""
     check_files(out=out, plot=plot)
     options.check_dc(dc, q_limits)
+    solving: dict[str, Any] = {"start": start, "tolerance": tolerance}
+    solving = {name: value for name, value in solving.items() if value is not None}
+    if dc and solving:
+        raise gl.InputError(
+            f"the DC power flow is solved in one step, so it takes no --{' or --'.join(solving)}"
+        )
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
     result: DcPowerFlow | PowerFlow = (
-        gl.dc_power_flow(net)
-        if dc
-        else gl.power_flow(net, start=start, q_limits=q_limits, tolerance=tolerance)
+        gl.dc_power_flow(net) if dc else gl.power_flow(net, q_limits=q_limits, **solving)
     )
     finish(result, solved=result.converged, as_json=as_json, out=out, plot=plot)

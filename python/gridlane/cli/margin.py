@@ -4,6 +4,7 @@ from typing import Annotated, Any
 import typer
 
 import gridlane as gl
+from gridlane._arguments import thread_count
 from gridlane.cli import options
 from gridlane.cli.output import check_files, finish, progress_bar
 
@@ -52,6 +53,7 @@ def command(
     if branches is None and generators is None:
         if scheduler is not None:
             raise gl.InputError("--scheduler spreads outages, so it needs --branches or --generators")
+        thread_count(threads)  # one curve takes one thread, which is within any limit
         curve = gl.continuation(net, stop_at=_number_or_word(stop_at), **settings)
         finish(curve, solved=curve.converged, as_json=as_json, out=out, plot=plot)
     if stop_at != "nose":

@@ -16,7 +16,7 @@ Case = Annotated[str, typer.Argument(help="A .m, .mat or .raw file, or the name 
 Json = Annotated[bool, typer.Option("--json", help="Print the summary and the tables as JSON.")]
 Out = Annotated[Path | None, typer.Option(help="Write the tables: to a folder, a .csv or an .xlsx file.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw the result into a .png, .svg or .pdf file.")]
-Threads = Annotated[int | None, typer.Option(help="Threads to use.", show_default="all cores")]
+Threads = Annotated[int | None, typer.Option(help="The most threads to use.", show_default="all cores")]
 Scheduler = Annotated[
     str | None,
     typer.Option(

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import typer
 
+from gridlane._memory import require_memory
 from gridlane._types import Progress
 from gridlane.errors import InputError
 from gridlane.io.atomic import atomic_path
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
+JSON_CELL_BYTES = 150  # as Python objects, twice, and as text
 
 
 @contextmanager
@@ -119,7 +121,12 @@ def finish(
 ) -> NoReturn:
     """Print the result, write its files, and exit. The plot is that of `drawn`, if there is one."""
     if as_json:
-        tables = {name: _records(table) for name, table in result.tables().items()}
+        frames = result.tables()
+        cells = sum(frame.size for frame in frames.values())
+        require_memory(
+            f"the JSON of {cells:,} cells", cells * JSON_CELL_BYTES, "write them with --out instead"
+        )
+        tables = {name: _records(frame) for name, frame in frames.items()}
         typer.echo(json.dumps(_json_value({**result.summary(), "tables": tables}), default=str))
     else:
         typer.echo(str(result))

@@ -28,9 +28,15 @@ _CONNECT_TIMEOUT_S = 10
 @contextmanager
 def connect(address: str) -> Iterator[Client]:
     """A client for the command line, whose failures are errors in plain words."""
+    client = Client.__new__(Client)  # a failed start must still be closed, or its thread and loop live on
     try:
-        client = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
+        client.__init__(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)  # type: ignore[misc]
+    except BaseException as error:
+        with suppress(Exception):
+            client.close()
+            client._loop_runner.stop()  # which close() leaves running after a time-out
+        if not isinstance(error, OSError | ValueError | TypeError):
+            raise
         raise InputError(f"--scheduler {address}: no Dask scheduler answers there ({error})") from None
     with client:
         try:

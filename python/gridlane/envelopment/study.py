@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gridlane._arguments import choice, floats, reporter
+from gridlane._arguments import choice, floats, listed, reporter
+from gridlane._labels import has_default_labels, is_pandas
+from gridlane._summaries import rows_of_data, without_summary_rows
 from gridlane._types import Bools, Floats, Ints, Progress
 from gridlane.envelopment.programs import TOLERANCE, Goal, Solution, Technology, largest
 from gridlane.envelopment.result import EfficiencyScores
@@ -47,6 +49,7 @@ def dea(
     """
     variable = choice("returns", returns, ("constant", "variable")) == "variable"
     input_oriented = choice("orientation", orientation, ("input", "output")) == "input"
+    inputs, outputs = _same_units(inputs, outputs)
     x = _measures("input", inputs)
     y = (
         _Measures(np.ones((len(x.values), 1)), ("one",), None)
@@ -99,6 +102,50 @@ def dea(
     )
 
 
+def _same_units(inputs: Any, outputs: Any) -> tuple[Any, Any]:
+    """Pandas tables with the outputs in the order of the inputs, and with no row of totals or averages."""
+    tables = [table for table in (inputs, outputs) if is_pandas(table, "Series", "DataFrame")]
+    if not tables:
+        return inputs, outputs
+    index = tables[0].index
+    if len(tables) == 2 and not outputs.index.equals(index):
+        inputs, outputs = _matched(inputs, outputs)
+        index = inputs.index
+    given = [table for table in (inputs, outputs) if table is not None]
+    if index.dtype.kind != "O" or any(
+        np.ndim(table) not in (1, 2) or len(table) != len(index) for table in given
+    ):
+        return inputs, outputs
+    values = np.column_stack([floats("inputs and outputs", table) for table in given])
+    labels = [label if isinstance(label, str) else "0" for label in index]
+    kept = rows_of_data("the unit in row", range(len(index)), labels, values)
+    inputs, outputs = (
+        table
+        if table is None
+        else table[kept]
+        if is_pandas(table, "Series", "DataFrame")
+        else np.asarray(table)[kept]
+        for table in (inputs, outputs)
+    )
+    return inputs, outputs
+
+
+def _matched(inputs: Any, outputs: Any) -> tuple[Any, Any]:
+    if len(inputs) != len(outputs):
+        inputs, outputs = without_summary_rows("inputs", inputs), without_summary_rows("outputs", outputs)
+    if len(inputs) != len(outputs):
+        return inputs, outputs
+    if inputs.index.is_unique and outputs.index.is_unique and inputs.index.isin(outputs.index).all():
+        return inputs, outputs.reindex(inputs.index)
+    if has_default_labels(outputs.index):
+        return inputs, outputs.set_axis(inputs.index)
+    if has_default_labels(inputs.index):
+        return inputs.set_axis(outputs.index), outputs
+    lacking = inputs.index[~inputs.index.isin(outputs.index)]
+    cause = f"outputs lacks {listed(lacking)}" if len(lacking) else "labels that repeat need the same order"
+    raise InputError(f"inputs and outputs must have the same index: {cause}")
+
+
 def _measures(kind: str, table: Any) -> _Measures:
     values = floats(f"{kind}s", table)
     if values.ndim not in (1, 2) or values.size == 0:
@@ -123,8 +170,6 @@ def _measures(kind: str, table: Any) -> _Measures:
 def _unit_names(x: _Measures, y: _Measures) -> tuple[Hashable, ...]:
     if len(x.values) != len(y.values):
         raise InputError(f"inputs has {len(x.values)} rows and outputs {len(y.values)}: give one per unit")
-    if x.units and y.units and x.units != y.units:
-        raise InputError("inputs and outputs must have the same index, in the same order")
     return x.units or y.units or tuple(range(len(x.values)))
 
 

@@ -20,6 +20,7 @@ from gridlane._plotting import (
 )
 from gridlane._types import Floats
 from gridlane.flow.solution import Solution
+from gridlane.limits import ALLOWANCE
 from gridlane.network import Network
 from gridlane.network import columns as col
 from gridlane.quantities import RowSummaries
@@ -44,7 +45,9 @@ def plot_profile(flow: Solution, ax: Axes | None) -> Figure:
     if not flow.converged:
         leave_empty(ax, f"No solution ({flow.status})")
         return figure
-    outside = (flow.vm_pu < net.bus[:, col.VMIN] - 1e-6) | (flow.vm_pu > net.bus[:, col.VMAX] + 1e-6)
+    outside = (flow.vm_pu < net.bus[:, col.VMIN] - ALLOWANCE) | (
+        flow.vm_pu > net.bus[:, col.VMAX] + ALLOWANCE
+    )
     size = dot_size(len(net.bus))
     for shown, colour, label in ((~outside, BLUE, "within limits"), (outside, RED, "outside")):
         if shown.any():

@@ -13,9 +13,11 @@ from gridlane import _core
 from gridlane._types import Bools, Complexes, Floats
 from gridlane.errors import InputError
 from gridlane.flow._plots import plot_batch
+from gridlane.flow.row_limits import RowLimits, TightestBuses, tightest_buses
 from gridlane.network.model import Network
 from gridlane.quantities import RowSummaries, Summaries, VoltageQuantities, branch_name
 from gridlane.result import Result
+from gridlane.scenarios import label_columns
 from gridlane.status import failure_counts, status_names
 
 if TYPE_CHECKING:
@@ -55,23 +57,29 @@ class Batch(VoltageQuantities, RowSummaries, Result):
     """(rows, buses); None if only the summary was kept."""
     _kept_summaries: Summaries | None
     _in_lanes: Bools
+    labels: pd.Index | None = None
+    """What the input called its rows, such as their times."""
+    _tightest: TightestBuses | None = None
+    """Found before the voltages were dropped."""
 
     @cached_property
     def table(self) -> pd.DataFrame:
         import pandas as pd
 
         columns = {"status": status_names(self.status), **self._summaries.columns(self.network)}
-        return pd.DataFrame(columns | {"mismatch_pu": self.mismatch_pu}).rename_axis("row")
+        columns |= {"mismatch_pu": self.mismatch_pu, "broken_limits": self._limits.column()}
+        columns |= self._summaries.names(self.network)
+        return pd.DataFrame(columns | label_columns(self.labels, columns)).rename_axis("row")
 
     def tables(self) -> dict[str, pd.DataFrame]:
         import pandas as pd
 
         tables = {"scenarios": self.table}
         if self.voltage is not None:
+            labels = {"row": np.arange(len(self)), **label_columns(self.labels)}
+            index = pd.MultiIndex.from_frame(pd.DataFrame(labels)) if len(labels) > 1 else self.table.index
             for name in ("vm_pu", "va_deg"):
-                tables[name] = pd.DataFrame(getattr(self, name), columns=self.network.bus_ids).rename_axis(
-                    "row"
-                )
+                tables[name] = pd.DataFrame(getattr(self, name), index, self.network.bus_ids)
         return tables
 
     def summary(self) -> dict[str, Any]:
@@ -84,6 +92,7 @@ class Batch(VoltageQuantities, RowSummaries, Result):
             "max_vm_pu": np.fmax.reduce(self.max_vm_pu, initial=np.nan),
             "max_loading": np.fmax.reduce(self.max_loading, initial=np.nan),
             "mean_loss_mw": self.loss_mw[solved].mean() if solved.any() else np.nan,
+            **self._limits.summary(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -111,7 +120,15 @@ class Batch(VoltageQuantities, RowSummaries, Result):
                 f"  loading  up to {self.max_loading[row]:.1%}, "
                 f"on {branch_name(net, self.worst_branch[row])} in row {row}"
             )
-        return "\n".join(lines)
+        return "\n".join(lines + [f"  {sentence}" for sentence in self._limits.sentences()])
+
+    def _shown_tables(self) -> dict[str, pd.DataFrame]:
+        return {"scenarios": self.table}
+
+    @cached_property
+    def _limits(self) -> RowLimits:
+        buses = self._tightest or tightest_buses(self.network, self._summaries, self.voltage)
+        return RowLimits(self.network, self._summaries, buses)
 
     def _voltages(self) -> Complexes:
         if self.voltage is None:

@@ -10,9 +10,10 @@ import numpy as np
 from gridlane import _core
 from gridlane._types import Floats
 from gridlane.flow._plots import plot_angles
+from gridlane.limits import BrokenLimits, broken_limits
 from gridlane.network import columns as col
 from gridlane.network.model import Network, require_network
-from gridlane.quantities import branch_name, branch_table, bus_table, ratings_mva
+from gridlane.quantities import branch_name, branch_table, bus_table, gen_table, ratings_mva
 from gridlane.result import Result
 from gridlane.status import Status
 
@@ -85,10 +86,12 @@ class DcPowerFlow(Result):
 
     @property
     def gen(self) -> pd.DataFrame:
-        import pandas as pd
+        return gen_table(self.network, p_mw=self.gen_p_mw)
 
-        buses = self.network.bus_ids[self.network.gen_bus_rows]
-        return pd.DataFrame({"bus": buses, "p_mw": self.gen_p_mw}).rename_axis("generator")
+    @property
+    def broken_limits(self) -> BrokenLimits:
+        """True if a loading or a generator's output is outside its limits."""
+        return broken_limits(self.network, loading=self.loading, gen_p_mw=self.gen_p_mw)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"bus": self.bus, "branch": self.branch, "gen": self.gen}
@@ -99,6 +102,7 @@ class DcPowerFlow(Result):
             "converged": self.converged,
             "status": self.status,
             "max_loading": np.fmax.reduce(self.loading, initial=np.nan),
+            **self.broken_limits.summary(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -116,4 +120,4 @@ class DcPowerFlow(Result):
         if np.isfinite(self.loading).any():
             worst = int(np.nanargmax(self.loading))
             lines.append(f"  loading  up to {self.loading[worst]:.1%}, on {branch_name(net, worst)}")
-        return "\n".join(lines)
+        return "\n".join(lines + self.broken_limits.lines())

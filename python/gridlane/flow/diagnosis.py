@@ -46,6 +46,11 @@ def diagnose(flow: Solution) -> Diagnosis:
     if flow.status == Status.NO_SOURCE:
         cause = "No PV or reference bus has a running generator, so nothing holds the voltage."
         return Diagnosis((cause, *_topology(flow)))
+    if flow.status == Status.INVALID_INPUT:
+        net = flow.network
+        return Diagnosis(
+            (f"Some load or output is too large to be a finite number in p.u. of {net.base_mva:g} MVA.",)
+        )
 
     mismatch = np.nan_to_num(np.abs(flow._point().mismatches()), nan=0) * flow.network.base_mva
     worst = [row for row in np.argsort(-mismatch, kind="stable")[:5] if mismatch[row] > 0]

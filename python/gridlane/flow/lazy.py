@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from uuid import uuid4
 
@@ -24,7 +24,7 @@ from gridlane.flow.batch import Batch, Block, join_batches
 from gridlane.flow.rows import solve_block
 from gridlane.network import Network
 from gridlane.options import SolveOptions
-from gridlane.scenarios import scenario_arrays
+from gridlane.scenarios import labelled_scenarios, require_batch_memory, scenario_arrays
 
 _BLOCK_VALUES = 1 << 21  # 32 MB of voltages per task
 _LEAST_BLOCK_ROWS = 64
@@ -34,13 +34,15 @@ _SUMMARIES = {
     **dict.fromkeys(("loss_mw", "min_vm_pu", "max_vm_pu", "max_loading"), "f8"),
     **dict.fromkeys(("min_vm_bus", "worst_branch"), "i8"),
 }
-_PER_BUS = {"voltage": "c16", "vm_pu": "f8", "va_deg": "f8"}
+_PER_BUS = {"voltage": "c16", "vm_pu": "f8", "va_deg": "f8", "vm_kv": "f8"}
 _PER_BRANCH = dict.fromkeys(("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "loading"), "f8")
+_FLOWS = tuple(_PER_BRANCH)
+_PER_BRANCH |= {"i_from_ka": "f8", "i_to_ka": "f8"}
 _TYPES = _VERDICTS | _SUMMARIES | _PER_BUS | _PER_BRANCH
 _STORED = {
     "summary": (*_VERDICTS, *_SUMMARIES),
     "voltages": (*_VERDICTS, *_SUMMARIES, "voltage"),
-    "flows": (*_VERDICTS, *_SUMMARIES, "voltage", *_PER_BRANCH),
+    "flows": (*_VERDICTS, *_SUMMARIES, "voltage", *_FLOWS),
 }
 
 
@@ -48,7 +50,7 @@ def lazy_batch(
     net: Network, given: dict[str, Any], *, keep: str, threads: int | None, options: SolveOptions
 ) -> Any:
     """`power_flow_batch` where some of the `given` inputs are Dask arrays."""
-    given = {name: value for name, value in given.items() if value is not None}
+    given, labels = labelled_scenarios(net, {name: x for name, x in given.items() if x is not None})
     checked, rows = scenario_arrays(net, **{name: _stand_in(name, value) for name, value in given.items()})
     lazy = {name: da.atleast_2d(value) for name, value in given.items() if isinstance(value, da.Array)}
     size = _block_rows(net, rows, [array for array in lazy.values() if len(array) == rows])
@@ -76,7 +78,7 @@ def lazy_batch(
         meta=np.empty(0, object),
         name=f"power-flow-{uuid4().hex}",
     )
-    return LazyBatch(net, keep, shared, blocks, numbers)
+    return LazyBatch(net, keep, shared, blocks, numbers, labels)
 
 
 def _stand_in(name: str, value: Any) -> Any:
@@ -128,6 +130,7 @@ class LazyBatch:
     _shared: Delayed
     _blocks: da.Array
     _numbers: da.Array
+    _labels: Any = None
 
     def __getattr__(self, name: str) -> Any:
         if name not in _TYPES:
@@ -145,8 +148,9 @@ class LazyBatch:
 
     def compute(self, **options: Any) -> Batch:
         """Solve every row into this process's memory. The options are those of `dask.compute`."""
+        require_batch_memory(self.network, len(self), "summary" if self._keep == "summary" else "voltages")
         blocks = compute(*self._blocks.to_delayed(), **options)
-        return join_batches([Batch(self.network, *block) for block in blocks])
+        return replace(join_batches([Batch(self.network, *block) for block in blocks]), labels=self._labels)
 
     def to_zarr(
         self, path: FilePath, *, fields: Iterable[str] | None = None, overwrite: bool = False, **options: Any

@@ -39,7 +39,7 @@ def power_flow_batch(
 
     Args:
         load_p_mw, load_q_mvar: (rows, buses). What is left out keeps the network's own values, and a single
-            row serves all.
+            row serves all. A DataFrame's columns are bus numbers, and its index goes into the result.
         gen_p_mw, gen_q_mvar: (rows, generators). Reactive power counts only for generators on PQ buses.
         keep: "summary" keeps only a few figures per row. "voltages" also keeps those, and works out flows
             when they are asked for; "flows" does so at once.

@@ -15,7 +15,7 @@ from gridlane.flow.batch import Batch, Block, joined_columns
 from gridlane.network.model import Network
 from gridlane.options import SolveOptions
 from gridlane.quantities import Summaries
-from gridlane.scenarios import INPUTS, scenario_arrays
+from gridlane.scenarios import INPUTS, labelled_scenarios, require_batch_memory, scenario_arrays
 
 if TYPE_CHECKING:
     pass
@@ -36,7 +36,9 @@ def solve_rows(
     progress: Progress | None = None,
 ) -> Batch:
     workers = thread_count(threads)
-    inputs, rows = scenario_arrays(net, **dict.fromkeys(INPUTS) | dict(given))
+    given, labels = labelled_scenarios(net, given)
+    inputs, rows = scenario_arrays(net, **dict.fromkeys(INPUTS) | given)
+    require_batch_memory(net, rows, keep, voltages_elsewhere=out is not None)
     voltage = _output_array(out, (rows, len(net.bus)), keep)
     direct = voltage is None or (voltage.dtype == np.complex128 and voltage.flags.carray)
     copied = not direct or any(
@@ -71,6 +73,7 @@ def solve_rows(
         voltage,
         Summaries(*joined_columns(summaries)) if summarize else None,
         in_lanes,
+        labels,
     )
     if keep == "flows":
         batch._flows  # noqa: B018 (computes and keeps them)
@@ -79,8 +82,12 @@ def solve_rows(
 
 def solve_block(net: Network, inputs: Mapping[str, Any], **settings: Any) -> Block:
     """One task's share of a batch; `Batch(net, *block)` is its result."""
-    batch = solve_rows(net, inputs, **settings)
-    return batch.status, batch.iterations, batch.mismatch_pu, batch.voltage, batch._summaries, batch._in_lanes
+    return as_block(solve_rows(net, inputs, **settings))
+
+
+def as_block(batch: Batch, *, with_voltages: bool = True) -> Block:
+    voltage = batch.voltage if with_voltages else None
+    return batch.status, batch.iterations, batch.mismatch_pu, voltage, batch._summaries, batch._in_lanes
 
 
 def _output_array(out: Complexes | None, shape: tuple[int, int], keep: str) -> Complexes | None:

@@ -10,14 +10,16 @@ import numpy as np
 
 from gridlane import _core
 from gridlane._arguments import choice
+from gridlane._labels import aligned
 from gridlane._types import Complexes
 from gridlane.errors import InputError
 from gridlane.flow._plots import plot_profile
 from gridlane.flow.diagnosis import Diagnosis, diagnose, remarks
 from gridlane.flow.solution import Solution
+from gridlane.limits import BrokenLimits, broken_limits
 from gridlane.network.model import Network, require_network
 from gridlane.options import MAX_ITERATIONS, TOLERANCE, QLimits, solve_options
-from gridlane.quantities import branch_name, branch_table, bus_table
+from gridlane.quantities import branch_name, branch_table, bus_table, gen_table
 from gridlane.result import Result
 from gridlane.status import Status
 
@@ -61,6 +63,7 @@ def power_flow(
 
 
 def _start_voltages(net: Network, start: ArrayLike) -> Complexes:
+    start = aligned("start", start, net._bus_labels, fill=None if net.auxiliary_buses is None else np.nan)
     try:
         voltage = np.asarray(start, dtype=np.complex128)
     except (TypeError, ValueError):
@@ -70,9 +73,21 @@ def _start_voltages(net: Network, start: ArrayLike) -> Complexes:
             f"start must have one voltage for each of {len(net.bus)} buses, not shape {voltage.shape}"
         )
     if not np.isfinite(voltage.sum()):
+        if net.auxiliary_buses is not None:
+            voltage = _from_neighbours(net, voltage)
         unusable = ~np.isfinite(voltage) & (net._engine.islands() >= 0)
         if unusable.any():
             raise InputError(f"start: the voltage of bus {net.bus_ids[unusable.argmax()]} is not finite")
+    return voltage
+
+
+def _from_neighbours(net: Network, voltage: Complexes) -> Complexes:
+    """An auxiliary bus without a voltage starts at that of a bus beside it."""
+    ends = np.r_[net.from_bus_rows, net.to_bus_rows], np.r_[net.to_bus_rows, net.from_bus_rows]
+    known = np.isfinite(voltage)
+    taken = (np.asarray(net.auxiliary_buses) != 0)[ends[0]] & ~known[ends[0]] & known[ends[1]]
+    voltage = voltage.copy()
+    voltage[ends[0][taken]] = voltage[ends[1][taken]]
     return voltage
 
 
@@ -84,6 +99,17 @@ class PowerFlow(Solution, Result):
     def diagnosis(self) -> Diagnosis:
         """Why it did not converge, or what is odd about the solution. This may take further solves."""
         return diagnose(self)
+
+    @cached_property
+    def broken_limits(self) -> BrokenLimits:
+        """True if a voltage, a loading or a generator's output is outside its limits."""
+        return broken_limits(
+            self.network,
+            vm_pu=self.vm_pu,
+            loading=self.loading,
+            gen_p_mw=self.gen_p_mw,
+            gen_q_mvar=self.gen_q_mvar,
+        )
 
     @cached_property
     def bus(self) -> pd.DataFrame:
@@ -98,6 +124,7 @@ class PowerFlow(Solution, Result):
             gen_p_mw=np.bincount(net.gen_bus_rows, self.gen_p_mw, len(net.bus)),
             gen_q_mvar=np.bincount(net.gen_bus_rows, self.gen_q_mvar, len(net.bus)),
             island=self.island,
+            vm_kv=self.vm_kv,
         )
 
     @cached_property
@@ -110,20 +137,19 @@ class PowerFlow(Solution, Result):
             q_to_mvar=self.q_to_mvar,
             loss_mw=self.p_from_mw + self.p_to_mw,
             loading=self.loading,
+            i_from_ka=self.i_from_ka,
+            i_to_ka=self.i_to_ka,
         )
 
     @cached_property
     def gen(self) -> pd.DataFrame:
-        import pandas as pd
-
-        columns = {
-            "bus": self.network.bus_ids[self.network.gen_bus_rows],
-            "in_service": self.network.gen_in_service,
-            "p_mw": self.gen_p_mw,
-            "q_mvar": self.gen_q_mvar,
-            "q_limit": np.array(["", "upper", "lower"])[self.gen_q_limit],
-        }
-        return pd.DataFrame(columns).rename_axis("generator")
+        return gen_table(
+            self.network,
+            in_service=self.network.gen_in_service,
+            p_mw=self.gen_p_mw,
+            q_mvar=self.gen_q_mvar,
+            q_limit=np.array(["", "upper", "lower"])[self.gen_q_limit],
+        )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"bus": self.bus, "branch": self.branch, "gen": self.gen}
@@ -143,6 +169,7 @@ class PowerFlow(Solution, Result):
             "reference_buses": self.reference_buses,
             "dead_buses": self.dead_buses,
             "diagnosis": self.diagnosis.findings,
+            **self.broken_limits.summary(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -165,4 +192,4 @@ class PowerFlow(Solution, Result):
             lines.append(f"  loading  up to {self.loading[worst]:.1%}, on {branch_name(net, worst)}")
         if limited := np.count_nonzero(self.gen_q_limit):
             lines.append(f"  generators at a reactive limit: {limited}")
-        return "\n".join(lines + [f"  {remark}" for remark in remarks(self)])
+        return "\n".join(lines + self.broken_limits.lines() + [f"  {remark}" for remark in remarks(self)])

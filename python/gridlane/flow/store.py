@@ -35,7 +35,9 @@ def new_store(
     try:
         import zarr
     except ModuleNotFoundError as error:
-        raise ModuleNotFoundError("to_zarr needs Zarr: pip install 'gridlane[cluster]'") from error
+        raise ModuleNotFoundError(
+            "to_zarr needs Zarr: in gridlane's folder, pip install '.[cluster]'"
+        ) from error
 
     target = _target(path, overwrite)
     scratch = target.with_name(f".{secrets.token_hex(6)}.partial")

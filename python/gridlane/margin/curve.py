@@ -12,8 +12,17 @@ import numpy as np
 from gridlane._arguments import listed
 from gridlane._plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, canvas, leave_empty, legend
 from gridlane._types import Complexes, Floats, Ints
+from gridlane.limits import BrokenLimits, broken_limits
 from gridlane.network import Network
-from gridlane.quantities import branch_name, bus_table, optional_integers
+from gridlane.quantities import (
+    branch_name,
+    bus_name,
+    bus_table,
+    kilovolts,
+    name_column,
+    optional_integers,
+    ratings_mva,
+)
 from gridlane.result import Result
 
 if TYPE_CHECKING:
@@ -148,6 +157,7 @@ class Curve(Result):
             "min_vm_pu": self.vm_pu[np.arange(len(rows)), rows],
             "min_vm_bus": self.network.bus_ids[rows],
             "critical_vm_pu": self.vm_pu[:, np.nan_to_num(self.weakness).argmax()],
+            **name_column(self.network, "min_vm_bus_name", rows),
         }
         return pd.DataFrame(columns).rename_axis("point")
 
@@ -160,6 +170,8 @@ class Curve(Result):
             base_vm_pu=self._at(0, self.vm_pu),
             peak_vm_pu=self._at(self._peak, self.vm_pu),
             base_dvm_dlambda=self.base_dvm_dlambda,
+            base_vm_kv=kilovolts(self.network, self._at(0, self.vm_pu)),
+            peak_vm_kv=kilovolts(self.network, self._at(self._peak, self.vm_pu)),
         )
         return table.sort_values("weakness", ascending=False, kind="stable")
 
@@ -180,6 +192,7 @@ class Curve(Result):
                 "event": EVENT_NAMES[kinds],
                 "bus": optional_integers(buses),
                 "branch": optional_integers(branches),
+                **name_column(self.network, "bus_name", np.where(on_branch, -1, elements)),
             }
         )
 
@@ -195,6 +208,8 @@ class Curve(Result):
             "margin_mw": self.margin_mw,
             "critical_bus": self.critical_bus,
             "weak_buses": self.weak_buses[:10],
+            **self._broken_limits(self._peak).summary(),
+            "base_broken_limits": self._broken_limits(0).sentences(),
         }
 
     def plot(self, ax: Axes | None = None, *, buses: ArrayLike | None = None) -> Figure:
@@ -235,11 +250,20 @@ class Curve(Result):
         ]
         if switches := np.count_nonzero(kinds > max(CurveEnd)):
             lines.append(f"  switches of reactive limits on the way: {switches}")
+        for place, point in ("base case", 0), ("at the margin,", self._peak):
+            lines += [f"  {place} {sentence}" for sentence in self._broken_limits(point).sentences()]
         return "\n".join(lines)
+
+    def _broken_limits(self, point: int) -> BrokenLimits:
+        if self._peak < 0:
+            return broken_limits(self.network)
+        flows = self.network._engine.branch_flows(self.voltage[[point]])
+        loading = np.abs(flows).max(0)[0] / ratings_mva(self.network)
+        return broken_limits(self.network, vm_pu=self.vm_pu[point], loading=loading)
 
     def _element_name(self, kind: int, row: int) -> str:
         net = self.network
-        return branch_name(net, row) if kind == CurveEnd.FLOW_LIMIT else f"bus {net.bus_ids[row]}"
+        return branch_name(net, row) if kind == CurveEnd.FLOW_LIMIT else bus_name(net, row)
 
     def _at(self, point: int, values: Floats) -> Floats:
         return values[point] if len(values) else np.full(len(self.network.bus), np.nan)

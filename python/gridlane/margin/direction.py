@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from gridlane._arguments import floats, rows
+from gridlane._arguments import floats
+from gridlane._labels import aligned
 from gridlane._types import Floats
 from gridlane.errors import InputError
 from gridlane.network import Network
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 Increments: TypeAlias = "ArrayLike | Mapping[int, float] | None"
-"""One value per bus or generator, or a mapping from bus numbers or generator rows."""
+"""One value per bus or generator, or a Series or mapping by bus numbers or generator rows."""
 
 _NOT_GROWN = {
     "bus": [col.BUS_I, col.BUS_TYPE, col.GS, col.BS],
@@ -55,22 +56,25 @@ def direction(
     )
 
 
+def plainly_moves(net: Network, growth: Direction) -> bool:
+    """Whether active power changes at a live bus that is no reference, which is sure to move the voltages."""
+    change = (
+        np.bincount(net.gen_bus_rows, growth.gen_p_mw * net.gen_in_service, len(net.bus)) - growth.load_p_mw
+    )
+    change[net._engine.references()] = 0
+    return net.slack_weights is None and bool(change[net._engine.islands() >= 0].any())
+
+
 def _increments(net: Network, name: str, given: Any) -> Floats:
     at_buses = name.startswith("load")
-    values = np.zeros(len(net.bus if at_buses else net.gen))
-    if isinstance(given, Mapping):
-        places = net.bus_rows(given.keys()) if at_buses else rows("generator", given.keys(), len(values))
-        amounts = floats(name, list(given.values()))
-        if amounts.ndim != 1:
-            raise InputError(f"{name} must map to single numbers")
-        values[places] = amounts
-    elif given is not None:
-        shape, values = values.shape, floats(name, given)
-        if values.shape != shape:
-            raise InputError(
-                f"{name} must have {shape[0]} values, "
-                f"one per {'bus' if at_buses else 'generator'}, not shape {values.shape}"
-            )
+    labels = net._bus_labels if at_buses else net._gen_labels
+    if isinstance(given, Mapping) and np.ndim(floats(name, list(given.values()))) != 1:
+        raise InputError(f"{name} must map to single numbers")
+    values = np.zeros(len(labels)) if given is None else floats(name, aligned(name, given, labels, fill=0.0))
+    if values.shape != (len(labels),):
+        raise InputError(
+            f"{name} must have {len(labels)} values, one per {labels.element}, not shape {values.shape}"
+        )
     if not np.isfinite(values).all():
         row = int(np.isfinite(values).argmin())
         raise InputError(

@@ -14,12 +14,12 @@ from gridlane._arguments import reporter, task_threads, thread_count
 from gridlane._plotting import BLUE, GREY, RED, canvas, leave_empty, legend, tick_label
 from gridlane._types import Bools, Floats, Ints, Progress
 from gridlane.margin.curve import EVENT_NAMES, CurveEnd
-from gridlane.margin.direction import Direction, Increments, direction
+from gridlane.margin.direction import Direction, Increments, direction, plainly_moves
 from gridlane.margin.tracing import MAX_STEP, MAX_STEPS, curve_end, stop_rules
 from gridlane.network.model import Network, require_network
 from gridlane.options import TOLERANCE, QLimits, solve_options
 from gridlane.outages.lists import Elements, Outage, OutageList, outage_list
-from gridlane.quantities import bus_numbers, optional_integers
+from gridlane.quantities import bus_numbers, name_column, optional_integers
 from gridlane.result import Result
 
 if TYPE_CHECKING:
@@ -62,23 +62,30 @@ def outage_margins(
         solve_options(q_limits, tolerance),
         stop_rules("nose", vm_min_pu, max_loading, MAX_STEP, MAX_STEPS),
     )
-    # The intact network goes first and alone, so that a useless direction is refused before the long run.
-    intact = _trace(net, growth, settings, 1, OutageList(np.zeros(2, np.int64), np.zeros(0, np.int64)))
-    curve_end(intact[3][0])
+    if not plainly_moves(net, growth):  # so that a useless direction is refused before the long run
+        no_steps = settings[0], stop_rules("nose", None, None, MAX_STEP, 0)
+        curve_end(
+            _trace(net, growth, no_steps, 1, OutageList(np.zeros(2, np.int64), listed.elements[:0]))[3][0]
+        )
+    # The intact network is the first of the cases, so that its power flow and its curve are solved once.
+    cases = OutageList(np.r_[0, listed.start], listed.elements)
+    report = reporter(progress, len(listed))
+    counted: Progress | None = None if report is None else lambda done, _: report(max(done - 1, 0))
     if client is None:
-        found = _trace(net, growth, settings, thread_count(threads), listed, progress)
+        found = _trace(net, growth, settings, thread_count(threads), cases, counted)
     else:
         from gridlane.cluster.tasks import part_size, spread
 
         workers = task_threads(threads)
-        size = part_size(client, len(listed), least=workers, most=_TASK_VALUES // len(net.bus))
-        parts = spread(client, partial(_trace, net, growth, settings, workers), listed.split(size), progress)
+        size = part_size(client, len(cases), least=workers, most=_TASK_VALUES // len(net.bus))
+        parts = spread(client, partial(_trace, net, growth, settings, workers), cases.split(size), counted)
         found = tuple(np.concatenate(column) for column in zip(*parts, strict=True))
-    lambdas, load_growth, critical, end, split = found
+    curve_end(found[3][0])
+    lambdas, load_growth, critical, end, split = (column[1:] for column in found)
     return OutageMargins(
         network=net,
         outages=listed,
-        base_lambda_max=float(intact[0][0]),
+        base_lambda_max=float(found[0][0]),
         lambda_max=lambdas,
         margin_mw=lambdas * load_growth * net.base_mva,
         critical_bus=bus_numbers(net, critical),
@@ -139,6 +146,10 @@ class OutageMargins(Result):
             "end": EVENT_NAMES[self.end],
             "islanded": self.islanded,
         }
+        known = self.critical_bus >= 0
+        rows = np.full(len(self), -1)
+        rows[known] = self.network.bus_rows(self.critical_bus[known])
+        columns |= name_column(self.network, "critical_bus_name", rows)
         return pd.DataFrame(columns).rename_axis("row")
 
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from gridlane import _core
 from gridlane._arguments import choice, count, reporter, task_threads, thread_count
+from gridlane._memory import require_memory
 from gridlane._types import Progress
 from gridlane.errors import InputError
 from gridlane.network.model import Network, require_network
@@ -45,12 +46,12 @@ def contingency_analysis(
     """Solve the network after each outage: by default, that of every branch in service.
 
     Args:
-        branches, generators: one outage per entry, which is a 0-based row or a tuple of rows.
+        branches, generators: one outage per entry, which is a 0-based row or a tuple of rows; or a mask.
         outages: outages of branches and generators together. The result has a row per entry of
             `branches`, then of `generators`, then of these.
         model: "dc" screens for overloads with the linear model, and gives no voltages' magnitudes or losses.
         keep_voltages: keep the (outages, buses) array of voltages.
-        max_violations: how many violations to list per outage, the new and the worst first. All are counted.
+        max_violations: how many violations to list per outage, the worst first. All new ones are counted.
         client: spread the outages over this Dask cluster. `threads` is then per task, and 1 by default.
     """
     require_network(net)
@@ -59,6 +60,12 @@ def contingency_analysis(
     if dc and q_limits:
         raise InputError("the DC model has no reactive power, so it cannot honour q_limits")
     listed = outage_list(net, branches, generators, outages)
+    if keep_voltages:
+        require_memory(
+            f"keeping the voltages of {len(listed):,} outages of {len(net.bus):,} buses",
+            16 * len(listed) * len(net.bus),
+            "leave out keep_voltages, or ask for some of the outages at a time",
+        )
     settings = (options, dc, count("max_violations", max_violations, least=0), keep_voltages)
     if client is None:
         found = _solve(net, settings, thread_count(threads), listed, progress)

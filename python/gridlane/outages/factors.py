@@ -8,6 +8,7 @@ import numpy as np
 
 from gridlane import _core
 from gridlane._arguments import rows, thread_count
+from gridlane._memory import require_memory
 from gridlane._types import Floats, Ints
 from gridlane.network.model import Network, require_network
 
@@ -28,11 +29,17 @@ def ptdf(
 ) -> Floats:
     """(branches, buses): the MW that each branch takes of 1 MW injected at each bus and drawn by the slack.
 
-    Branches go by row and buses by number; None is all of them. NaN if the DC model is singular.
+    Branches go by row and buses by number, or either by a mask; None is all. NaN if the DC model is singular.
     """
     require_network(net)
     bus_rows = np.arange(len(net.bus)) if buses is None else net.bus_rows(buses)
-    return _core.ptdf(net._engine, _branch_rows(net, branches), bus_rows, thread_count(threads))
+    watched = _branch_rows(net, branches)
+    require_memory(
+        f"a PTDF of {len(watched):,} branches by {len(bus_rows):,} buses",
+        8 * len(watched) * len(bus_rows),
+        "ask for some of them at a time, with branches= or buses=",
+    )
+    return _core.ptdf(net._engine, watched, bus_rows, thread_count(threads))
 
 
 def lodf(
@@ -47,6 +54,10 @@ def lodf(
     Both go by row; None is all of them. The column of a branch whose loss splits the network is NaN.
     """
     require_network(net)
-    return _core.lodf(
-        net._engine, _branch_rows(net, branches), _branch_rows(net, outages), thread_count(threads)
+    watched, lost = _branch_rows(net, branches), _branch_rows(net, outages)
+    require_memory(
+        f"an LODF of {len(watched):,} branches by {len(lost):,} outages",
+        8 * len(watched) * len(lost),
+        "ask for some of them at a time, with branches= or outages=",
     )
+    return _core.lodf(net._engine, watched, lost, thread_count(threads))

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain, pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from gridlane._arguments import rows
+from gridlane._arguments import rows, selection, unrolled
+from gridlane._labels import Labels, is_pandas
 from gridlane._types import Ints
 from gridlane.errors import InputError
 from gridlane.network import Network
+from gridlane.quantities import branch_name, generator_name
 
 Elements: TypeAlias = Iterable[int | Iterable[int]]
-"""One outage per entry: a row, or several rows that are lost together."""
+"""One outage per entry: a row, or several rows that are lost together. Or a mask: one outage per True."""
 
 
 class Outage(NamedTuple):
@@ -26,9 +28,8 @@ class Outage(NamedTuple):
 
     def describe(self, net: Network) -> str:
         """'branch 7 (8-5) + generator 2 (bus 10)'."""
-        ids = net.bus_ids
-        parts = [f"branch {k} ({ids[net.from_bus_rows[k]]}-{ids[net.to_bus_rows[k]]})" for k in self.branches]
-        parts += [f"generator {g} (bus {ids[net.gen_bus_rows[g]]})" for g in self.generators]
+        parts = [branch_name(net, row) for row in self.branches]
+        parts += [generator_name(net, row) for row in self.generators]
         return " + ".join(parts) or "no outage"
 
 
@@ -60,15 +61,29 @@ def _decoded(elements: list[int]) -> Outage:
     return Outage(tuple(e for e in elements if e >= 0), tuple(-1 - e for e in elements if e < 0))
 
 
+def _group(element: str, entry: Any, total: int) -> list[Any]:
+    """The rows of one outage, which may be given as a mask."""
+    if not isinstance(entry, Iterable) or isinstance(entry, str):
+        return [entry]
+    masked, entry = selection(entry, Labels(element, range(total)))
+    return list(entry if masked is None else masked)
+
+
 def _groups(element: str, given: Any, total: int) -> tuple[Ints, Ints]:
     """The size of each outage, and all their rows."""
-    if isinstance(given, np.ndarray) and given.ndim == 2:
+    if is_pandas(given, "DataFrame"):
+        is_mask = all(dtype.kind == "b" for dtype in given.dtypes)
+        given = [row for _, row in given.iterrows()] if is_mask else given.to_numpy()
+    if isinstance(given, np.ndarray) and given.ndim == 2 and given.dtype != np.bool_:
         return np.full(len(given), given.shape[1]), rows(element, given.ravel(), total)
-    if isinstance(given, Iterable) and not isinstance(given, np.ndarray | str | range):
-        given = list(given)
-        if not all(isinstance(entry, int | np.integer) for entry in given):
-            groups = [list(entry) if isinstance(entry, Iterable) else [entry] for entry in given]
-            return np.array([len(group) for group in groups]), rows(element, chain(*groups), total)
+    if not isinstance(given, Mapping):
+        given = unrolled(given)
+    nested = (
+        isinstance(given, list) or np.ndim(given) == 2 or getattr(given, "dtype", None) == np.dtype(object)
+    )
+    if nested and np.iterable(given) and any(isinstance(entry, Iterable) for entry in given):
+        groups = [_group(element, entry, total) for entry in given]
+        return np.array([len(group) for group in groups]), rows(element, chain(*groups), total)
     found = rows(element, given, total)
     return np.ones(len(found), np.int64), found
 
@@ -80,8 +95,9 @@ def outage_list(
     if generators is None and outages is None:
         if branches is None:
             branches = np.flatnonzero(net.branch_in_service)
-        if isinstance(branches, np.ndarray) and branches.ndim == 1:
-            return OutageList(np.arange(len(branches) + 1), rows("branch", branches, len(net.branch)))
+        if isinstance(branches, np.ndarray) and branches.ndim == 1 and branches.dtype != object:
+            found = rows("branch", branches, len(net.branch))
+            return OutageList(np.arange(len(found) + 1), found)
     parts = [(np.zeros(1, np.int64), np.zeros(0, np.int64))]
     if branches is not None:
         parts.append(_groups("branch", branches, len(net.branch)))

@@ -12,7 +12,16 @@ from gridlane._plotting import BLUE, GREY, ORANGE, RED, canvas, count_along_x, l
 from gridlane._types import Bools, Complexes, Floats, Ints
 from gridlane.network import Network
 from gridlane.outages.lists import OutageList
-from gridlane.quantities import RowSummaries, Summaries, branch_name, ratings_mva
+from gridlane.outages.violations import (
+    KINDS,
+    OVERLOAD,
+    base_limits,
+    element_names,
+    outage_sentences,
+    violation_words,
+    worst_violation,
+)
+from gridlane.quantities import RowSummaries, Summaries, ratings_mva
 from gridlane.result import Result
 from gridlane.status import Status, failure_counts, status_names
 
@@ -22,8 +31,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import NDArray
 
-_KINDS = np.array(["overload", "undervoltage", "overvoltage"], dtype=object)
-_OVERLOAD = 0
 _ROWS_SHOWN = 10
 
 
@@ -46,16 +53,21 @@ class Contingencies(RowSummaries, Result):
     new_violations: Ints
     """How many limits are broken that hold in the base case."""
     severity: Floats
-    """Of the worst of those: 0.1 is an overload of 10 %, or a voltage 0.01 p.u. beyond its limit."""
+    """The most that it adds beyond any limit, new or broken before: 0.1 is 10 % of a rating, or 0.01 p.u."""
     voltage: Complexes | None
     _summaries: Summaries
     _violations: NDArray[np.void]
     _in_lanes: Bools
 
     @property
+    def violating(self) -> Bools:
+        """It breaks a limit, or makes a violation of the base case clearly worse."""
+        return self.severity > 0
+
+    @property
     def secure(self) -> Bools:
-        """Solved, with no new violation and no load lost."""
-        return self.converged & (self.new_violations == 0) & ~(self.lost_load_mw > 0)
+        """Solved, not `violating`, and with no load lost."""
+        return self.converged & ~self.violating & ~(self.lost_load_mw > 0)
 
     @cached_property
     def ranking(self) -> Ints:
@@ -77,6 +89,8 @@ class Contingencies(RowSummaries, Result):
             "islanded": self.islanded,
             "lost_load_mw": self.lost_load_mw,
             "lost_generation_mw": self.lost_generation_mw,
+            "secure": self.secure,
+            **self._summaries.names(self.network),
         }
         return pd.DataFrame(columns).rename_axis("row")
 
@@ -87,14 +101,17 @@ class Contingencies(RowSummaries, Result):
         table = self._violation_table(found)
         table.insert(0, "outage", self.table["outage"].to_numpy()[found["scenario"]])
         table.insert(0, "row", found["scenario"])
-        table = table.assign(base_value=found["base_value"], new=found["is_new"])
+        table = table.assign(
+            base_value=found["base_value"], new=found["is_new"], **element_names(self.network, found)
+        )
         return table.sort_values(
             ["new", "severity", "row", "element"], ascending=[False, False, True, True], ignore_index=True
         )
 
     @cached_property
     def base_violations(self) -> pd.DataFrame:
-        table = self._violation_table(self._violations[self._violations["scenario"] < 0])
+        found = self._violations[self._violations["scenario"] < 0]
+        table = self._violation_table(found).assign(**element_names(self.network, found))
         return table.sort_values("severity", ascending=False, kind="stable", ignore_index=True)
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -115,6 +132,9 @@ class Contingencies(RowSummaries, Result):
             "islanded": int(self.islanded.sum()),
             "with_new_violations": int(np.count_nonzero(self.new_violations)),
             "base_violations": int((self._violations["scenario"] < 0).sum()),
+            "violating": int(self.violating.sum()),
+            "broken_limits": outage_sentences(self.network, self.outages, self._violations),
+            "base_broken_limits": base_limits(self.network, self._violations).sentences(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -136,11 +156,11 @@ class Contingencies(RowSummaries, Result):
             unrated = "No branch has a rating, and the DC model has no voltages"
             leave_empty(ax, unrated if self.converged.any() else "No outage was solved")
             return figure
-        violating = self.new_violations > 0
+        violating = self.violating
         for shown, colour, marker, label in (
             (self.secure, BLUE, "o", "secure"),
             (self.converged & ~self.secure & ~violating, ORANGE, "s", "load lost"),
-            (violating, RED, "^", "new violations"),
+            (violating, RED, "^", "new or worse violations"),
         ):
             if shown.any():
                 ax.plot(
@@ -179,6 +199,11 @@ class Contingencies(RowSummaries, Result):
             f"  islanding       {figures['islanded']:,}, "
             f"with load lost in {np.count_nonzero(self.lost_load_mw > 0):,}",
         ]
+        if worsening := figures["violating"] - figures["with_new_violations"]:
+            lines.append(
+                f"  worse than before  after {worsening:,} more, which deepen those of the base case"
+            )
+        lines += [f"  base case {sentence}" for sentence in figures["base_broken_limits"]]
         if np.isnan(ratings_mva(self.network)).all():
             lines.append("  No branch has a rating, so overloads cannot be judged.")
         worst = self.ranking[~self.secure[self.ranking]][:_ROWS_SHOWN]
@@ -196,16 +221,13 @@ class Contingencies(RowSummaries, Result):
 
     def _consequence(self, row: int) -> str:
         parts = [] if self.converged[row] else [f"no solution ({Status(self.status[row])})"]
-        new = self._violations[(self._violations["scenario"] == row) & self._violations["is_new"]]
-        if len(new):
-            worst = new[new["severity"].argmax()]
-            element, value = worst["element"], worst["value"]
-            parts.append(
-                f"{value:.0%} on {branch_name(self.network, element)}"
-                if worst["kind"] == _OVERLOAD
-                else f"{value:.3f} p.u. at bus {self.network.bus_ids[element]}"
-            )
-        if self.new_violations[row] > min(len(new), 1):
+        found = self._violations[self._violations["scenario"] == row]
+        worst = worst_violation(found)
+        if worst is not None:
+            parts.append(violation_words(self.network, worst))
+        elif self.violating[row] and not self.new_violations[row]:
+            parts.append("a violation of the base case gets worse")
+        if self.new_violations[row] > (worst is not None and worst["is_new"]):
             parts.append(f"{self.new_violations[row]} new violations in all")
         if self.lost_load_mw[row] > 0:
             parts.append(f"{self.lost_load_mw[row]:.4g} MW of load lost")
@@ -215,7 +237,7 @@ class Contingencies(RowSummaries, Result):
         """`element` is a branch's row for an overload, and otherwise a bus number."""
         import pandas as pd
 
-        element, at_bus = found["element"].copy(), found["kind"] != _OVERLOAD
+        element, at_bus = found["element"].copy(), found["kind"] != OVERLOAD
         element[at_bus] = self.network.bus_ids[element[at_bus]]
         figures = {name: found[name] for name in ("value", "limit", "severity")}
-        return pd.DataFrame({"kind": _KINDS[found["kind"]], "element": element, **figures})
+        return pd.DataFrame({"kind": KINDS[found["kind"]], "element": element, **figures})

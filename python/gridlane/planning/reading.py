@@ -15,7 +15,8 @@ from scipy.sparse.csgraph import connected_components
 from gridlane._arguments import listed, positive
 from gridlane._types import Bools, FilePath, Floats
 from gridlane.errors import InputError
-from gridlane.io.tables import Table, TableSource, read_table
+from gridlane.io.tables import Table, TableSource, parse_heading, read_table
+from gridlane.io.tables.units import unit_named
 from gridlane.network.validation import frozen
 from gridlane.planning import example
 from gridlane.planning.area import Area, Node, graph, node_names
@@ -26,13 +27,7 @@ _COLUMNS = {
     "conductors": ("name", "r_ohm_per_km", "x_ohm_per_km", "ampacity_a", "cost_per_km"),
 }
 _KINDS = "load", "substation", "transfer"
-_COORDINATES = (
-    ("x", "y"),
-    ("x_km", "y_km"),
-    ("x_m", "y_m"),
-    ("easting", "northing"),
-    ("longitude", "latitude"),
-)
+_COORDINATES = ("x", "y"), ("easting", "northing"), ("longitude", "latitude")
 _BUS_NUMBER = re.compile(r"0|[1-9][0-9]{0,14}")
 
 
@@ -108,7 +103,7 @@ def _tables(source: FilePath | Mapping[str, TableSource]) -> dict[str, Table]:
             raise InputError(
                 f"the area has no {name} table" if source is sources else f"{source} has no {name}.csv"
             )
-        table = tables[name] = read_table(sources[name], expect=columns, sheet=name)
+        table = tables[name] = read_table(sources[name], expect=columns, sheet=name, any_sheet=True)
         if not isinstance(sources[name], str | PathLike):
             table.source = f"the {name} table"
         elif sources[name] is source:
@@ -134,7 +129,7 @@ def _repeats(keys: Sequence[Hashable]) -> list[bool]:
 
 
 def _positive(table: Table, column: str, *, or_zero: bool = False) -> Floats:
-    values = table.numbers(column)
+    values = table.quantity(column)
     _refuse(
         table,
         column,
@@ -155,7 +150,7 @@ def _nodes(table: Table) -> dict[str, Any]:
 
     peaks = {}
     for column in ("min_peak_kva", "max_peak_kva"):
-        kva = table.numbers(column, missing=True)
+        kva = table.quantity(column, missing=True)
         _refuse(table, column, np.isnan(kva) & (kinds == "load"), "must hold a number at a load node")
         peaks[column] = np.nan_to_num(kva)
         _refuse(table, column, (peaks[column] != 0) & (kinds == "transfer"), "must be 0 at a transfer node")
@@ -174,10 +169,14 @@ def _nodes(table: Table) -> dict[str, Any]:
 
 
 def _coordinates(table: Table) -> Floats | None:
-    for columns in _COORDINATES:
-        if all(map(table.find, columns)) and not np.isnan(table.matrix(columns, missing=True)).all():
-            points = table.matrix(columns)
-            if columns[0] == "longitude":
+    """For maps alone, so the unit matters only where the two columns differ in it."""
+    headings = {parse_heading(text).name: text for text in reversed(table.columns)}
+    for names in _COORDINATES:
+        columns = [headings[name] for name in names if name in headings]
+        if len(columns) == 2 and not np.isnan(table.matrix(columns, missing=True)).all():
+            on_globe = names[0] == "longitude"
+            points = table.matrix(columns, unit=unit_named("deg") if on_globe else table.unit(columns[0]))
+            if on_globe:
                 points[:, 0] *= np.cos(np.radians(points[:, 1].mean()))
             return points
     return None

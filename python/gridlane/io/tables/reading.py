@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
-from gridlane._arguments import choice, listed
+from gridlane._arguments import choice
+from gridlane._summaries import rows_of_data
 from gridlane._types import FilePath, Ints
 from gridlane.errors import InputError, warn
 from gridlane.io.tables.cells import Cells, Kind, from_csv, from_frame
 from gridlane.io.tables.headings import name_key, parse_heading
 from gridlane.io.tables.spelling import meant_as_number
-from gridlane.io.tables.summaries import summary_rows
 from gridlane.io.tables.table import UNCALCULATED, Table
 from gridlane.io.tables.units import unit_of
 from gridlane.io.tables.workbooks import from_workbook
@@ -33,6 +33,7 @@ def read_table(
     *,
     expect: Iterable[str] = (),
     sheet: str | None = None,
+    any_sheet: bool = False,
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
 ) -> Table:
@@ -41,8 +42,8 @@ def read_table(
     Totals, averages and remarks are left out with a warning.
 
     `expect` lists column names that may occur, which makes sure of the header row. `sheet` names the
-    worksheet of a workbook that has several (default: the first that holds a table). `encoding` and
-    `decimal` are detected unless given.
+    worksheet (default: the first that holds a table); with `any_sheet`, a file that holds only one table
+    need not call it so. `encoding` and `decimal` are detected unless given.
     """
     if decimal is not None:
         choice("decimal", decimal, (".", ","))
@@ -62,11 +63,12 @@ def read_table(
     try:
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError("it is an .xls or a protected workbook; save it as .xlsx or CSV")
-        cells = (
-            from_workbook(data, sheet)
-            if data.startswith(b"PK\3\4")
-            else from_csv(as_utf8(data, encoding, guessed))
-        )
+        if data.startswith(b"PK\3\4"):
+            cells = from_workbook(data, sheet, any_sheet)
+        elif sheet is None or any_sheet:
+            cells = from_csv(as_utf8(data, encoding, guessed))
+        else:
+            raise InputError(f"it is no workbook, so it has no sheet {sheet!r}")
         headings, rows = _layout(cells, {_stem(name) for name in expect})
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
@@ -96,16 +98,9 @@ def _data_rows(source: str, row_word: str, cells: Cells, headings: list[str], ro
             repeats[row] = "the header again"
     if not worded and all(labels):
         return rows
-    left_out, doubted = summary_rows(labels, cells.values[rows, label_column + 1 :])
-    left_out |= repeats
-    if len(left_out) == len(rows):
-        return rows
-    for reason in dict.fromkeys(left_out.values()):
-        lines = listed(cells.lines[rows[row]] for row in sorted(left_out) if left_out[row] == reason)
-        warn(f"{source}: {row_word} {lines} is {reason}, and is left out")
-    for row, reason in doubted.items():
-        warn(f"{source}: {row_word} {cells.lines[rows[row]]} {reason}, so it is read as data")
-    return np.delete(rows, list(left_out))
+    lines = cells.lines[rows]
+    numbers = cells.values[rows, label_column + 1 :]
+    return rows[rows_of_data(f"{source}: {row_word}", lines, labels, numbers, repeats)]
 
 
 def _texts(cells: Cells, row: int) -> list[str]:

@@ -164,6 +164,14 @@ class Table:
         # The apostrophe is the one that write_tables puts before what looks like a formula.
         return [re.sub(r"^(\d+)[.,]0$|^'(?=[-=+@])", r"\1", text) for text in texts]
 
+    def as_written(self, *names: str) -> list[str]:
+        """For labels that no result depends on: nothing is refused, and a formula without a value is ''."""
+        index = self._index(*names)
+        unknown = self._cells.uncalculated
+        return [
+            "" if (row, index) in unknown else self._cells.text(row, index) for row in self._rows.tolist()
+        ]
+
     def numbers(self, *names: str, missing: bool = False, default: float | None = None) -> Floats:
         """Finite numbers. An empty or n/a cell is refused, or NaN with `missing`.
 

@@ -22,10 +22,10 @@ Rows = list[list[Any]]
 Places = dict[tuple[int, int], str]
 
 
-def from_workbook(data: bytes, sheet: str | None) -> Cells:
+def from_workbook(data: bytes, sheet: str | None, any_sheet: bool) -> Cells:
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which do not matter
-            rows, formulas = _table_sheet(data, sheet)
+            rows, formulas = _table_sheet(data, sheet, any_sheet)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
@@ -36,7 +36,7 @@ def from_workbook(data: bytes, sheet: str | None) -> Cells:
     return replace(from_columns(list(grid.T), len(rows), 1), uncalculated=formulas)
 
 
-def _table_sheet(data: bytes, sheet: str | None) -> tuple[Rows, Places]:
+def _table_sheet(data: bytes, sheet: str | None, any_sheet: bool) -> tuple[Rows, Places]:
     import openpyxl
 
     archive = zipfile.ZipFile(io.BytesIO(data))
@@ -44,7 +44,7 @@ def _table_sheet(data: bytes, sheet: str | None) -> tuple[Rows, Places]:
         raise InputError(f"it unpacks to more than the limit of {limits.FILE_BYTES:,} bytes")
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     named = [item for item in book.worksheets if item.title.strip().casefold() == (sheet or "").casefold()]
-    if sheet is not None and not named and len(book.worksheets) > 1:
+    if sheet is not None and not named and not (any_sheet and len(book.worksheets) == 1):
         raise InputError(f"it has no sheet {sheet!r}, only {', '.join(book.sheetnames)}")
 
     def mentions(pattern: re.Pattern[bytes], part: str) -> bool:

@@ -3,12 +3,14 @@
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from gridlane._arguments import floats
 from gridlane._types import Bools, Floats
+from gridlane.errors import listed, warn
 
 _WORDS = {
     "total": "total totals totaal totale totalt totales sum sums subtotal summe gesamt gesamtsumme insgesamt "
@@ -49,7 +51,36 @@ def statistic_named(label: str) -> tuple[str | None, bool]:
     return (named[-1] if named else None), alone
 
 
-def summary_rows(labels: Sequence[str], values: Floats) -> tuple[dict[int, str], dict[int, str]]:
+def rows_of_data(
+    where: str, places: Any, labels: Sequence[str], values: Floats, known: Mapping[int, str] | None = None
+) -> Bools:
+    """Which rows are data. Each of the others gets a warning that begins with `where` and its place."""
+    left_out, doubted = _summary_rows(labels, values)
+    left_out |= known or {}
+    kept = np.ones(len(labels), bool)
+    if len(left_out) == len(labels):
+        return kept
+    for reason in dict.fromkeys(left_out.values()):
+        rows = sorted(row for row in left_out if left_out[row] == reason)
+        warn(f"{where} {listed(places[row] for row in rows)} is {reason}, and is left out")
+        kept[rows] = False
+    for row, reason in doubted.items():
+        warn(f"{where} {places[row]} {reason}, so it is read as data")
+    return kept
+
+
+def without_summary_rows(name: str, table: Any) -> Any:
+    """A DataFrame or a Series without the rows, such as `table.loc["Total"]`, that sum up the others."""
+    if table.index.dtype.kind != "O" or len(table) < 2:
+        return table
+    labels = [label if isinstance(label, str) else "0" for label in table.index]
+    if not any(statistic_named(label)[0] for label in labels if not label[:1].isdecimal()):
+        return table
+    values = floats(name, table).reshape(len(table), -1)
+    return table[rows_of_data(f"{name}: row", range(len(table)), labels, values)]
+
+
+def _summary_rows(labels: Sequence[str], values: Floats) -> tuple[dict[int, str], dict[int, str]]:
     """The rows that are no data, and those that are kept although they look so; each with the reason.
 
     `labels` has each row's first cell, and `values` its numbers, with NaN for the rest. A label alone
