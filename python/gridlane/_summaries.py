@@ -102,14 +102,16 @@ def _summary_rows(labels: Sequence[str], values: Floats) -> tuple[dict[int, str]
         if not (_REMARK.match(labels[last]) or (among_numbers and re.match(r"[^\W\d]\S* ", labels[last]))):
             break
         left_out[last], data[last], last = "a remark", False, last - 1
-    foot = int(np.flatnonzero(data).max(initial=len(labels)))
+    foot = int(np.flatnonzero(data).max(initial=-1))
     for row, (statistic, alone) in named.items():
         assert statistic is not None
         agrees = _agrees(values, row, data, statistic)
         if agrees or among_numbers or (statistic == "total" and alone and row > foot):
             left_out[row] = "a row of totals" if statistic == "total" else f"a summary row ({labels[row]!r})"
-        elif statistic in ("total", "mean") and alone and data.sum() > 2:
+            continue
+        if statistic in ("total", "mean") and alone and data.sum() > 2:
             doubted[row] = f"is called {labels[row]!r}, but is not the {statistic} of the other rows"
+        data[row] = True
     # A last row without a label, or with one in another language.
     if foot in worded[-20:] and (among_numbers or (not labels[foot] and all(labels[:foot]))):
         data[foot] = False

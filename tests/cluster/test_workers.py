@@ -2,6 +2,8 @@
 
 import json
 import os
+import socket
+import threading
 import time
 from itertools import combinations
 
@@ -151,6 +153,17 @@ def test_a_scheduler_that_cannot_serve_is_bad_input(cli):
     assert status == 2
     assert "--scheduler nonsense://127.0.0.1" in err
     assert "needs --branches" in cli("margin", "case14", "--scheduler", "unused")[2]
+
+
+def test_a_scheduler_that_does_not_answer_leaves_nothing_running(cli, monkeypatch):
+    monkeypatch.setattr("gridlane.cluster.tasks._CONNECT_TIMEOUT_S", 0.2)
+    before = set(threading.enumerate())
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        assert cli("batch", "case14", "--scheduler", f"tcp://127.0.0.1:{silent.getsockname()[1]}")[0] == 2
+    for thread in set(threading.enumerate()) - before:
+        thread.join(5 * (thread.name == "IO loop"))
+        assert thread.name != "IO loop" or not thread.is_alive()
 
 
 def test_the_report_takes_a_scheduler(client, cli, tmp_path):

@@ -94,10 +94,11 @@ def names_channel(text: str) -> bool:
 
 
 def find_channels(
-    table: Table, time: str, channels: Mapping[str, int] | TableSource | None, network: Network | None
+    table: Table, clocks: set[str], channels: Mapping[str, int] | TableSource | None, network: Network | None
 ) -> Channels:
-    headings = {text: parse_heading(text) for text in table.columns if text != time}
+    headings = {text: parse_heading(text) for text in table.columns}
     if channels is None:
+        headings = {text: heading for text, heading in headings.items() if text not in clocks}
         by_name = _buses_by_name(network)
         buses = {
             text: bus
@@ -106,7 +107,7 @@ def find_channels(
         }
     else:
         buses = _mapped_buses(table, channels)
-        if time in buses:
+        if clocks <= buses.keys():
             raise InputError(f"{table.source} has no time column: put it first, or call it 'time'")
     # The map's word counts over a heading's, whose letters may mean anything; its unit is still checked.
     magnitudes = {text: bus for text, bus in buses.items() if _quantity(headings[text]) == "magnitude"}

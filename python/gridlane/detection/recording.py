@@ -22,6 +22,7 @@ _COUNTERS = ("frame", "sample", "index", "row", "no", "nr", "n", "count", "count
 _STANDARD_RATES_HZ = np.array([1, 5, 10, 12, 15, 20, 25, 30, 50, 60, 100, 120, 200, 240])
 _USUAL_PU = 0.8, 1.2  # of a median magnitude; narrow enough to tell line-to-line from line-to-neutral
 _FRAMES_COMPARED = 30
+_LEAST_SPREAD_RAD = 1e-3  # below it, noise would decide
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +64,10 @@ def read_recording(
     rate = None if rate_hz is None else positive("rate_hz", rate_hz)
     table = read_table(source)
     time, counts_frames = _time_column(table)
-    found = find_channels(table, time, channels, network)
+    counters = [
+        text for text in table.columns if parse_heading(text).name in _COUNTERS and not names_channel(text)
+    ]
+    found = find_channels(table, {time, *counters}, channels, network)
     buses = np.array(list(found.angles.values()), np.int64)
     angles = _angles_deg(table, list(found.angles), buses, unit, network)
 
@@ -140,7 +144,7 @@ def _are_radians(angles: Floats, buses: Ints, network: Network | None) -> bool:
 
     first = angles[:_FRAMES_COMPARED]
     as_degrees, as_radians = (spread(np.exp(1j * scale * first) * own.conj()) for scale in (np.pi / 180, 1))
-    return as_radians < 0.5 * as_degrees and as_degrees > 0.7 * spread(own[None])
+    return as_radians < 0.5 * as_degrees and as_degrees > max(0.7 * spread(own[None]), _LEAST_SPREAD_RAD)
 
 
 def _magnitudes_pu(table: Table, found: Channels, network: Network | None) -> Floats | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gridlane.errors import InputError, warn
-from gridlane.io.matlab.binary import read_variables
+from gridlane.io.matlab.binary import UNREAD, read_variables
 from gridlane.io.matlab.interpreter import Interpreter
 from gridlane.io.matlab.parser import parse
 from gridlane.io.matlab.syntax import ScriptError
@@ -19,8 +19,6 @@ from gridlane.network.conversion import network_arguments
 FOLDED_SHUNTS = "branch_shunts_in_bus"
 """A field of saved cases: what was added to GS and BS so that MATPOWER sees the line-end shunts."""
 
-# Equipment that extensions of MATPOWER, and PowerModels, keep in tables of their own.
-_NOT_MODELLED = ("storage", "switch", "bus3p", "convdc", "dcconv", "vsc", "svc", "tcsc", "ssc")
 _VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
 _NUMERIC_FIELDS = ("baseMVA", "bus", "gen", "branch", "gencost", "dcline")
 _ROW_IN_MESSAGE = {
@@ -46,7 +44,9 @@ def _find_case(variables: dict[str, Any], outputs: Sequence[str]) -> dict[str, A
     if outputs and outputs[0] in structs:
         return structs[outputs[0]]
     if len(outputs) >= 4 or ("bus" in variables and not structs):
-        names = {name: name for name in (*_VERSION_1_OUTPUTS, "dcline", "bus_name")}
+        names = {
+            name: name for name in (*_VERSION_1_OUTPUTS, "dcline", "bus_name", "gen_name", "branch_name")
+        }
         if len(outputs) >= 4 and not set(outputs) >= set(_VERSION_1_OUTPUTS[:4]):
             names = dict(zip(_VERSION_1_OUTPUTS, outputs, strict=False))
         return {"version": "1"} | {key: variables[name] for key, name in names.items() if name in variables}
@@ -57,15 +57,6 @@ def _find_case(variables: dict[str, Any], outputs: Sequence[str]) -> dict[str, A
             "it holds no MATPOWER case: no struct or variables with baseMVA, bus, gen and branch"
         )
     return structs.get("mpc") or next(iter(structs.values()))
-
-
-def _drop_version_1_results(case: dict[str, Any]) -> None:
-    """A solved version 1 case has its flows and prices where version 2 has limits."""
-    gen, branch = case.get("gen"), case.get("branch")
-    if isinstance(gen, np.ndarray) and isinstance(branch, np.ndarray) and gen.shape[1] <= col.PMIN + 5:
-        case["gen"] = gen[:, : col.PMIN + 1]
-        if branch.shape[1] > col.ANGMAX + 1:
-            case["branch"] = branch[:, : col.ANGMIN]
 
 
 def _bus_names(names: Any, count: int, case_name: str) -> tuple[Any, ...] | None:
@@ -80,13 +71,12 @@ def _network(variables: dict[str, Any], name: str, outputs: Sequence[str] = ()) 
     """The network, with its DC lines still among its extra fields."""
     case = _plain(_find_case(variables, outputs))
     for key in _NUMERIC_FIELDS:
+        if hasattr(case.get(key), "toarray"):
+            raise InputError(f"{key} is a sparse matrix; store full({key})")
         if not isinstance(case.get(key, np.empty(0)), np.ndarray):
             raise InputError(f"{key} must hold numbers, not text, a cell array or a struct")
-    version = case.get("version")
-    if str(version) in ("1", "[[1.]]"):
-        _drop_version_1_results(case)
-    if unused := [key for key in _NOT_MODELLED if isinstance(case.get(key), np.ndarray) and case[key].size]:
-        warn(f"{name}: not modelled: its {' and '.join(unused)} data")
+    if unread := [key for key in case.pop(UNREAD, ()) if key not in ("om", "order", "raw", "internal")]:
+        warn(f"{name}: left out, as it holds no numbers, text or single struct: {', '.join(unread)}")
     folded, bus = case.pop(FOLDED_SHUNTS, None), case.get("bus", np.empty((0, 0)))
     if folded is not None:
         if np.shape(bus[:, col.GS : col.BS + 1]) != getattr(folded, "shape", None):
@@ -94,7 +84,7 @@ def _network(variables: dict[str, Any], name: str, outputs: Sequence[str] = ()) 
         with np.errstate(all="ignore"):
             bus[:, col.GS : col.BS + 1] = bus[:, col.GS : col.BS + 1].astype(float) - folded
     case["bus_name"] = _bus_names(case.get("bus_name"), len(bus), name)
-    return Network(name=name, **network_arguments(case))
+    return Network(**network_arguments(case, name))
 
 
 def read_mat(data: bytes, name: str) -> Network:

@@ -33,6 +33,8 @@ def _storable(value: Any, place: str, dropped: list[str]) -> Any:
     """As a struct, a cell array, text or a matrix; None if it is none of them."""
     if isinstance(value, str):
         return _CONTROL_CHARACTER.sub(" ", value)
+    if hasattr(value, "tocsc"):
+        return value.tocsc().astype(float) if value.dtype.kind in "biuf" and value.ndim == 2 else None
     if isinstance(value, Mapping):
         fields = {}
         for name, item in value.items():
@@ -80,6 +82,12 @@ def _case(net: Network, path: Path) -> dict[str, Any]:
 def _literal(value: Any) -> str:
     if isinstance(value, str):
         return "'" + value.replace("'", "''") + "'"
+    if hasattr(value, "tocoo"):
+        entries = value.tocoo()
+        parts = (
+            _literal(np.array([part], float)) for part in (entries.row + 1, entries.col + 1, entries.data)
+        )
+        return f"sparse({', '.join(parts)}, {value.shape[0]}, {value.shape[1]})"
     if value.dtype == object:
         return "{\n" + "".join("\t" + "\t".join(map(_literal, row)) + ";\n" for row in value) + "}"
     if value.size == 0:

@@ -16,11 +16,17 @@ from gridlane._labels import Labels
 from gridlane._types import Bools, Floats, Ints
 from gridlane.errors import InputError
 from gridlane.network import columns as col
+from gridlane.network.constraints import BY_VARIABLE, with_moved_columns
 from gridlane.network.fields import FIELDS, Element, Numbers, Texts, cell_texts, former_rows
 from gridlane.network.validation import BusLookup, check_values, cost_table, frozen, standard_table
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
+
+_OVERRIDDEN: tuple[tuple[str, Element, Any], ...] = (
+    ("opf_vm_limits", "bus", [col.VMIN, col.VMAX]),
+    ("opf_ratings", "branch", col.RATE_A),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +58,12 @@ class NetworkData:
     """(branches, 4): G and B in p.u. at the from bus, then at the to bus. They open with the branch."""
     slack_weights: Floats | None = None
     """(generators,): each one's share in its island's imbalance. None leaves it all to the reference."""
+    gen_roles: Floats | None = None
+    """(generators,): 0; NEVER_SLACK, as a DC terminal; or FIXED_INJECTION, which holds no voltage either."""
+    opf_vm_limits: Floats | None = None
+    """(buses, 2): the lower and upper limit in an optimal power flow alone. 0 leaves VMIN or VMAX."""
+    opf_ratings: Floats | None = None
+    """(branches,): MVA allowed in an optimal power flow alone. 0 leaves RATE_A; UNLIMITED lifts it."""
     extra_fields: Mapping[str, Any] = field(default_factory=dict)
     """The other fields of the case, such as `dcline` and `A`. They are saved again as they came."""
 
@@ -83,6 +95,8 @@ class NetworkData:
         self._check_fields(FIELDS)
         if self.slack_weights is not None and self.slack_weights.min() < 0:
             raise InputError(f"generator {self.slack_weights.argmin()}: its slack weight is negative")
+        if self.gen_roles is not None and not (known := np.isin(self.gen_roles, range(3))).all():
+            raise InputError(f"generator {known.argmin()}: its role must be 0, 1 or 2")
         if self.regulation is not None:
             targets, weights = self.regulation.T
             unknown = lookup.find(targets)[1] & (targets != 0)
@@ -148,21 +162,44 @@ class NetworkData:
             raise InputError(
                 f"a network has no field {listed(sorted(unknown))}; it has {', '.join(arguments)}"
             )
+        moves: dict[str, Ints] = {}
+        extras = dict(changes.get("extra_fields", self.extra_fields))
+        constraints = [
+            key for key in BY_VARIABLE if key in extras and extras[key] is self.extra_fields.get(key)
+        ]
         element: Element
         for element in ("bus", "gen", "branch"):
-            if element in changes:
-                changes[element] = standard_table(element, changes[element])
-                arguments |= self._following(element, changes[element])
+            if element not in changes:
+                continue
+            changes[element] = table = standard_table(element, changes[element])
+            ours = [item for item in FIELDS if item.element == element]
+            used = [item for item in ours if item.stored(arguments[item.name]) is not None]
+            arguments |= {item.name: None for item in ours if item not in used}
+            if (used or constraints) and (
+                moved := former_rows(element, arguments[element], table)
+            ) is not None:
+                moves[element] = moved
+                arguments |= {item.name: item.taken(arguments[item.name], moved) for item in used}
+        for name, element, columns in _OVERRIDDEN:  # a limit that is edited is meant for every study
+            old, new = getattr(self, element), changes.get(element)
+            if new is not None and element not in moves and arguments[name] is not None:
+                kept = old[:, columns] == new[:, columns]
+                arguments[name] = arguments[name] * kept
+        for key in constraints if moves.keys() - {"branch"} else ():
+            extras[key] = with_moved_columns(key, extras[key], len(self.bus), len(self.gen), moves)
+        changes["extra_fields"] = extras
         return type(self)(**(arguments | changes))
 
-    def _following(self, element: Element, table: Floats) -> dict[str, Any]:
-        """The fields of this kind of element, in the order of an edited table."""
-        ours = [item for item in FIELDS if item.element == element]
-        used = [item for item in ours if item.stored(getattr(self, item.name)) is not None]
-        moved = former_rows(element, getattr(self, element), table) if used else None
-        return {item.name: None for item in ours if item not in used} | {
-            item.name: item.taken(getattr(self, item.name), moved) for item in used if moved is not None
-        }
+    def _with_opf_limits(self) -> Self:
+        """The network that an optimal power flow solves: its own limits stand in MATPOWER's columns."""
+        if self.opf_vm_limits is None and self.opf_ratings is None:
+            return self
+        bus, branch = self.bus.copy(), self.branch.copy()
+        if (limits := self.opf_vm_limits) is not None:
+            bus[:, [col.VMIN, col.VMAX]] = np.where(limits != 0, limits, bus[:, [col.VMIN, col.VMAX]])
+        if (ratings := self.opf_ratings) is not None:
+            branch[:, col.RATE_A] = np.where(ratings != 0, ratings.clip(min=0), branch[:, col.RATE_A])
+        return self.replace(bus=bus, branch=branch, opf_vm_limits=None, opf_ratings=None)
 
     @cached_property
     def _bus_labels(self) -> Labels:

@@ -100,7 +100,11 @@ def add_generators(
         for key, value in net.extra_fields.items()
         if key in ("gentype", "genfuel", "gen_name") and isinstance(value, tuple | list)
     }
+    # Beside a unit that holds the voltage, one with no reactive range must not take over when that is lost.
+    fixed = (bus[bus_rows, col.BUS_TYPE] != col.PQ) & (added[:, col.QMIN] == added[:, col.QMAX])
+    roles = np.zeros(len(net.gen)) if net.gen_roles is None else net.gen_roles
     return net.replace(
+        gen_roles=np.r_[roles, fixed * col.FIXED_INJECTION],
         bus=bus,
         gen=np.vstack([net.gen, added]),
         gencost=_extended_costs(net, new.values("cost_per_mwh", cost_per_mwh)),

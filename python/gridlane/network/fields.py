@@ -97,6 +97,9 @@ FIELDS: tuple[Numbers | Texts, ...] = (
     Numbers("load_shares", "bus", (4,), "voltage-dependent loads (it takes them at 1 p.u.)"),
     Numbers("regulation", "gen", (2,), "remote voltage regulation (each generator holds its own bus)"),
     Numbers("slack_weights", "gen", (), "distributed slack"),
+    Numbers("gen_roles", "gen"),
+    Numbers("opf_vm_limits", "bus", (2,), "the voltage limits of the optimal power flow"),
+    Numbers("opf_ratings", "branch", (), "the flow limits of the optimal power flow"),
     Numbers(
         "branch_shunts",
         "branch",

@@ -33,9 +33,10 @@ class Network(NetworkData):
     ) -> Network:
         """From a MATPOWER or PYPOWER case: `baseMVA`, `bus`, `gen`, `branch` and optionally `gencost`.
 
-        DC lines are ignored with a warning, or become two generators each, at their scheduled power.
+        DC lines are ignored with a warning, or become two generators each, with their scheduled power
+        and voltages.
         """
-        return conversion.apply_dclines(cls(name=name, **conversion.network_arguments(mpc)), dclines)
+        return conversion.apply_dclines(cls(**conversion.network_arguments(mpc, name)), dclines)
 
     @classmethod
     def from_pandapower(cls, net: Any) -> Network:
@@ -79,7 +80,10 @@ class Network(NetworkData):
     def with_distributed_slack(self, weights: ArrayLike | None = None) -> Network:
         """A network whose generators share each island's imbalance: by `weights`, or by scheduled MW."""
         if weights is None:
-            weights = np.where(self.gen_in_service, self.gen_p_mw, 0).clip(min=0)
+            able = self.gen_in_service & (True if self.gen_roles is None else self.gen_roles == 0)
+            weights = np.where(able, self.gen_p_mw, 0).clip(min=0)
+            if not weights.any():  # an external grid has no schedule
+                weights = able * [origin.startswith("ext_grid") for origin in self.gen_origins]
         shared = self.replace(slack_weights=aligned("weights", weights, self._gen_labels, fill=0.0))
         if shared.slack_weights is None or not shared.slack_weights[self.gen_in_service].any():
             raise InputError("distributed slack needs a running generator with a positive weight")

@@ -13,13 +13,16 @@ import numpy as np
 
 from gridlane.errors import InputError
 from gridlane.io import limits
-from gridlane.io.matlab.values import Array, Value
+from gridlane.io.matlab.values import Array, Value, sparse_matrix
+
+UNREAD = "unread fields"
+"""The key under which a struct lists the fields that were passed over, such as functions."""
 
 _HEADER_BYTES = 128
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _NUMBER_TYPES |= {16: "u1", 17: "u2", 18: "u4"}  # UTF-8, -16 and -32
 _MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
-_CELL, _STRUCT, _CHAR, _NUMERIC = 1, 2, 4, range(6, 16)
+_CELL, _STRUCT, _CHAR, _SPARSE, _NUMERIC = 1, 2, 4, 5, range(6, 16)
 _COMPLEX_FLAG = 0x800
 
 Element = tuple[int, memoryview]
@@ -69,12 +72,14 @@ class _Reader:
         parts = self.elements(element[1])
         flags = int(self._numbers(next(parts))[0])
         kind = flags & 0xFF
-        if kind not in (_CELL, _STRUCT, _CHAR, *_NUMERIC):
+        if kind not in (_CELL, _STRUCT, _CHAR, _SPARSE, *_NUMERIC):
             return "", None
         shape = tuple(map(int, self._numbers(next(parts))[:3]))
         name = bytes(next(parts)[1]).decode("latin-1")
         if len(shape) != 2 or min(shape) < 0:
             return name, None
+        if kind == _SPARSE:
+            return name, None if flags & _COMPLEX_FLAG else self._sparse(parts, shape)
         if math.prod(shape) > limits.MATRIX_ELEMENTS:
             raise InputError(f"a matrix is larger than the limit of {limits.MATRIX_ELEMENTS:,} elements")
         if kind == _STRUCT:
@@ -87,12 +92,25 @@ class _Reader:
         real = self._numbers(next(parts)).astype(float).reshape(shape, order="F")
         return name, None if flags & _COMPLEX_FLAG and self._numbers(next(parts)).any() else real
 
+    def _sparse(self, parts: Iterator[Element], shape: tuple[int, ...]) -> Value:
+        rows, starts, values = (self._numbers(next(parts)) for _ in range(3))
+        counts: Array = np.diff(starts.astype(np.int64))
+        if len(counts) != shape[1] or counts.min(initial=0) < 0 or counts.sum() > min(len(rows), len(values)):
+            raise ValueError("a sparse matrix has the wrong size")
+        if shape[0] > limits.MATRIX_ELEMENTS:
+            raise InputError(f"a matrix is larger than the limit of {limits.MATRIX_ELEMENTS:,} elements")
+        columns = np.repeat(np.arange(shape[1]), counts)
+        return sparse_matrix(rows[: len(columns)], columns, values[: len(columns)], shape)
+
     def _struct(self, parts: Iterator[Element], depth: int) -> dict[str, Any]:
         length, names = int(self._numbers(next(parts))[0]), bytes(next(parts)[1])
-        fields = {}
+        fields: dict[str, Any] = {}
         for start in range(0, len(names), max(length, 1)):
+            name = names[start : start + length].partition(b"\0")[0].decode("latin-1")
             if (value := self.variable(next(parts), depth + 1)[1]) is not None:
-                fields[names[start : start + length].partition(b"\0")[0].decode("latin-1")] = value
+                fields[name] = value
+            elif depth == 0:
+                fields.setdefault(UNREAD, []).append(name)
         return fields
 
     def _text(self, element: Element, rows: int) -> Value:

@@ -20,6 +20,7 @@ from gridlane.io.matlab.values import (
     one_number,
     scalar,
     shape_of,
+    sparse_matrix,
 )
 
 
@@ -71,6 +72,7 @@ _REDUCTIONS: dict[str, Callable[..., Any]] = {
     "max": np.fmax.reduce,
     "mean": lambda x, axis, keepdims: x.sum(axis, keepdims=keepdims) / x.shape[axis],
 }
+_MOST_HELD_FULL = 2_000_000
 _MAY_BE_COMPLEX = ("sqrt", "log", "log10", "asin", "acos", "acosd", "^")
 
 
@@ -164,6 +166,25 @@ def _struct(arguments: list[Value]) -> Value:
     return dict(zip(map(str, names), contents, strict=True))
 
 
+def _sparse(arguments: list[Value], budget: Budget) -> Value:
+    """`sparse(m, n)` or `sparse(i, j, v, m, n)`. A small one is held full, so that any statement works."""
+    entries = [np.empty(0)] * 3 if len(arguments) == 2 else [numbers(x).ravel("F") for x in arguments[:3]]
+    if len({entry.size for entry in entries} - {1}) > 1:
+        raise ScriptError("sparse needs equally many rows, columns and values")
+    rows, columns, values = np.broadcast_arrays(*entries)
+    sizes = arguments if len(arguments) == 2 else arguments[3:5]
+    shape = _dimensions(sizes or [scalar(rows.max(initial=0)), scalar(columns.max(initial=0))])
+    for places, size in zip((rows, columns), shape, strict=True):
+        budget.allow(size)
+        if not ((places >= 1) & (places <= size) & (places == np.floor(places))).all():
+            raise ScriptError(f"a subscript of sparse is not a whole number from 1 to {size:,}")
+    matrix = sparse_matrix(rows - 1, columns - 1, values, shape)
+    if math.prod(shape) > _MOST_HELD_FULL:
+        return matrix
+    budget.allow(*shape)
+    return matrix.toarray()
+
+
 def call(name: str, arguments: list[Value], budget: Budget) -> Value:
     budget.spend(sum(math.prod(shape_of(argument)) for argument in arguments if name != "size"))
     match name, arguments:
@@ -195,7 +216,7 @@ def call(name: str, arguments: list[Value], budget: Budget) -> Value:
             return np.isin(numbers(x), numbers(y))
         case "repmat", [np.ndarray() as x, *sizes]:
             return _tiled(x, sizes, budget)
-        case "eye", _:
+        case "eye" | "speye", _:
             return np.eye(*_filled(False, arguments, budget).shape)
         case "reshape", [np.ndarray() as x, *sizes] if math.prod(_dimensions(sizes)) == x.size > 0:
             return x.reshape(_dimensions(sizes), order="F")
@@ -203,6 +224,8 @@ def call(name: str, arguments: list[Value], budget: Budget) -> Value:
             return joined(arguments, int(name == "horzcat"), budget)
         case "sparse" | "full", [x]:
             return numbers(x)
+        case "sparse", _ if len(arguments) in (2, 3, 5, 6):
+            return _sparse(arguments, budget)
         case "cellstr", [str() | np.ndarray() as x] if isinstance(x, str) or is_cell(x):
             return cell(x) if isinstance(x, str) else x
         case "strcmp", [str() as wanted, x] | [x, str() as wanted]:

@@ -29,13 +29,22 @@ def cell(value: Value) -> Array:
     return holder
 
 
+def sparse_matrix(rows: Array, columns: Array, values: Array, shape: tuple[int, ...]) -> Any:
+    """From 0-based places, where repeated ones add up. A file can only store it, not compute with it."""
+    from scipy.sparse import csr_array
+
+    return csr_array((values.astype(float), (rows.astype(np.int64), columns.astype(np.int64))), shape=shape)
+
+
 def is_cell(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
 def numbers(value: Subscript) -> Floats:
     if not isinstance(value, np.ndarray) or is_cell(value):
-        raise ScriptError("numbers are needed here, not text, a cell array or a struct")
+        raise ScriptError(
+            "numbers are needed here, not text, a cell array, a struct or a large sparse matrix"
+        )
     return value.astype(float, copy=False)
 
 
@@ -47,7 +56,7 @@ def one_number(value: Subscript) -> float:
 
 
 def shape_of(value: Value) -> tuple[int, ...]:
-    if isinstance(value, np.ndarray):
+    if not isinstance(value, str | dict):
         return value.shape
     return (1, len(value)) if isinstance(value, str) else (1, 1)
 

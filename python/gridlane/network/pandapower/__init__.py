@@ -1,0 +1,9 @@
+"""From a pandapower network, through the per-unit case that its own `runpp` builds.
+
+That keeps every element's model exactly pandapower's. Buses keep their indices as numbers, and the
+buses that it adds (star points, the open ends of lines) follow them.
+"""
+
+from gridlane.network.pandapower.conversion import network_arguments
+
+__all__ = ["network_arguments"]
