@@ -8,7 +8,7 @@ namespace {
 // Python names a component by twice its bus's row in the file, plus its half.
 std::vector<Component> components(const Grid& grid, const Array<std::int64_t>& codes, const char* name) {
   std::vector<Component> result;
-  for (const std::int64_t code : checked_rows(codes, name, 2 * grid.buses.size())) {
+  for (const std::int64_t code : checked_rows(codes, name, 2 * std::size_t(grid.bus_count))) {
     result.push_back({grid.pattern.position[code / 2], static_cast<int>(code % 2)});
   }
   return result;
@@ -24,7 +24,7 @@ Array<double> spread(const Engine& engine, const Array<Complex>& voltage, std::s
   const auto power = checked(powers, "powers", {std::ssize(at)});
   Equations equations(engine.model);
   restore(equations, voltage, controls);
-  Array<double> result({engine.grid.size(), 4});
+  Array<double> result({engine.grid.bus_count, 4});
   const std::span<double> out = values(result);
   const Execution how = execution(threads);
   {
@@ -36,7 +36,7 @@ Array<double> spread(const Engine& engine, const Array<Complex>& voltage, std::s
     if (equations.factorize()) {
       const std::vector<Spread> sums = spread_of(equations, changes, how);
       auto next = out.begin();
-      for (const int bus : engine.grid.pattern.position) {
+      for (const int bus : std::span(engine.grid.pattern.position).first(engine.grid.bus_count)) {
         const auto& [sizes, squares] = sums[bus];
         for (const double sum : {sizes[0], sizes[1], squares[0], squares[1]}) *next++ = sum;
       }
@@ -53,7 +53,7 @@ Array<double> gradient_rows(const Engine& engine, const Array<Complex>& voltage,
                             bool find_limits, int threads) {
   const std::vector<Component> of = components(engine.grid, unknowns, "unknowns");
   const std::vector<Component> by = components(engine.grid, injections, "injections");
-  const auto solutions = checked(voltages, "voltages", {kAnyLength, engine.grid.size()});
+  const auto solutions = checked(voltages, "voltages", {kAnyLength, engine.grid.bus_count});
   const GradientQuery query{solutions, checked_rows(points, "points", voltages.shape(0), std::ssize(of)), of,
                             by, find_limits};
   Equations base(engine.model);

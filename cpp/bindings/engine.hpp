@@ -5,21 +5,26 @@
 #include <pybind11/stl.h>
 
 #include <cstdint>
+#include <functional>
 #include <optional>
-#include <tuple>
 
 #include "bindings/bindings.hpp"
-#include "gridlane/powerflow/engine.hpp"
-#include "gridlane/powerflow/lane_solver.hpp"
+#include "gridlane/controls/engine.hpp"
+#include "gridlane/lanes/batch.hpp"
 
 namespace gridlane::bindings {
 
-// Tolerance, most iterations, reactive limits (0, 1 or 2).
-using OptionTuple = std::tuple<double, int, int>;
+template <class T>
+T field(py::handle object, const char* name) {
+  return object.attr(name).cast<T>();
+}
 
-inline SolveOptions solve_options(const OptionTuple& options) {
-  const auto [tolerance, iterations, limits] = options;
-  return {tolerance, iterations, static_cast<ReactiveLimits>(std::clamp(limits, 0, 2))};
+// From Python's SolveOptions.
+inline SolveOptions solve_options(py::handle options) {
+  return {.tolerance = field<double>(options, "tolerance"),
+          .max_iterations = field<int>(options, "max_iterations"),
+          .limits = static_cast<ReactiveLimits>(std::clamp(field<int>(options, "q_limits"), 0, 2)),
+          .p_limits = field<bool>(options, "p_limits")};
 }
 
 // Rows of a table of `total` rows.
@@ -41,37 +46,68 @@ Array<T> by_file_row(const Grid& grid, const Value& value_at) {
   return array;
 }
 
-// One field of an array of structures.
+// Calls visit(row, column, entry of Pattern::neighbours or -1 on the diagonal) for the matrix of the file's
+// buses.
+template <class Visit>
+void for_each_bus_entry(const Grid& grid, const Visit& visit) {
+  const Pattern& pattern = grid.pattern;
+  for (const int bus : std::span(pattern.position).first(grid.bus_count)) {
+    visit(bus, bus, -1);
+    for (int k = pattern.neighbours.start[bus]; k < pattern.neighbours.start[bus + 1]; ++k) {
+      if (pattern.file_row[pattern.neighbours.column[k]] < grid.bus_count)
+        visit(bus, pattern.neighbours.column[k], k);
+    }
+  }
+}
+
+// One field of an array of structures, or a function of each.
 template <class T, class Item, class Field>
 Array<T> column(const std::vector<Item>& items, Field field) {
   Array<T> array(std::ssize(items));
   std::ranges::transform(items, array.mutable_data(),
-                         [field](const Item& item) { return static_cast<T>(item.*field); });
+                         [field](const Item& item) { return static_cast<T>(std::invoke(field, item)); });
   return array;
 }
 
 // A power flow's end as Python keeps it: voltages in the file's order, and the limits and shared values as
 // bytes.
-py::bytes pack_controls(const State& state);
+py::bytes pack_controls(const Equations& equations);
 
 // Puts `equations` at that point, with the network's own injections, and evaluates them.
 void restore(Equations& equations, const Array<Complex>& voltage, std::string_view controls);
 
-// In the order of the fields of Verdict.
-inline py::tuple verdict_columns(const std::vector<Verdict>& verdicts) {
-  return py::make_tuple(
-      column<std::int8_t>(verdicts, &Verdict::status), column<std::int32_t>(verdicts, &Verdict::iterations),
-      column<double>(verdicts, &Verdict::mismatch), column<bool>(verdicts, &Verdict::in_lanes));
+inline py::object outcome_columns(const Grid& grid, const std::vector<Outcome>& rows) {
+  return fields(
+      "status"_a = column<std::int8_t>(rows, &Outcome::status),
+      "iterations"_a = column<std::int32_t>(rows, &Outcome::iterations),
+      "mismatch_pu"_a = column<double>(rows, &Outcome::mismatch),
+      "in_lanes"_a = column<bool>(rows, &Outcome::in_lanes),
+      "lost_to_limits"_a = column<bool>(rows, &Outcome::lost_to_limits),
+      "worst_row"_a = column<std::int32_t>(rows, &Outcome::worst_bus),
+      "p_excess_mw"_a = column<double>(
+          rows,
+          [&](const Outcome& row) { return row.converged() ? row.excess.power * grid.base_mva : kNaN; }),
+      "p_excess_generator"_a =
+          column<std::int32_t>(rows, [](const Outcome& row) { return row.excess.generator; }));
 }
 
-// In the order of the fields of Summary.
-inline py::tuple summary_columns(const std::vector<Summary>& rows) {
-  return py::make_tuple(column<double>(rows, &Summary::loss), column<double>(rows, &Summary::min_vm),
-                        column<double>(rows, &Summary::max_vm), column<double>(rows, &Summary::max_loading),
-                        column<std::int64_t>(rows, &Summary::min_bus),
-                        column<std::int64_t>(rows, &Summary::max_bus),
-                        column<std::int64_t>(rows, &Summary::worst_branch));
+inline py::object summary_columns(const std::vector<Summary>& rows) {
+  return fields("loss_mw"_a = column<double>(rows, &Summary::loss),
+                "min_vm_pu"_a = column<double>(rows, &Summary::min_vm),
+                "max_vm_pu"_a = column<double>(rows, &Summary::max_vm),
+                "max_loading"_a = column<double>(rows, &Summary::max_loading),
+                "min_vm_row"_a = column<std::int64_t>(rows, &Summary::min_bus),
+                "max_vm_row"_a = column<std::int64_t>(rows, &Summary::max_bus),
+                "worst_branch"_a = column<std::int64_t>(rows, &Summary::worst_branch));
 }
+
+// Python's Scenarios, with the arrays that `batch` points into.
+struct BatchInput {
+  BatchInput(const Grid& grid, py::handle scenarios);
+
+  std::vector<Array<double>> arrays;
+  Batch batch;
+};
 
 void bind_network(py::module_& module);
 void bind_power_flow(py::module_& module);

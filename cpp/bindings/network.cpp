@@ -39,21 +39,22 @@ std::unique_ptr<Engine> make_engine(double base_mva, const Array<double>& bus, c
   return std::make_unique<Engine>(tables);
 }
 
-// The rows and columns, in the file's order, of the diagonal and then of the other entries.
-py::tuple coordinates(const Engine& engine) {
-  const Pattern& pattern = engine.grid.pattern;
-  std::vector<int> rows = pattern.file_row;
-  std::vector<int> columns = pattern.file_row;
-  for (int bus = 0; bus < pattern.size; ++bus)
-    rows.insert(rows.end(), pattern.neighbours.length(bus), pattern.file_row[bus]);
-  for (const int other : pattern.neighbours.column) columns.push_back(pattern.file_row[other]);
-  return py::make_tuple(to_array(rows), to_array(columns));
+Array<Complex> admittances(const Engine& engine) {
+  std::vector<Complex> entries;
+  for_each_bus_entry(engine.grid, [&](int row, int /*column*/, int entry) {
+    entries.push_back(entry < 0 ? engine.model.diagonal[row] : engine.model.off_diagonal[entry]);
+  });
+  return to_array(entries);
 }
 
-Array<Complex> admittances(const Engine& engine) {
-  std::vector<Complex> entries = engine.model.diagonal;
-  entries.insert(entries.end(), engine.model.off_diagonal.begin(), engine.model.off_diagonal.end());
-  return to_array(entries);
+py::object coordinates(const Engine& engine) {
+  std::vector<int> rows;
+  std::vector<int> columns;
+  for_each_bus_entry(engine.grid, [&](int row, int column, int /*entry*/) {
+    rows.push_back(engine.grid.pattern.file_row[row]);
+    columns.push_back(engine.grid.pattern.file_row[column]);
+  });
+  return fields("rows"_a = to_array(rows), "columns"_a = to_array(columns));
 }
 
 // With `impedance` in place of each branch's own, if it is given.
@@ -76,8 +77,8 @@ py::object branch_model(const Engine& engine, const std::optional<Array<Complex>
                 "ft"_a = complex(&Branch::ft), "tf"_a = complex(&Branch::tf), "tt"_a = complex(&Branch::tt));
 }
 
-py::tuple branch_flows(const Engine& engine, const Array<Complex>& voltage) {
-  const auto rows = checked(voltage, "voltage", {kAnyLength, engine.grid.size()});
+py::object branch_flows(const Engine& engine, const Array<Complex>& voltage) {
+  const auto rows = checked(voltage, "voltage", {kAnyLength, engine.grid.bus_count});
   const py::ssize_t branches = std::ssize(engine.grid.branches);
   const py::ssize_t count = voltage.shape(0);
   Array<Complex> from({count, branches});
@@ -87,11 +88,11 @@ py::tuple branch_flows(const Engine& engine, const Array<Complex>& voltage) {
   {
     const py::gil_scoped_release released;
     for (py::ssize_t row = 0; row < count; ++row) {
-      write_branch_flows(engine.grid, &rows[row * engine.grid.size()], from_flows + row * branches,
+      write_branch_flows(engine.grid, &rows[row * engine.grid.bus_count], from_flows + row * branches,
                          to_flows + row * branches);
     }
   }
-  return py::make_tuple(from, to);
+  return fields("into_from"_a = from, "into_to"_a = to);
 }
 
 }  // namespace

@@ -6,26 +6,33 @@
 
 namespace gridlane::bindings {
 
-py::bytes pack_controls(const State& state) {
-  std::string bytes(reinterpret_cast<const char*>(state.limits.data()), state.limits.size());
+py::bytes pack_controls(const Equations& equations) {
+  const State& state = equations.state;
+  std::string bytes(reinterpret_cast<const char*>(state.controls.limits.data()),
+                    state.controls.limits.size());
   bytes.append(reinterpret_cast<const char*>(state.shared.data()), state.shared.size() * sizeof(double));
+  bytes.push_back(static_cast<char>(equations.p_limits));
   return {bytes};
 }
 
 void restore(Equations& equations, const Array<Complex>& voltage, std::string_view controls) {
   const Model& model = *equations.model;
   State& state = equations.state;
-  state.voltage = read_voltages(*model.grid, checked(voltage, "voltage", {model.size()}).data());
+  state.voltage = read_voltages(*model.grid, checked(voltage, "voltage", {model.grid->bus_count}).data());
   for (int bus = 0; bus < model.size(); ++bus) {
     if (!model.live(bus)) state.voltage[bus] = 1;
   }
-  state.limits.resize(model.sources.size());
+  state.controls.limits.resize(model.sources.size());
   state.shared.resize(model.slack_groups.size() + model.groups.size());
-  if (controls.size() != state.limits.size() + state.shared.size() * sizeof(double)) {
+  if (controls.size() != state.controls.limits.size() + state.shared.size() * sizeof(double) + 1) {
     throw std::invalid_argument("this solution belongs to another network");
   }
-  std::copy_n(controls.begin(), state.limits.size(), reinterpret_cast<char*>(state.limits.data()));
-  std::ranges::copy(controls.substr(state.limits.size()), reinterpret_cast<char*>(state.shared.data()));
+  equations.p_limits = controls.back() != 0;
+  controls.remove_suffix(1);
+  std::copy_n(controls.begin(), state.controls.limits.size(),
+              reinterpret_cast<char*>(state.controls.limits.data()));
+  std::ranges::copy(controls.substr(state.controls.limits.size()),
+                    reinterpret_cast<char*>(state.shared.data()));
   equations.injections.assign(model, {});
   equations.prepare();
   equations.evaluate();
@@ -34,26 +41,28 @@ void restore(Equations& equations, const Array<Complex>& voltage, std::string_vi
 namespace {
 
 // The voltages are those of the last point even if it is no solution; the facade hides them then.
-py::tuple power_flow(const Engine& engine, int start, const std::optional<Array<Complex>>& given,
-                     const OptionTuple& options) {
-  const Complex* first = given ? checked(*given, "start", {engine.grid.size()}).data() : nullptr;
-  Array<Complex> voltage(engine.grid.size());
+py::object power_flow(const Engine& engine, int start, const std::optional<Array<Complex>>& given,
+                      py::handle options) {
+  const SolveOptions settings = solve_options(options);
+  const Complex* first = given ? checked(*given, "start", {engine.grid.bus_count}).data() : nullptr;
+  Array<Complex> voltage(engine.grid.bus_count);
   const std::span<Complex> out = values(voltage);
   const Engine::Lease solver = engine.solver();
-  Verdict verdict;
+  Outcome outcome;
   {
     const py::gil_scoped_release released;
-    solver->pose(engine.model);
-    verdict = first ? solver->solve_from(read_voltages(engine.grid, first), solve_options(options))
-                    : solver->solve(static_cast<Start>(std::clamp(start, 0, 2)), solve_options(options));
-    if (verdict.status < Status::kNoSource) {
+    solver->set_case(engine.model);
+    outcome = first ? solver->solve_from(read_voltages(engine.grid, first), settings)
+                    : solver->solve(static_cast<Start>(std::clamp(start, 0, 2)), settings);
+    if (outcome.status < Status::kNoSource) {
       write_voltages(engine.model, solver->equations.state.voltage, out.data());
     } else {
       std::ranges::fill(out, Complex(kNaN, kNaN));
     }
   }
-  return py::make_tuple(static_cast<int>(verdict.status), verdict.iterations, verdict.mismatch, voltage,
-                        pack_controls(solver->equations.state));
+  return fields("status"_a = static_cast<int>(outcome.status), "iterations"_a = outcome.iterations,
+                "mismatch_pu"_a = outcome.mismatch, "voltage"_a = voltage,
+                "controls"_a = pack_controls(solver->equations));
 }
 
 // The equations at one point, for what users rarely ask for.
@@ -81,7 +90,7 @@ class OperatingPoint {
   [[nodiscard]] Array<std::int8_t> limits() const {
     return by_file_row<std::int8_t>(grid(), [&](int bus) {
       const int source = equations_.model->source_at[bus];
-      return static_cast<std::int8_t>(source < 0 ? Limit::kNone : equations_.state.limits[source]);
+      return static_cast<std::int8_t>(source < 0 ? Limit::kNone : equations_.state.controls.limits[source]);
     });
   }
 
@@ -92,13 +101,12 @@ class OperatingPoint {
   // Per entry of Engine.coordinates: dP/dangle, dQ/dangle, V dP/dV, V dQ/dV.
   Array<double> jacobian() {
     const BlockMatrix& matrix = equations_.full_jacobian();
-    Array<double> entries({std::ssize(matrix.diagonal) + std::ssize(matrix.off_diagonal), std::ptrdiff_t{4}});
-    double* next = entries.mutable_data();
-    for (const auto* blocks : {&matrix.diagonal, &matrix.off_diagonal}) {
-      for (const Block& block : *blocks)
-        next = std::ranges::copy(std::array{block.a, block.c, block.b, block.d}, next).out;
-    }
-    return entries;
+    std::vector<double> entries;
+    for_each_bus_entry(grid(), [&](int row, int /*column*/, int entry) {
+      const Block& block = entry < 0 ? matrix.diagonal[row] : matrix.off_diagonal[entry];
+      entries.insert(entries.end(), {block.a, block.c, block.b, block.d});
+    });
+    return Array<double>({std::ssize(entries) / 4, std::ptrdiff_t{4}}, entries.data());
   }
 
  private:
@@ -107,19 +115,16 @@ class OperatingPoint {
   Equations equations_;
 };
 
-py::tuple dc_power_flow(const Engine& engine) {
+py::object dc_power_flow(const Engine& engine) {
   const DcSystem system(engine.model);
   const std::vector<double> angles = system.angles();
   std::vector<double> flows;
   flows.reserve(engine.grid.branches.size());
-  for (const Branch& branch : engine.grid.branches) {
-    flows.push_back(branch.in_service
-                        ? dc_susceptance(branch) * (angles[branch.from] - angles[branch.to] - branch.shift)
-                        : 0);
-  }
-  return py::make_tuple(system.regular(),
-                        by_file_row<double>(engine.grid, [&](int bus) { return angles[bus]; }),
-                        to_array(flows));
+  for (const Branch& branch : engine.grid.branches)
+    flows.push_back(branch.in_service ? dc_flow(branch, angles) : 0);
+  return fields("status"_a = static_cast<int>(system.status()),
+                "angles"_a = by_file_row<double>(engine.grid, [&](int bus) { return angles[bus]; }),
+                "flows_pu"_a = to_array(flows), "outputs_pu"_a = to_array(system.outputs(angles)));
 }
 
 }  // namespace

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from gridlane.opf import optimal_power_flow as optimal_power_flow
     from gridlane.outages import Outage as Outage
     from gridlane.outages import contingency_analysis as contingency_analysis
+    from gridlane.outages import contingency_batch as contingency_batch
     from gridlane.outages import lodf as lodf
     from gridlane.outages import ptdf as ptdf
     from gridlane.placement import place_generation as place_generation
@@ -41,7 +42,7 @@ _EXPORTS = {
     "status": ["Status"],
     "_build": ["build_info"],
     "flow": ["power_flow", "power_flow_batch", "dc_power_flow", "admittance_matrix"],
-    "outages": ["Outage", "contingency_analysis", "ptdf", "lodf"],
+    "outages": ["Outage", "contingency_analysis", "contingency_batch", "ptdf", "lodf"],
     "margin": ["continuation", "outage_margins"],
     "placement": ["place_generation"],
     "bounds": ["voltage_bounds"],

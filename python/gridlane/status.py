@@ -37,5 +37,5 @@ def status_names(codes: NDArray[Any]) -> NDArray[np.object_]:
 
 def failure_counts(codes: NDArray[Any]) -> str:
     """'3 diverged, 1 invalid input'."""
-    counts = np.bincount(codes, minlength=len(Status))
+    counts = np.bincount(codes.ravel(), minlength=len(Status))
     return ", ".join(f"{counts[s]:,} {s}" for s in Status if counts[s] and not s.converged)

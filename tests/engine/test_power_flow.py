@@ -101,7 +101,7 @@ def test_controls_compose(seed, loads, remote, shared_slack, q_limits):
             assert np.all(flow.gen_q_limit[units] == np.sign(1.01 - vm))
 
 
-def test_many_remote_regulators_take_the_pivoting_solver():
+def test_many_remote_regulators_give_the_same_voltages():
     net = case("case2869pegase")
     plain = gl.power_flow(net)
     degree = np.bincount(np.r_[net.from_bus_rows, net.to_bus_rows])

@@ -14,10 +14,14 @@ import pytest
 
 import gridlane as gl
 from gridlane import _core
+from gridlane.margin.tracing import stop_rules
+from gridlane.options import SolveOptions
+from gridlane.outages.lists import OutageList
+from gridlane.scenarios import Scenarios
 from networks import edited, random_network
 from support import case
 
-OPTIONS = (1e-8, 60, 0)
+OPTIONS = SolveOptions()
 
 
 @pytest.mark.skipif("GRIDLANE_INSTRUCTION_SET" in os.environ, reason="already on a forced instruction set")
@@ -30,6 +34,7 @@ def test_narrower_instruction_sets(name):
     here = Path(__file__).parent
     tests = [
         "test_batch.py",
+        "test_operator_settings.py::test_outages_with_every_mix",
         "test_outages.py::test_each_dc_outage_equals_a_fresh_solve",
         "test_outages.py::test_the_update_makes_the_first_step_a_newton_step",
         "test_outages.py::test_violations_tell_new_from_old",
@@ -76,7 +81,7 @@ def test_other_processes(method):
         assert pool.apply(gl.contingency_analysis, (net,), {"threads": 2}).table.equals(expected.table)
 
 
-@pytest.mark.parametrize("study", ["batch", "outages", "margins"])
+@pytest.mark.parametrize("study", ["batch", "outages", "both", "margins"])
 def test_an_interrupt_stops_the_work(study):
     net, seen = case("case14"), []
 
@@ -89,6 +94,7 @@ def test_an_interrupt_stops_the_work(study):
     calls = {
         "batch": lambda **options: gl.power_flow_batch(net, load_p_mw=unsolvable, keep="summary", **options),
         "outages": lambda **options: gl.contingency_analysis(net, branches=pairs, **options),
+        "both": lambda **options: gl.contingency_batch(net, load_p_mw=unsolvable[: 10**4], **options),
         "margins": lambda **options: gl.outage_margins(net, branches=pairs, **options),
     }
     with pytest.raises(KeyboardInterrupt):
@@ -129,21 +135,18 @@ def test_the_core_checks_what_it_is_given():
         net.to_bus_rows,
         *[None] * 4,
     ]
-    rules, growth = (np.inf, 0, np.inf, False, 0.2, 9), (np.ones(14), np.ones(13), np.ones(5), np.ones(5))
+    growth = Scenarios(1, np.ones((1, 14)), np.ones((1, 13)), np.ones((1, 5)), np.ones((1, 5)))
+    unknown, malformed = OutageList(rows, np.array([20])), OutageList(5 * rows, np.array([2]))
     calls = [
         lambda: _core.power_flow(engine, 0, voltage[:3], OPTIONS),
-        lambda: _core.power_flow_batch(
-            engine, 5, np.ones((4, 14)), None, None, None, OPTIONS, None, True, 1, None
-        ),
-        lambda: _core.power_flow_batch(
-            engine, 5, None, None, None, None, OPTIONS, voltage[None], True, 1, None
-        ),
+        lambda: _core.power_flow_batch(engine, Scenarios(5, np.ones((4, 14))), OPTIONS, None, True, 1, None),
+        lambda: _core.power_flow_batch(engine, Scenarios(5), OPTIONS, voltage[None], True, 1, None),
         lambda: _core.summarize(engine, voltage),
         lambda: _core.OperatingPoint(engine, voltage, b"x"),
-        lambda: _core.contingency_analysis(engine, rows, np.array([20]), OPTIONS, False, 1, None, 1, None),
-        lambda: _core.contingency_analysis(engine, 5 * rows, np.array([2]), OPTIONS, True, 1, None, 1, None),
+        lambda: _core.contingency_analysis(engine, unknown, OPTIONS, False, 1, None, 1, None),
+        lambda: _core.contingency_batch(engine, Scenarios(2), malformed, OPTIONS, True, 1, None, 1, None),
         lambda: _core.ptdf(engine, rows, -rows, 1),
-        lambda: _core.continuation(engine, growth, OPTIONS, rules, None),
+        lambda: _core.continuation(engine, growth, OPTIONS, stop_rules("nose", None, None, 0.2, 9), None),
     ]
     for place, bad in {
         1: net.bus[:, :5],

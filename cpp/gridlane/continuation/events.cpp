@@ -12,7 +12,8 @@ constexpr double kVoltageWeight = 100;  // a voltage must be met more closely th
 
 Watches::Watches(const Model& model, const StopRules& rules, ReactiveLimits limits) : rules_(rules) {
   for (int s = 0; s < std::ssize(model.sources); ++s) {
-    if (is_limited_by(limits, model, model.sources[s])) watches_.push_back({EventKind::kUpperQLimit, s});
+    if (is_limited_by(limits, model.is_reference(model.sources[s].bus)))
+      watches_.push_back({EventKind::kUpperQLimit, s});
   }
   for (int bus = 0; rules.vm_min != 0 && bus < model.size(); ++bus) {
     if (model.live(bus)) watches_.push_back({EventKind::kVoltageLimit, bus});
@@ -35,7 +36,7 @@ void Watches::measure(const Equations& equations, std::vector<double>& values) c
       const Branch& branch = model.grid->branches[element];
       const auto [from, to] = branch_flow(branch, voltage[branch.from], voltage[branch.to]);
       values.push_back(rules_.loading - std::sqrt(std::max(squared(from), squared(to))) / branch.rating);
-    } else if (equations.state.limits[element] == Limit::kNone) {
+    } else if (equations.state.controls.limits[element] == Limit::kNone) {
       values.push_back(headroom(equations, element).distance);
     } else {
       const Headroom room = headroom(equations, element);

@@ -5,9 +5,9 @@
 #include <vector>
 
 #include "gridlane/continuation/trace.hpp"
+#include "gridlane/controls/engine.hpp"
 #include "gridlane/outage/effect.hpp"
 #include "gridlane/parallel/threads.hpp"
-#include "gridlane/powerflow/engine.hpp"
 
 namespace gridlane {
 

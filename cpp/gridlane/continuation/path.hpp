@@ -8,7 +8,7 @@
 #include <cmath>
 #include <vector>
 
-#include "gridlane/powerflow/solver.hpp"
+#include "gridlane/powerflow/equations.hpp"
 
 namespace gridlane {
 

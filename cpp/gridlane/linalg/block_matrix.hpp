@@ -18,6 +18,14 @@ struct alignas(4 * sizeof(Scalar)) BlockOf {
 };
 using Block = BlockOf<double>;
 
+[[gnu::always_inline]] inline Pair times(const Block& m, Pair x) {
+  return Pair{m.a, m.c} * x[0] + Pair{m.b, m.d} * x[1];
+}
+
+inline Pair times_transposed(const Block& m, Pair x) {
+  return Pair{m.a * x[0] + m.c * x[1], m.b * x[0] + m.d * x[1]};
+}
+
 struct BlockMatrix {
   explicit BlockMatrix(const Pattern& shape)
       : pattern(&shape), diagonal(shape.size), off_diagonal(shape.neighbours.entries()) {}
@@ -67,5 +75,17 @@ struct FactorsOf {
   std::vector<BlockOf<Scalar>> lower, inverse_pivot, upper;
 };
 using Factors = FactorsOf<double>;
+
+inline void round_factors(const Factors& exact, FactorsOf<float>& rounded) {
+  const auto round = [](const std::vector<Block>& from, std::vector<BlockOf<float>>& to) {
+    to.resize(from.size());
+    for (std::size_t k = 0; k < from.size(); ++k)
+      to[k] = {float(from[k].a), float(from[k].c), float(from[k].b), float(from[k].d)};
+  };
+  rounded.pattern = exact.pattern;
+  round(exact.lower, rounded.lower);
+  round(exact.inverse_pivot, rounded.inverse_pivot);
+  round(exact.upper, rounded.upper);
+}
 
 }  // namespace gridlane

@@ -1,7 +1,7 @@
 // Substitution with one set of factors and a right-hand side per lane. Only for *_kernels.cpp files.
 #pragma once
 
-#include "gridlane/linalg/block_matrix.hpp"
+#include "gridlane/linalg/border_factors.hpp"
 #include "gridlane/parallel/lanes.hpp"
 
 GRIDLANE_BEGIN_TARGET
@@ -55,6 +55,21 @@ class RowReader {
   const int* column_;
   const BlockOf<float>* value_;
 };
+
+// `own` less a bus's entry of the last column of U times its border's unknown.
+GRIDLANE_INLINE Two<Floats> less_border(const BorderFactors::Entry& entry, const Two<Floats>& own,
+                                        const Two<Floats>* x) {
+  return {own.first - entry.first * x[entry.place].first, own.second - entry.second * x[entry.place].first};
+}
+
+// The borders' rows of x = inv(L) x, once the buses' are done. These are zero off `buses`.
+inline void substitute_borders(const BorderFactors& borders, std::span<const int> buses, Two<Floats>* x) {
+  for (const int bus : buses) {
+    const BorderFactors::Entry& entry = borders.row[bus];
+    x[entry.place].first -= entry.first * x[bus].first + entry.second * x[bus].second;
+  }
+  for (int k = 0; k < borders.count(); ++k) x[borders.row.size() + k].first *= borders.inverse_corner[k];
+}
 
 // x = inv(L) x
 template <class Scalar, class Real>

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstddef>
+#include <numeric>
 #include <span>
 #include <utility>
 #include <vector>
@@ -16,6 +17,24 @@ struct SparseRows {
   [[nodiscard]] int entries() const { return static_cast<int>(column.size()); }
   [[nodiscard]] int length(int row) const { return start[row + 1] - start[row]; }
   [[nodiscard]] int find(int row, int wanted) const;
+  [[nodiscard]] std::span<const int> row(int row) const {
+    return std::span(column).subspan(start[row], length(row));
+  }
+
+  // Row r lists the items whose key is r. Those with a negative key are left out.
+  template <class Key>
+  static SparseRows grouped(int rows, int items, const Key& key) {
+    SparseRows result{std::vector<int>(rows + 1, 0), {}};
+    for (int item = 0; item < items; ++item) {
+      if (key(item) >= 0) ++result.start[key(item)];
+    }
+    std::partial_sum(result.start.begin(), result.start.end(), result.start.begin());
+    result.column.resize(result.start.back());
+    for (int item = items - 1; item >= 0; --item) {
+      if (key(item) >= 0) result.column[--result.start[key(item)]] = item;
+    }
+    return result;
+  }
 
   // In an upper factor, the columns of a row are all joined to each other. For the entries after `k` and
   // before `end`, writes the entries where their columns stand in the row of k's column.

@@ -1,4 +1,5 @@
-// A change of a few rows of a block matrix: A + E V', where E's columns are unit vectors.
+// A change of a few rows of a block matrix: A + E V', where E's columns are unit vectors. Border k counts as
+// the first equation and unknown of a bus k places after the last.
 #pragma once
 
 #include <vector>

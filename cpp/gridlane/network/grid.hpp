@@ -8,30 +8,12 @@
 
 #include "gridlane/linalg/pattern.hpp"
 #include "gridlane/network/branch.hpp"
+#include "gridlane/network/case_tables.hpp"
 
 namespace gridlane {
 
 constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
-
-// Row-major numbers in MATPOWER's column order.
-struct Table {
-  const double* values = nullptr;
-  int rows = 0;
-  int columns = 0;
-
-  double operator()(int row, int column) const { return values[std::ptrdiff_t{row} * columns + column]; }
-};
-
-// A validated case. The last four tables may have no rows; Python's Network describes them.
-struct CaseTables {
-  double base_mva;
-  Table bus, gen, branch;
-  std::span<const std::int64_t> gen_bus, from_bus, to_bus;      // rows of the bus table
-  Table load_shares, regulation, branch_shunts, slack_weights;  // regulation names its buses by row
-};
-
-enum class BusType : std::uint8_t { kPQ = 1, kPV, kReference, kIsolated };
 
 struct Bus {
   BusType type;
@@ -57,7 +39,7 @@ struct Branch : BranchCircuit, BranchAdmittance {
 struct Generator {
   int bus, regulated_bus;
   Complex output;
-  double q_min, q_max, set_point;
+  double p_min, p_max, q_min, q_max, set_point;
   double reactive_weight, slack_weight;
   bool in_service;
 };
@@ -69,6 +51,8 @@ struct Grid {
   // Pattern::file_row) are no buses but stand for remote regulation, and count as isolated.
   [[nodiscard]] int size() const { return pattern.size; }
 
+  [[nodiscard]] std::span<const int> units_at(int bus) const { return units.row(bus); }
+
   double base_mva;
   int bus_count;
   Pattern pattern;
@@ -76,6 +60,11 @@ struct Grid {
   std::vector<LoadShares> load_shares;  // empty if every load is constant power
   std::vector<Branch> branches;         // these two keep the file's order
   std::vector<Generator> generators;
+  SparseRows units;                  // the generators of each bus
+  std::vector<int> regulation_node;  // per bus that a unit may hold from afar; empty if there is none
+
+ private:
+  Grid(const CaseTables& tables, const std::vector<ExtraNode>& regulation_nodes);
 };
 
 }  // namespace gridlane

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <span>
 #include <vector>
 
 #include "gridlane/linalg/block_matrix.hpp"
@@ -24,7 +25,9 @@ constexpr int kDead = -1;
 // The running generators of one PV or reference bus, taken together.
 struct Source {
   int bus;
-  double q_min, q_max;
+  int held_bus;    // whose voltage it regulates
+  int first_unit;  // -1 if none is running
+  double q_min, q_max, set_point;
   int group;     // in Model::groups, or -1 if it holds its own bus alone
   double share;  // of its group's output
 };
@@ -32,14 +35,27 @@ struct Source {
 // Sources that hold one bus together, at least one of them from afar.
 struct RegulationGroup {
   int bus;
+  int node;  // see regulation_nodes.hpp
   std::vector<int> sources;
+};
+
+// Takes the members of a group with their weights as `share`, and turns those into shares. Returns the
+// set-point, which is that of the last member.
+double form_group(std::span<Source> members);
+
+struct SlackUnit {
+  int generator, bus;
+  double share, p_min, p_max;
 };
 
 // An island whose generators share the imbalance. Its reference then only fixes the angles.
 struct SlackGroup {
+  // Null if that generator, of that bus, has no share here.
+  [[nodiscard]] const SlackUnit* find(int bus, int generator) const;
+
   int reference;
-  double total_weight;
-  SparseVector shares;  // of active power, by bus
+  std::vector<SlackUnit> units;  // in the order of their buses
+  SparseVector shares;           // the same, summed per bus
 };
 
 class Model {
@@ -54,7 +70,11 @@ class Model {
 
   [[nodiscard]] int size() const { return grid->size(); }
   [[nodiscard]] bool live(int bus) const { return island[bus] != kDead; }
-  [[nodiscard]] bool has_border() const { return !groups.empty() || !slack_groups.empty(); }
+  [[nodiscard]] bool is_reference(int bus) const { return (held[bus] & kAngleHeld) && live(bus); }
+  [[nodiscard]] bool has_groups() const { return !groups.empty() || !slack_groups.empty(); }
+
+  // The source at a PV or reference bus, in no group yet, without the units that are `lost`.
+  [[nodiscard]] Source combine_units(int bus, std::span<const int> lost = {}) const;
 
   const Grid* grid;
   std::vector<std::uint8_t> branch_on, generator_on;  // in service and live
@@ -68,6 +88,7 @@ class Model {
   std::vector<int> source_at;  // per bus, or -1
   std::vector<RegulationGroup> groups;
   std::vector<SlackGroup> slack_groups;
+  std::vector<int> slack_group_of;  // per island, or -1
 
   // I_i = row_sum_i V_i + sum_j off_diagonal_ij (V_j - V_i). Unlike Y V, this form does not turn the
   // rounding of a switch's huge admittance into a false injection.

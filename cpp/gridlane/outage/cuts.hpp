@@ -16,6 +16,8 @@ class Cuts {
  public:
   explicit Cuts(const Model& model);
 
+  [[nodiscard]] const Model& model() const { return model_; }
+
   [[nodiscard]] bool is_bridge(int branch) const { return model_.branch_on[branch] && label_[branch] == 0; }
 
   // Whether some of these branches form a cut. They must be distinct; those that are off do not count.

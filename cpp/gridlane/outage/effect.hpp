@@ -4,8 +4,8 @@
 #include <memory>
 #include <vector>
 
+#include "gridlane/lanes/lane_solver.hpp"
 #include "gridlane/outage/cuts.hpp"
-#include "gridlane/powerflow/lane_solver.hpp"
 
 namespace gridlane {
 
@@ -21,8 +21,9 @@ struct OutageList {
 
 struct Separation {
   bool split = false;
-  bool moves_reference = false;  // the intact network's factors then no longer serve
+  bool moves_reference = false;
   std::vector<int> dead_buses;
+  std::unique_ptr<Model> after;  // null where the graph alone tells all that
 
   void find(const Model& intact, const Cuts& cuts, const Outage& outage);
 };
@@ -34,11 +35,7 @@ struct LostPower {
 
 // `outputs` is per generator, and `generation` its sum per bus.
 LostPower lost_power(const Model& intact, const Outage& outage, const Separation& separation,
-                     std::span<const double> outputs, std::span<const double> generation);
-
-// The outage as a change of the anchor's equations. The rows of dead buses stay as they are: the live rows
-// no longer depend on them, and so the matrix stays regular.
-void describe(const Equations& anchor, const Outage& outage, const Separation& separation,
-              Disturbance& disturbance);
+                     std::span<const Complex> load, std::span<const double> outputs,
+                     std::span<const double> generation);
 
 }  // namespace gridlane

@@ -122,4 +122,10 @@ void checkpoint() {
   if (current_job) current_job->check();
 }
 
+Progress relay_checkpoints() {
+  return [outer = current_job](std::size_t /*done*/) {
+    if (outer) outer->check();
+  };
+}
+
 }  // namespace gridlane

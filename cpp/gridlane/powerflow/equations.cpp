@@ -1,7 +1,9 @@
 #include "gridlane/powerflow/equations.hpp"
 
 #include <algorithm>
+#include <cassert>
 #include <cmath>
+#include <utility>
 
 namespace gridlane {
 namespace {
@@ -17,17 +19,21 @@ Pair row_of(const Block& block, int equation) {
 void Equations::prepare() {
   const int size = model->size();
   state.shared.resize(model->slack_groups.size() + model->groups.size());
-  state.limits.resize(model->sources.size());
+  state.controls.limits.resize(model->sources.size());
   held = model->held;
   specified.resize(size);
   supplied.resize(size);
   for (int bus = 0; bus < size; ++bus) specified[bus] = injections.generation[bus] - injections.load[bus];
-  for (std::size_t s = 0; s < state.limits.size(); ++s) {
-    if (state.limits[s] == Limit::kNone) continue;
+  for (std::size_t s = 0; s < state.controls.limits.size(); ++s) {
+    if (state.controls.limits[s] == Limit::kNone) continue;
     const Source& source = model->sources[s];
     held[source.bus] &= kAngleHeld;
-    specified[source.bus] += Complex(0, state.limits[s] == Limit::kUpper ? source.q_max : source.q_min);
+    specified[source.bus] +=
+        Complex(0, state.controls.limits[s] == Limit::kUpper ? source.q_max : source.q_min);
   }
+  sharing.resize(model->slack_groups.size());
+  for (std::size_t k = 0; k < sharing.size(); ++k)
+    sharing[k].assign(model->slack_groups[k], p_limits, [&](int g) { return injections.schedule[g].real(); });
   active_groups_.clear();
   for (int group = 0; group < std::ssize(model->groups); ++group) {
     if (group_regulates(group)) active_groups_.push_back(group);
@@ -37,7 +43,7 @@ void Equations::prepare() {
 
 bool Equations::group_regulates(int group) const {
   return std::ranges::any_of(model->groups[group].sources,
-                             [&](int s) { return state.limits[s] == Limit::kNone; });
+                             [&](int s) { return state.controls.limits[s] == Limit::kNone; });
 }
 
 Complex Equations::drawn(int bus, Complex nominal) const {
@@ -56,7 +62,7 @@ Complex Equations::load_slope(int bus) const {
 
 Mismatch Equations::evaluate() {
   const bool dependent_loads = !model->grid->load_shares.empty();
-  if (!dependent_loads && !model->has_border())
+  if (!dependent_loads && !model->has_groups())
     return GRIDLANE_DISPATCH(power_mismatch)(*this, specified.data());
 
   const int size = model->size();
@@ -64,12 +70,14 @@ Mismatch Equations::evaluate() {
   wanted_ = specified;
   for (int bus = 0; dependent_loads && bus < size; ++bus) wanted_[bus] -= load_change(bus);
   for (std::size_t k = 0; k < model->slack_groups.size(); ++k) {
-    for (const auto& [bus, share] : model->slack_groups[k].shares) wanted_[bus] += share[0] * state.shared[k];
+    sharing[k].share_out(state.shared[k]);
+    for (const SlackSharing::Unit& unit : sharing[k].units()) wanted_[unit.bus] += unit.added;
+    wanted_[model->slack_groups[k].reference] += sharing[k].rest();
   }
   for (const int group : active_groups_) {
     for (const int s : model->groups[group].sources) {
       const Source& source = model->sources[s];
-      if (state.limits[s] == Limit::kNone)
+      if (state.controls.limits[s] == Limit::kNone)
         wanted_[source.bus] += Complex(0, source.share * group_output(group));
     }
   }
@@ -128,29 +136,62 @@ SparseVector Equations::power_row(int bus, int equation) const {
 
 std::vector<Border> Equations::borders() const {
   std::vector<Border> result;
-  for (const SlackGroup& group : model->slack_groups) {
-    Border& border = result.emplace_back(Border{{}, power_row(group.reference, 0)});
-    for (const auto& [bus, share] : group.shares) {
-      if (bus == group.reference) {
-        border.corner -= share[0];
+  for (std::size_t k = 0; k < sharing.size(); ++k) {
+    const int reference = model->slack_groups[k].reference;
+    Border& border =
+        result.emplace_back(Border{{}, power_row(reference, 0), sharing[k].all_stopped() ? -1.0 : 0});
+    border.column.reserve(sharing[k].units().size());
+    for (const SlackSharing::Unit& unit : sharing[k].units()) {
+      if (unit.bus == reference) {
+        border.corner -= sharing[k].slope(unit);
       } else {
-        border.column.push_back({bus, -share});
+        border.column.push_back({unit.bus, Pair{-sharing[k].slope(unit), 0}});
       }
-    }
-  }
-  for (const int group : active_groups_) {
-    Border& border = result.emplace_back(Border{{}, {{model->groups[group].bus, Pair{0, 1}}}});
-    for (const int s : model->groups[group].sources) {
-      const Source& source = model->sources[s];
-      if (state.limits[s] == Limit::kNone) border.column.push_back({source.bus, Pair{0, -source.share}});
     }
   }
   return result;
 }
 
+// A node's first row holds the magnitude of its bus, and its first column feeds the members that regulate.
+// That of a group with every member at a limit stays the identity.
+void Equations::add_regulation_nodes() {
+  const SparseRows& neighbours = model->grid->pattern.neighbours;
+  for (const int index : active_groups_) {
+    const RegulationGroup& group = model->groups[index];
+    jacobian_.diagonal[group.node].a = 0;
+    jacobian_.off_diagonal[neighbours.find(group.node, group.bus)].b = 1;
+    for (const int s : group.sources) {
+      const Source& source = model->sources[s];
+      if (state.controls.limits[s] == Limit::kNone)
+        jacobian_.off_diagonal[neighbours.find(source.bus, group.node)].c = -kGroupUnit * source.share;
+    }
+  }
+}
+
 bool Equations::factorize() {
   assemble(held.data());
+  add_regulation_nodes();
   return lu.factorize(jacobian_, borders());
+}
+
+template <class Solve>
+void Equations::through_nodes(std::span<Pair> x, double scale_in, double scale_out,
+                              const Solve& solve) const {
+  assert(x.size() == residual.size());
+  const std::size_t in_matrix = x.size() - active_groups_.size();
+  const auto at_node = [&](std::size_t k) -> Pair& { return x[model->groups[active_groups_[k]].node]; };
+  for (std::size_t k = 0; k < active_groups_.size(); ++k) at_node(k) = scale_in * x[in_matrix + k];
+  solve(x.first(in_matrix));
+  for (std::size_t k = 0; k < active_groups_.size(); ++k)
+    x[in_matrix + k] = scale_out * std::exchange(at_node(k), Pair{});
+}
+
+void Equations::solve(std::span<Pair> x) const {
+  through_nodes(x, 1, kGroupUnit, [&](std::span<Pair> inner) { lu.solve(inner); });
+}
+
+void Equations::solve_transposed(std::span<Pair> x) const {
+  through_nodes(x, kGroupUnit, 1, [&](std::span<Pair> inner) { lu.solve_transposed(inner); });
 }
 
 void Equations::advance(std::span<const Pair> step, double length) {

@@ -2,7 +2,8 @@
 //
 // Every bus has two unknowns, its angle and the relative change of its magnitude, and two equations. A held
 // unknown's equation says that it keeps its value, so the pattern is the same for any mix of bus types.
-// Distributed slack and remote regulation each add a border: one unknown and one equation per group.
+// Distributed slack and remote regulation each add one unknown and one equation per group, after the buses'.
+// In the matrix, the first is a border and the second a node of the pattern.
 #pragma once
 
 #include <cstdint>
@@ -11,16 +12,14 @@
 
 #include "gridlane/linalg/block_lu.hpp"
 #include "gridlane/powerflow/injections.hpp"
+#include "gridlane/powerflow/slack_sharing.hpp"
+#include "gridlane/powerflow/state.hpp"
 
 namespace gridlane {
 
-enum class Limit : std::int8_t { kLower = -1, kNone = 0, kUpper = 1 };
-
-struct State {
-  std::vector<Complex> voltage;
-  std::vector<double> shared;  // each slack group's extra P, then each regulation group's Q
-  std::vector<Limit> limits;   // per source
-};
+// The unknown of a regulation node is its group's reactive power over this, which makes it as large as a
+// change of voltage.
+constexpr double kGroupUnit = 64;
 
 struct Mismatch {
   double largest = 0;
@@ -32,7 +31,7 @@ class Equations {
  public:
   explicit Equations(const Model& network) : model(&network), jacobian_(network.grid->pattern) {}
 
-  // Takes up changes to `model`, `injections` or `state.limits`.
+  // Takes up changes to `model`, `injections`, `p_limits` or `state.controls`.
   void prepare();
 
   // At `state`: fills `supplied` and `residual`.
@@ -40,6 +39,10 @@ class Equations {
 
   // The Jacobian at the point last evaluated. False if it is singular.
   bool factorize();
+
+  // In place, with the last factors, on vectors in the layout of `residual`.
+  void solve(std::span<Pair> x) const;
+  void solve_transposed(std::span<Pair> x) const;
 
   // Moves `state` by `length` times a solution of the linear system.
   void advance(std::span<const Pair> step, double length = 1);
@@ -49,6 +52,12 @@ class Equations {
 
   // The derivative of a bus's P (equation 0) or Q (1), whether or not it is among the equations.
   [[nodiscard]] SparseVector power_row(int bus, int equation) const;
+
+  // The change of a bus's load per relative change of its magnitude.
+  [[nodiscard]] Complex load_slope(int bus) const;
+
+  // The slack groups' columns and rows, at the point last evaluated.
+  [[nodiscard]] std::vector<Border> borders() const;
 
   // The Jacobian of every bus's P and Q, at the point last evaluated.
   const BlockMatrix& full_jacobian();
@@ -64,18 +73,21 @@ class Equations {
 
   const Model* model;
   Injections injections;
+  bool p_limits = false;  // whether the units of slack groups stop at PMIN and PMAX
   State state;
 
   std::vector<Held> held;
   std::vector<Complex> specified;  // generation less load at 1 p.u., with limited sources but no shared part
   std::vector<Complex> supplied;   // into the branches and shunts, plus the load's change with voltage
-  std::vector<Pair> residual;      // one per bus, then one per border
+  std::vector<Pair> residual;      // one per bus, slack group and regulation group that regulates
+  std::vector<SlackSharing> sharing;  // per slack group
   BlockLU lu;
 
  private:
   void assemble(const Held* given);  // null: with every bus's P and Q
-  [[nodiscard]] Complex load_slope(int bus) const;
-  [[nodiscard]] std::vector<Border> borders() const;
+  void add_regulation_nodes();
+  template <class Solve>
+  void through_nodes(std::span<Pair> x, double scale_in, double scale_out, const Solve& solve) const;
 
   BlockMatrix jacobian_;
   std::vector<Complex> wanted_;  // `specified` with the shared part and the load's change with voltage

@@ -26,6 +26,7 @@ struct Injections {
   [[nodiscard]] bool finite() const;
 
   std::vector<Complex> load, generation;
+  std::vector<Complex> schedule;  // each generator's part of `generation`
 };
 
 // Whether this generator's reactive power is given, as it is on a PQ bus.

@@ -16,9 +16,12 @@ std::vector<Complex> read_voltages(const Grid& grid, const Complex* in_file_orde
 void write_branch_flows(const Grid& grid, const Complex* in_file_order, Complex* from, Complex* to);
 
 // Per generator, in per unit; zero if it is off or dead.
-std::vector<double> scheduled_outputs(const Model& model);
+std::vector<double> scheduled_outputs(const Injections& injections);
 
-// Per generator, in per unit, at the point last evaluated with the network's own dispatch.
+// The next two are per generator, in per unit, at the point last evaluated.
 std::vector<Complex> generator_outputs(const Equations& equations);
+std::vector<double> active_outputs(const Equations& equations);
+
+Excess worst_excess(const Equations& equations);
 
 }  // namespace gridlane

@@ -10,6 +10,7 @@ namespace gridlane {
 namespace {
 
 constexpr double kMostLossShare = 0.1;
+constexpr double kWildCurrent = 1e4;
 constexpr double kMostTurn = 0.1;  // radians
 
 // Sources that regulate from afar start as if they held their own bus.
@@ -210,6 +211,29 @@ void conform(const Model& model, std::vector<Complex>& voltage) {
     voltage[bus] = model.live(bus) ? voltage[bus] * turn[model.island[bus]] : 1;
   }
   hold_given_values(model, voltage);
+}
+
+const LinearStart& PreparedModel::linear_start() const {
+  std::call_once(linear_start_made_, [this] { linear_start_.emplace(*this); });
+  return *linear_start_;  // NOLINT(bugprone-unchecked-optional-access)
+}
+
+const std::vector<Complex>& PreparedModel::stored() const {
+  std::call_once(stored_made_, [this] { stored_ = stored_voltages(*this); });
+  return stored_;
+}
+
+// Not if the file has no angles, or if its voltages disagree wildly across some small impedance.
+bool PreparedModel::stored_is_promising() const {
+  std::call_once(stored_judged_, [this] {
+    const std::vector<Complex>& voltage = stored();
+    stored_is_promising_ =
+        has_stored_solution(*this) && std::ranges::none_of(grid->branches, [&](const Branch& b) {
+          return b.in_service &&
+                 squared(b.ft * voltage[b.to] + b.ff * voltage[b.from]) > kWildCurrent * kWildCurrent;
+        });
+  });
+  return stored_is_promising_;
 }
 
 }  // namespace gridlane

@@ -1,6 +1,8 @@
 // Starting voltages.
 #pragma once
 
+#include <mutex>
+#include <optional>
 #include <vector>
 
 #include "gridlane/linalg/block_lu.hpp"
@@ -38,5 +40,21 @@ std::vector<Complex> flat_voltages(const Model& model);
 // Turns each island so that its reference has the file's angle, and puts held magnitudes at their
 // set-points. A voltage that is zero or not finite becomes 1.
 void conform(const Model& model, std::vector<Complex>& voltage);
+
+// A model, with the parts of its starts that are worth keeping. Safe to share between threads.
+class PreparedModel : public Model {
+ public:
+  using Model::Model;
+
+  [[nodiscard]] const LinearStart& linear_start() const;
+  [[nodiscard]] const std::vector<Complex>& stored() const;
+  [[nodiscard]] bool stored_is_promising() const;
+
+ private:
+  mutable std::once_flag linear_start_made_, stored_made_, stored_judged_;
+  mutable bool stored_is_promising_ = false;
+  mutable std::optional<LinearStart> linear_start_;
+  mutable std::vector<Complex> stored_;
+};
 
 }  // namespace gridlane

@@ -29,7 +29,7 @@ class Linearization {
     const Component unknown = query_.unknowns[index];
     x_.assign(equations_.residual.size(), Pair{});
     x_[unknown.bus][unknown.half] = unknown.half == 0 ? 1 : std::abs(equations_.state.voltage[unknown.bus]);
-    equations_.lu.solve_transposed(x_);
+    equations_.solve_transposed(x_);
     std::ranges::transform(query_.injections, row.begin(), [&](const Component& injection) {
       const int at = residual_row(equations_, injection.bus, injection.half);
       return at < 0 ? 0.0 : x_[at][injection.half];
@@ -39,7 +39,7 @@ class Linearization {
  private:
   void move_to(std::int64_t point) {
     const Model& model = *equations_.model;
-    const Complex* voltage = &query_.voltages[point * model.size()];
+    const Complex* voltage = &query_.voltages[point * model.grid->bus_count];
     for (int bus = 0; bus < model.size(); ++bus) {
       if (model.live(bus)) equations_.state.voltage[bus] = voltage[model.grid->pattern.file_row[bus]];
     }
@@ -54,9 +54,9 @@ class Linearization {
     const Model& model = *equations_.model;
     for (std::size_t s = 0; s < model.sources.size(); ++s) {
       const Source& source = model.sources[s];
-      const int bus = source.group < 0 ? source.bus : model.groups[source.group].bus;
+      const int bus = source.held_bus;
       const double gap = magnitude_gap(equations_.state.voltage[bus], model.set_point[bus]);
-      equations_.state.limits[s] = std::abs(gap) > kOffSetPoint ? Limit::kUpper : Limit::kNone;
+      equations_.state.controls.limits[s] = std::abs(gap) > kOffSetPoint ? Limit::kUpper : Limit::kNone;
     }
   }
 

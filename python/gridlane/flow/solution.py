@@ -93,6 +93,10 @@ class Solution(VoltageQuantities):
     def _voltages(self) -> Complexes:
         return self.voltage
 
+    @property
+    def _options(self) -> SolveOptions:
+        return self._end[2]
+
     def _point(self) -> _core.OperatingPoint:
         return _core.OperatingPoint(self.network._engine, *self._end[:2])
 

@@ -9,10 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridlane._plotting import BLUE, GREY, ORANGE, RED, canvas, count_along_x, leave_empty, legend
-from gridlane._types import Bools, Complexes, Floats, Ints
+from gridlane._types import Complexes, Ints
 from gridlane.network import Network
+from gridlane.outages.effects import Effects, OutageEffects, consequence, worst_first
 from gridlane.outages.lists import OutageList
-from gridlane.quantities import RowSummaries, Summaries, branch_name, ratings_mva
+from gridlane.outages.violations import (
+    base_limits,
+    element_names,
+    outage_sentences,
+    violation_table,
+)
+from gridlane.outcomes import Outcomes
+from gridlane.quantities import Summaries, ratings_mva
 from gridlane.result import Result
 from gridlane.status import Status, failure_counts, status_names
 
@@ -22,13 +30,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import NDArray
 
-_KINDS = np.array(["overload", "undervoltage", "overvoltage"], dtype=object)
-_OVERLOAD = 0
 _ROWS_SHOWN = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Contingencies(RowSummaries, Result):
+class Contingencies(OutageEffects, Result):
     """One row per outage, in the order asked. An outage that was not solved is NaN."""
 
     network: Network
@@ -36,33 +42,16 @@ class Contingencies(RowSummaries, Result):
     """A sequence of `Outage`."""
     model: str
     base_status: Status
-    status: NDArray[np.int8]
-    iterations: NDArray[np.int32]
-    mismatch_pu: Floats
-    islanded: Bools
-    """Whether the outage splits the network. The figures are then those of the part that stays live."""
-    lost_load_mw: Floats
-    lost_generation_mw: Floats
-    new_violations: Ints
-    """How many limits are broken that hold in the base case."""
-    severity: Floats
-    """Of the worst of those: 0.1 is an overload of 10 %, or a voltage 0.01 p.u. beyond its limit."""
     voltage: Complexes | None
+    _outcomes: Outcomes
     _summaries: Summaries
+    _effects: Effects
     _violations: NDArray[np.void]
-    _in_lanes: Bools
-
-    @property
-    def secure(self) -> Bools:
-        """Solved, with no new violation and no load lost."""
-        return self.converged & (self.new_violations == 0) & ~(self.lost_load_mw > 0)
 
     @cached_property
     def ranking(self) -> Ints:
         """The rows, worst first: those not solved, then by severity, lost load and loading."""
-        return np.lexsort(
-            (-np.nan_to_num(self.max_loading), -self.lost_load_mw, -self.severity, self.converged)
-        )
+        return worst_first(self)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -77,6 +66,9 @@ class Contingencies(RowSummaries, Result):
             "islanded": self.islanded,
             "lost_load_mw": self.lost_load_mw,
             "lost_generation_mw": self.lost_generation_mw,
+            "secure": self.secure,
+            **self._outcomes.columns(self.network),
+            **self._summaries.names(self.network),
         }
         return pd.DataFrame(columns).rename_axis("row")
 
@@ -84,17 +76,20 @@ class Contingencies(RowSummaries, Result):
     def violations(self) -> pd.DataFrame:
         """New violations, worst first; then those of the base case that an outage makes clearly worse."""
         found = self._violations[self._violations["scenario"] >= 0]
-        table = self._violation_table(found)
+        table = violation_table(self.network, found)
         table.insert(0, "outage", self.table["outage"].to_numpy()[found["scenario"]])
         table.insert(0, "row", found["scenario"])
-        table = table.assign(base_value=found["base_value"], new=found["is_new"])
+        table = table.assign(
+            base_value=found["base_value"], new=found["is_new"], **element_names(self.network, found)
+        )
         return table.sort_values(
             ["new", "severity", "row", "element"], ascending=[False, False, True, True], ignore_index=True
         )
 
     @cached_property
     def base_violations(self) -> pd.DataFrame:
-        table = self._violation_table(self._violations[self._violations["scenario"] < 0])
+        found = self._violations[self._violations["scenario"] < 0]
+        table = violation_table(self.network, found).assign(**element_names(self.network, found))
         return table.sort_values("severity", ascending=False, kind="stable", ignore_index=True)
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -115,6 +110,10 @@ class Contingencies(RowSummaries, Result):
             "islanded": int(self.islanded.sum()),
             "with_new_violations": int(np.count_nonzero(self.new_violations)),
             "base_violations": int((self._violations["scenario"] < 0).sum()),
+            "violating": int(self.violating.sum()),
+            "broken_limits": outage_sentences(self.network, self.outages, self._violations),
+            "base_broken_limits": base_limits(self.network, self._violations).sentences(),
+            **self._outcome_figures(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -128,19 +127,19 @@ class Contingencies(RowSummaries, Result):
             ("Lowest voltage (p.u.)", self.min_vm_pu),
         )
         known = [axis for axis in (loading, voltage) if np.isfinite(axis[1]).any()] or [voltage]
-        worst_first = -loading[1] if known[0] is loading else voltage[1]
-        rank = "Outages, worst first", worst_first.argsort(kind="stable").argsort() + 1.0
+        badness = -loading[1] if known[0] is loading else voltage[1]
+        rank = "Outages, worst first", badness.argsort(kind="stable").argsort() + 1.0
         (xlabel, x), (ylabel, y) = known if len(known) == 2 else (rank, known[0])
         figure, ax = canvas(ax, title=title, xlabel=xlabel, ylabel=ylabel)
         if not np.isfinite(y).any():
             unrated = "No branch has a rating, and the DC model has no voltages"
             leave_empty(ax, unrated if self.converged.any() else "No outage was solved")
             return figure
-        violating = self.new_violations > 0
+        violating = self.violating
         for shown, colour, marker, label in (
             (self.secure, BLUE, "o", "secure"),
             (self.converged & ~self.secure & ~violating, ORANGE, "s", "load lost"),
-            (violating, RED, "^", "new violations"),
+            (violating, RED, "^", "new or worse violations"),
         ):
             if shown.any():
                 ax.plot(
@@ -179,8 +178,16 @@ class Contingencies(RowSummaries, Result):
             f"  islanding       {figures['islanded']:,}, "
             f"with load lost in {np.count_nonzero(self.lost_load_mw > 0):,}",
         ]
+        if worsening := figures["violating"] - figures["with_new_violations"]:
+            lines.append(
+                f"  worse than before  after {worsening:,} more, which deepen those of the base case"
+            )
+        lines += [f"  base case {sentence}" for sentence in figures["base_broken_limits"]]
         if np.isnan(ratings_mva(self.network)).all():
             lines.append("  No branch has a rating, so overloads cannot be judged.")
+        lines += self._outcome_lines(
+            lambda row: f"after the loss of {self.outages[row].describe(self.network)}"
+        )
         worst = self.ranking[~self.secure[self.ranking]][:_ROWS_SHOWN]
         names = [self.outages[row].describe(self.network) for row in worst]
         if names:
@@ -195,27 +202,4 @@ class Contingencies(RowSummaries, Result):
         )
 
     def _consequence(self, row: int) -> str:
-        parts = [] if self.converged[row] else [f"no solution ({Status(self.status[row])})"]
-        new = self._violations[(self._violations["scenario"] == row) & self._violations["is_new"]]
-        if len(new):
-            worst = new[new["severity"].argmax()]
-            element, value = worst["element"], worst["value"]
-            parts.append(
-                f"{value:.0%} on {branch_name(self.network, element)}"
-                if worst["kind"] == _OVERLOAD
-                else f"{value:.3f} p.u. at bus {self.network.bus_ids[element]}"
-            )
-        if self.new_violations[row] > min(len(new), 1):
-            parts.append(f"{self.new_violations[row]} new violations in all")
-        if self.lost_load_mw[row] > 0:
-            parts.append(f"{self.lost_load_mw[row]:.4g} MW of load lost")
-        return "; ".join(parts)
-
-    def _violation_table(self, found: NDArray[np.void]) -> pd.DataFrame:
-        """`element` is a branch's row for an overload, and otherwise a bus number."""
-        import pandas as pd
-
-        element, at_bus = found["element"].copy(), found["kind"] != _OVERLOAD
-        element[at_bus] = self.network.bus_ids[element[at_bus]]
-        figures = {name: found[name] for name in ("value", "limit", "severity")}
-        return pd.DataFrame({"kind": _KINDS[found["kind"]], "element": element, **figures})
+        return consequence(self, row, self._violations[self._violations["scenario"] == row])

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane import __version__
+from gridlane._version import __version__
 from gridlane.flow import PowerFlow
 from gridlane.report import drawing
 from gridlane.report.layout import View, views

@@ -1,0 +1,235 @@
+// Sets up a group of lanes, iterates them, and decides when each is solved or not worth going on with.
+#include <array>
+#include <cassert>
+#include <cmath>
+#include <optional>
+
+#include "gridlane/lanes/convergence.hpp"
+#include "gridlane/lanes/limit_correction.hpp"
+#include "gridlane/lanes/summary.hpp"
+
+GRIDLANE_BEGIN_TARGET
+namespace {
+
+constexpr int kMostIterations = 40;
+
+class Lanes final : public LaneSolver {
+ public:
+  Lanes(const Model& model, const SolveOptions& options) : state_(model, options), options_(options) {
+    if (options.limits != ReactiveLimits::kIgnored)
+      limits_.emplace(model, state_.sources, state_.roles, update_);
+  }
+
+  void use(const Anchor& anchor) override {
+    assert(anchor.usable() && anchor.equations().model == &state_.model);
+    state_.anchor = &anchor;
+    state_.injections.use(anchor.equations().injections);
+    if (limits_) limits_->use(anchor);
+  }
+
+  void solve(std::span<const LaneCase> cases, std::span<Outcome> outcomes) override {
+    assert(!cases.empty() && cases.size() <= kLanes && cases.size() == outcomes.size());
+    const FlushSubnormals flush;
+    iterate(start(cases), outcomes);
+    // Such a solution is seldom the only one, so the robust solver chooses.
+    const LaneSet doubtful = options_.limits == ReactiveLimits::kAll ? state_.sources.unregulated() : 0;
+    for (int lane = 0; lane < std::ssize(cases); ++lane) {
+      if (doubtful >> lane & 1) outcomes[lane] = {};
+      if (!outcomes[lane].converged()) continue;
+      outcomes[lane].excess = state_.slack.excess(lane);
+      if (cases[lane].change && cases[lane].change->new_reference >= 0)
+        turn_to_new_reference(*cases[lane].change, lane);
+    }
+    state_.roles.bury(state_.voltage.data());
+  }
+
+  void read_state(int lane, State& state) const override {
+    const Model& model = state_.model;
+    state.voltage.resize(model.size());
+    for (int bus = 0; bus < model.size(); ++bus)
+      state.voltage[bus] = model.live(bus) ? voltage_in(lane, bus) : 1;
+    state.shared.clear();
+    for (int k = 0; k < std::ssize(model.slack_groups); ++k)
+      state.shared.push_back(state_.slack.imbalance(k, lane));
+    for (const GroupLanes& group : state_.sources.groups) state.shared.push_back(group.output.get(lane));
+    state.controls.limits.assign(model.sources.size(), Limit::kNone);
+    for (int s = 0; limits_ && s < std::ssize(model.sources); ++s)
+      state.controls.limits[s] = state_.sources.limit(s, lane);
+  }
+
+  void set_voltages(int lane, const Model& model, std::span<const Complex> voltage) override {
+    for (int bus = 0; bus < model.size(); ++bus) {
+      set_voltage(lane, bus, !voltage.empty() && model.live(bus) ? voltage[bus] : Complex(kNaN, kNaN));
+    }
+  }
+
+  void read_voltages(std::span<const Complex* const> rows) override {
+    read_lane_voltages(*state_.model.grid, rows, state_.voltage.data());
+  }
+
+  void write_voltages(std::span<Complex* const> rows) const override {
+    write_lane_voltages(*state_.model.grid, state_.voltage.data(), rows);
+  }
+
+  void summarize(const SummaryRequest& request, std::span<Summary> summaries) override {
+    if (!summarizer_) summarizer_.emplace(state_.model);
+    summarizer_->summarize(state_.voltage.data(), request, summaries);
+  }
+
+ private:
+  [[nodiscard]] const Pattern& pattern() const { return state_.model.grid->pattern; }
+
+  [[nodiscard]] Complex voltage_in(int lane, int bus) const {
+    return {state_.voltage[bus].first.get(lane), state_.voltage[bus].second.get(lane)};
+  }
+
+  void set_voltage(int lane, int bus, Complex voltage) {
+    state_.voltage[bus].first.set(lane, voltage.real());
+    state_.voltage[bus].second.set(lane, voltage.imag());
+  }
+
+  // Replaces the last group's cases. Returns the lanes that are not skipped.
+  LaneSet start(std::span<const LaneCase> cases) {
+    const Anchor& anchor = *state_.anchor;
+    state_.injections.read(cases);
+    state_.roles.restore();
+    LaneSet lanes = 0;
+    std::array<const RowChanges*, kLanes> changes{};
+    for (int lane = 0; lane < std::ssize(cases); ++lane) {
+      if (!cases[lane].skipped) lanes |= 1U << lane;
+      if (!cases[lane].change) continue;
+      changes[lane] = &cases[lane].change->jacobian;
+      state_.roles.apply(lane, *cases[lane].change, anchor);
+    }
+    update_.prepare(anchor.factors(), changes, anchor.borders());
+    state_.slack.start(anchor, cases, state_.injections);
+    if (state_.roles.has_sources()) state_.sources.start(anchor, cases);
+    if (limits_) limits_->start(cases);
+    return lanes;
+  }
+
+  void turn_to_new_reference(const NetworkChange& change, int lane) {
+    const double angle = state_.model.grid->buses[change.new_reference].stored_angle;
+    const Complex turn = std::polar(1.0, angle - std::arg(voltage_in(lane, change.new_reference)));
+    for (const int bus : change.turned_buses) set_voltage(lane, bus, turn * voltage_in(lane, bus));
+  }
+
+  template <class Form>
+  void step_back(int begin, int end, Floats length, Ints active, Norms& norms) {
+    if constexpr (std::is_same_v<Form, Rough>) {
+      sweep_backward<Form>(state_, begin, end, length, active, norms);
+    } else {
+      (state_.slack.is_shared() ? sweep_backward<Form, true>
+                                : sweep_backward<Form, false>)(state_, begin, end, length, active, norms);
+      state_.sources.advance(begin, end, state_.step.data(), length, active);
+    }
+  }
+
+  // One iteration, block by block while each block is in cache.
+  template <class From, class To>
+  Norms sweep(Floats length, LaneSet active) {
+    constexpr bool kTurnsExact = std::is_same_v<To, Exact> && !std::is_same_v<From, Exact>;
+    const std::vector<int>& blocks = pattern().blocks;
+    state_.slack.substitute(state_.step.data());
+    update_.correct(state_.step.data());
+    if (limits_) limits_->correct(state_.step.data());
+    state_.slack.advance(state_.step.data(), length, members(active), state_.injections);
+    Norms norms{};
+    const auto move = [&](int begin, int end) {
+      if constexpr (kTurnsExact && std::is_same_v<From, Rough>) {
+        Rough::make_exact(state_, begin, end);
+        step_back<Exact>(begin, end, length, members(active), norms);
+      } else {
+        step_back<From>(begin, end, length, members(active), norms);
+        if (kTurnsExact) Rough::make_exact(state_, begin, end);
+      }
+    };
+    move(blocks.back(), pattern().size);
+    for (std::size_t b = 0; b + 1 < blocks.size(); ++b) {
+      move(blocks[b], blocks[b + 1]);
+      sweep_forward<To>(state_, blocks[b], blocks[b + 1], norms);
+    }
+    sweep_forward<To>(state_, blocks.back(), pattern().size, norms);
+    return norms;
+  }
+
+  // Steps from the anchor until the voltages are exact, and returns their norms.
+  Norms approach(LaneSet active, int& iterations) {
+    Norms norms{};
+    sweep_forward<AtAnchor>(state_, 0, pattern().size, norms);
+    Forecast forecast(norms, static_cast<float>(options_.tolerance));
+    const auto is_time = [&] {
+      return ++iterations >= most_iterations() || state_.roles.need_exact_voltages() ||
+             state_.slack.is_shared() || (active & forecast.unfinished()) == 0;
+    };
+    Floats length = 1 + Floats{};
+    if (is_time()) return sweep<AtAnchor, Exact>(length, active);
+    norms = sweep<AtAnchor, Rough>(length, active);
+    forecast.expect_noise(state_.anchor->largest_admittance(), norms.reach);
+    for (;;) {
+      forecast.update(norms);
+      length = secant_length(length, norms);
+      if (is_time()) return sweep<Rough, Exact>(length, active);
+      norms = sweep<Rough, Rough>(length, active);
+    }
+  }
+
+  LaneSet switch_limits(LaneSet active) {
+    const LaneSet switched = limits_ ? state_.sources.switch_overdue(active) : 0;
+    if (switched != 0) limits_->plan(active);
+    return switched;
+  }
+
+  void iterate(LaneSet active, std::span<Outcome> outcomes) {
+    // Just under the tolerance, as the mismatch has been rounded to single precision.
+    const auto tolerance = static_cast<float>(options_.tolerance * (1 - 1e-5));
+    const auto step_tolerance = static_cast<float>(kStepPerTolerance * options_.tolerance);
+    std::ranges::fill(outcomes, Outcome{});
+
+    int iteration = 0;
+    Norms norms = approach(active, iteration);
+    Patience patience;
+    Floats length = 1 + Floats{};
+    LaneSet was_at_floor = 0;
+    // Only a step of full length undoes the rounding of rough voltages.
+    LaneSet full_step = iteration > 1 ? ~0U : 0;
+    for (; iteration <= most_iterations(); ++iteration) {
+      const LaneSet switched = switch_limits(active);
+      const Floats largest = larger_size(norms.plain, norms.stiff);
+      const LaneSet solved = lanes_where(largest <= tolerance);
+      const LaneSet at_floor = lanes_where((norms.plain <= tolerance) & (norms.stiff_over_floor <= 1));
+      const LaneSet settled = lanes_where(norms.squared <= step_tolerance * step_tolerance);
+      const LaneSet done = active & ~switched & ((solved & settled) | (at_floor & was_at_floor));
+      for (int lane = 0; lane < std::ssize(outcomes); ++lane) {
+        if (!(done >> lane & 1)) continue;
+        outcomes[lane] = {solved >> lane & 1 ? Status::kSolved : Status::kSolvedToRounding, iteration,
+                          largest[lane], true};
+      }
+      was_at_floor = at_floor & ~switched;
+
+      active &= ~done & (patience.gaining(largest) | was_at_floor | switched);
+      patience.forget(switched);
+      if (active == 0 || iteration == most_iterations()) break;
+
+      length = members(full_step | switched) ? 1 : secant_length(length, norms);
+      full_step = switched;
+      norms = sweep<Exact, Exact>(length, active);
+    }
+  }
+
+  [[nodiscard]] int most_iterations() const { return std::min(kMostIterations, options_.max_iterations); }
+
+  LaneState state_;
+  SolveOptions options_;
+  LaneUpdate update_;
+  std::optional<LimitCorrection> limits_;  // if reactive limits are on
+  std::optional<LaneSummarizer> summarizer_;
+};
+
+}  // namespace
+
+std::unique_ptr<LaneSolver> make_lane_solver(const Model& model, const SolveOptions& options) {
+  return std::make_unique<Lanes>(model, options);
+}
+
+GRIDLANE_END_TARGET

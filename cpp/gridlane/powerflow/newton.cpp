@@ -1,0 +1,200 @@
+#include "gridlane/powerflow/newton.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <ranges>
+
+#include "gridlane/parallel/threads.hpp"
+
+namespace gridlane {
+namespace {
+
+constexpr double kStartContraction = 0.2;
+constexpr int kLeastStartSteps = 2;
+constexpr double kLargestMagnitudeStep = 0.5;
+constexpr double kShortestStep = 1.0 / 64;
+
+double contraction(const Mismatch& before, const Mismatch& after) {
+  return std::sqrt(after.sum_of_squares / before.sum_of_squares);
+}
+
+// Whether steps on the old factors, each as good as the last, would end sooner than steps on new ones,
+// and still leave enough steps for those.
+bool worth_reusing(const Pattern& pattern, double mismatch, double rate, double tolerance, int steps_left) {
+  const double fill = static_cast<double>(pattern.upper.entries()) / pattern.size;
+  const double cost_of_factors = 0.75 + 0.9 * fill;  // in steps, as measured
+  const double steps_on_new = mismatch < 1e-4 ? 1 : mismatch < 1e-2 ? 2 : 3;
+  const double steps_on_old = std::log(tolerance / mismatch) / std::log(rate);
+  return rate < 0.5 && steps_on_old <= steps_on_new + cost_of_factors &&
+         steps_on_old + steps_on_new < steps_left;
+}
+
+}  // namespace
+
+void Newton::begin(const PreparedModel& model, const SolveOptions& options) {
+  model_ = &model;
+  options_ = options;
+  factorizations_ = 0;
+  equations_.p_limits = options.p_limits;
+}
+
+void Newton::forget_shares() {
+  equations_.state.shared.clear();
+  equations_.prepare();
+}
+
+void Newton::return_to(State state) {
+  equations_.state = std::move(state);
+  equations_.prepare();
+  equations_.evaluate();
+}
+
+double Newton::lowest_voltage() const {
+  double lowest = kInfinity;
+  for (const Complex v : equations_.state.voltage) lowest = std::min(lowest, squared(v));
+  return std::sqrt(lowest);
+}
+
+Outcome Newton::from_voltages(std::span<const Complex> voltage) {
+  equations_.state.voltage.assign(voltage.begin(), voltage.end());
+  conform(*model_, equations_.state.voltage);
+  forget_shares();
+  return resume();
+}
+
+Outcome Newton::from_stored() {
+  equations_.state.voltage = model_->stored();
+  forget_shares();
+  return resume();
+}
+
+Outcome Newton::from_best_guess() {
+  if (model_->stored_is_promising() || !model_->linear_start().regular()) return from_stored();
+  forget_shares();
+  model_->linear_start().estimate(equations_.injections, step_, equations_.state.voltage);
+  return resume();
+}
+
+// The linear estimate, then steps on its factors, which stay near the high-voltage solution where Newton's
+// first steps may leap away. Plain Newton from flat is the second try.
+Outcome Newton::from_flat() {
+  forget_shares();
+  const auto from_plain_flat = [&] {
+    equations_.state.voltage = flat_voltages(*model_);
+    forget_shares();
+    return resume();
+  };
+  const LinearStart& start = model_->linear_start();
+  if (!start.regular()) return from_plain_flat();
+  start.estimate(equations_.injections, step_, equations_.state.voltage);
+  Mismatch mismatch = equations_.evaluate();
+  int steps = 1;
+  next_step_ = 0;
+  while (!model_->has_groups() && !settled(mismatch) && steps < options_.max_iterations) {
+    const bool held_back = start.correct(equations_, step_);
+    const Mismatch before = mismatch;
+    if (!try_step(1, 1, mismatch)) break;
+    const bool slow = contraction(before, mismatch) > kStartContraction;
+    if (++steps > (held_back ? 2 * kLeastStartSteps : kLeastStartSteps) && slow) break;
+  }
+  const Outcome outcome = iterate(mismatch, steps);
+  return outcome.converged() ? outcome : better_of(outcome, from_plain_flat);
+}
+
+bool Newton::try_step(double length, double wanted_contraction, Mismatch& mismatch) {
+  before_step_.voltage = equations_.state.voltage;
+  before_step_.shared = equations_.state.shared;
+  equations_.advance(step_, length);
+  const Mismatch after = equations_.evaluate();
+  // At the rounding floor the sum of squares is noise, and only what lies above the floor can tell.
+  const bool noisy = after.above_floor < after.largest && after.above_floor <= mismatch.above_floor;
+  if (noisy || contraction(mismatch, after) < wanted_contraction) {
+    double longest = 0;
+    if (after.above_floor <= options_.tolerance) {
+      for (int bus = 0; bus < model_->size(); ++bus)
+        longest = std::max({longest, std::abs(step_[bus][0]), std::abs(step_[bus][1])});
+    }
+    next_step_ = longest * contraction(mismatch, after);
+    mismatch = after;
+    return true;
+  }
+  equations_.state.voltage.swap(before_step_.voltage);
+  equations_.state.shared.swap(before_step_.shared);
+  equations_.evaluate();
+  return false;
+}
+
+// Behind high impedances, many mismatches within the tolerance can still add up to a visible error of
+// voltage.
+bool Newton::settled(const Mismatch& mismatch) const {
+  return mismatch.above_floor <= options_.tolerance && next_step_ <= kStepPerTolerance * options_.tolerance;
+}
+
+Outcome Newton::resume() {
+  next_step_ = 0;
+  return iterate(equations_.evaluate(), 0);
+}
+
+// Since the factors were made, each row of the Jacobian has grown with its bus's |V|^2. Allowing for that
+// saves about a quarter of the steps on old factors.
+void Newton::find_step(bool fresh_factors) {
+  if (fresh_factors) {
+    factored_at_ = equations_.state.voltage;
+    step_ = equations_.residual;
+  } else {
+    std::ranges::copy(equations_.residual | std::views::drop(model_->size()), step_.begin() + model_->size());
+    GRIDLANE_DISPATCH(rescale_residual)(equations_, factored_at_.data(), step_.data());
+  }
+  equations_.solve(step_);
+}
+
+Outcome Newton::iterate(Mismatch mismatch, int iterations) {
+  bool reuse = false;
+  bool was_at_floor = false;
+  int short_steps = 0;
+  for (;; ++iterations) {
+    const auto ended = [&](Status status) { return Outcome{status, iterations, mismatch.largest}; };
+    if (mismatch.largest <= options_.tolerance &&
+        (settled(mismatch) || iterations >= options_.max_iterations)) {
+      return ended(Status::kSolved);
+    }
+    // One more step at the floor removes any true error that hides under it.
+    const bool at_floor = mismatch.above_floor <= options_.tolerance;
+    if (at_floor && was_at_floor) {
+      return ended(mismatch.largest <= options_.tolerance ? Status::kSolved : Status::kSolvedToRounding);
+    }
+    was_at_floor = at_floor;
+    if (!std::isfinite(mismatch.largest)) return ended(Status::kDiverged);
+    if (iterations >= options_.max_iterations) return ended(Status::kIterationLimit);
+
+    const bool fresh = !reuse;
+    if (fresh) checkpoint();
+    factorizations_ += fresh;
+    if (fresh && !equations_.factorize()) return ended(Status::kSingular);
+    find_step(fresh);
+
+    const Mismatch before = mismatch;
+    double length = 1;
+    if (fresh) {
+      double largest = 0;
+      for (int bus = 0; bus < model_->size(); ++bus) largest = std::max(largest, std::abs(step_[bus][1]));
+      length = std::min(1.0, kLargestMagnitudeStep / largest);
+    }
+    // The first step may raise the mismatch: the slack's share starts at zero, and a bus just back from a
+    // reactive limit jumps to its set-point.
+    const double allowed = iterations == 0 ? 1e3 : 1;
+    bool moved = try_step(length, allowed, mismatch);
+    while (!moved && fresh && !at_floor && (length /= 4) >= kShortestStep)
+      moved = try_step(length, 1, mismatch);
+    // Damped steps that keep getting nowhere are sliding into a minimum of the mismatch that is no solution.
+    short_steps += fresh && contraction(before, mismatch) > 0.9;
+    if (fresh && !at_floor && (!moved || short_steps > 4)) return ended(Status::kDiverged);
+    // Newton's own step gains about half as much again as the next one on the same factors will.
+    const double rate = contraction(before, mismatch) * (fresh ? 1.5 : 1);
+    reuse = moved && length == 1 &&
+            (at_floor || worth_reusing(model_->grid->pattern, mismatch.largest, rate, options_.tolerance,
+                                       options_.max_iterations - iterations - 1));
+  }
+}
+
+}  // namespace gridlane
