@@ -69,7 +69,7 @@ def outage_margins(
             _trace(net, growth, no_steps, 1, OutageList(np.zeros(2, np.int64), listed.elements[:0])).end[0]
         )
     # The intact network is the first of the cases, so that its power flow and its curve are solved once.
-    cases = OutageList(np.r_[0, listed.start], listed.elements)
+    cases = OutageList(np.r_[0, listed.start], listed.elements, (), listed.bus_losses)
     report = reporter(progress, len(listed))
     counted: Progress | None = None if report is None else lambda done, _: report(max(done - 1, 0))
     if client is None:

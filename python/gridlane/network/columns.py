@@ -16,5 +16,14 @@ DC_QMINF, DC_QMAXF, DC_QMINT, DC_QMAXT, DC_LOSS0, DC_LOSS1 = range(11, 17)
 CURRENT_P, CURRENT_Q, ADMITTANCE_P, ADMITTANCE_Q = range(4)  # load_shares
 REGULATED_BUS, REACTIVE_WEIGHT = range(2)  # regulation
 G_FROM, B_FROM, G_TO, B_TO = range(4)  # branch_shunts
+CURRENT_SHARE, ADMITTANCE_SHARE = range(2)  # reactive_shares
+
+CONTROL, HELD_BUS, BAND_LOW, BAND_HIGH, SETTING_MIN, SETTING_MAX, POSITIONS = range(7)  # branch_controls
+DIRECTION, DROP_R, DROP_X, TABLE, AT_TO_END, SHUNTS_INSIDE = range(7, 13)
+ON_VOLTAGE, ON_MVAR, ON_MW = 1, 2, 3  # the values of CONTROL
+TABLE_NUMBER, TABLE_SETTING, FACTOR_REAL, FACTOR_IMAGINARY = range(4)  # impedance_tables
+SHUNT_BUS = 0  # switched_shunts, whose next three columns are those of branch_controls
+CONTINUOUS, PRESENT_MVAR, MW_PER_MVAR, LEVEL_COUNT, LEVELS = range(4, 9)
+
 NEVER_SLACK, FIXED_INJECTION = 1, 2  # the values of gen_roles
 UNLIMITED = -1  # a value of opf_ratings

@@ -17,7 +17,8 @@ from gridlane._types import Bools, Floats, Ints
 from gridlane.errors import InputError
 from gridlane.network import columns as col
 from gridlane.network.constraints import BY_VARIABLE, with_moved_columns
-from gridlane.network.fields import FIELDS, Element, Numbers, Texts, cell_texts, former_rows
+from gridlane.network.controls import check_branch_controls, check_impedance_tables, check_switched_shunts
+from gridlane.network.fields import FIELDS, Element, Field, Flag, Texts, cell_texts, former_rows
 from gridlane.network.validation import BusLookup, check_values, cost_table, frozen, standard_table
 
 if TYPE_CHECKING:
@@ -60,6 +61,18 @@ class NetworkData:
     """(generators,): each one's share in its island's imbalance. None leaves it all to the reference."""
     gen_roles: Floats | None = None
     """(generators,): 0; NEVER_SLACK, as a DC terminal; or FIXED_INJECTION, which holds no voltage either."""
+    reactive_shares: Floats | None = None
+    """(generators, 2): as `load_shares`, for QMAX and QMIN, or for a fixed QG. A STATCOM has (1, 0)."""
+    current_ratings: Floats | None = None
+    """(branches,): 1 where the rating is a current, given as MVA at 1 p.u."""
+    branch_controls: Floats | None = None
+    """(branches, 13): how taps and phase shifters move, if a study lets them. See docs/controls.md."""
+    impedance_tables: Floats | None = None
+    """(points, 4): how the impedance of such a branch changes as it moves."""
+    switched_shunts: Floats | None = None
+    """A row per shunt that a study may let switch. BS holds their present values."""
+    default_q_limits: bool = False
+    """What `q_limits=None` means, which is what the file's own tool does."""
     opf_vm_limits: Floats | None = None
     """(buses, 2): the lower and upper limit in an optimal power flow alone. 0 leaves VMIN or VMAX."""
     opf_ratings: Floats | None = None
@@ -105,9 +118,16 @@ class NetworkData:
                 raise InputError(f"generator {row} regulates bus {targets[row]:.15g}, which does not exist")
             if weights.min() < 0:
                 raise InputError(f"generator {weights.argmin()}: its reactive weight is negative")
+        if self.impedance_tables is not None:
+            check_impedance_tables(self.impedance_tables)
+        if self.branch_controls is not None:
+            check_branch_controls(self.branch_controls, lookup, self.impedance_tables)
+        if self.switched_shunts is not None:
+            check_switched_shunts(self.switched_shunts, lookup)
 
-    def _check_fields(self, which: Iterable[Numbers | Texts]) -> None:
-        labels = {
+    def _check_fields(self, which: Iterable[Field]) -> None:
+        labels: dict[str | None, Any] = {
+            None: None,
             "bus": Labels("bus", self.bus_ids),
             "gen": Labels("generator", range(len(self.gen)), buses=self.bus_ids[self.gen_bus_rows]),
             "branch": Labels("branch", range(len(self.branch))),
@@ -172,7 +192,7 @@ class NetworkData:
             if element not in changes:
                 continue
             changes[element] = table = standard_table(element, changes[element])
-            ours = [item for item in FIELDS if item.element == element]
+            ours = [item for item in FIELDS if item.element == element and not isinstance(item, Flag)]
             used = [item for item in ours if item.stored(arguments[item.name]) is not None]
             arguments |= {item.name: None for item in ours if item not in used}
             if (used or constraints) and (

@@ -1,4 +1,4 @@
-"""The fields of a network that have one entry per bus, generator or branch, beside MATPOWER's tables.
+"""The fields of a network beside MATPOWER's tables.
 
 Validation, editing, pickling and saving all go through `FIELDS`. A new field needs an entry here and its
 declaration in `NetworkData`, and nothing else.
@@ -16,7 +16,7 @@ from gridlane._labels import Labels, aligned, aligned_rows
 from gridlane._types import Floats, Ints
 from gridlane.errors import InputError
 from gridlane.network import columns as col
-from gridlane.network.validation import added_table
+from gridlane.network.validation import added_table, matrix
 
 Element = Literal["bus", "gen", "branch"]
 
@@ -28,7 +28,7 @@ class Numbers:
     """An array with a row per element, in which zero says nothing. None stands for all zeros."""
 
     name: str
-    element: Element
+    element: Element | None
     columns: tuple[int, ...] = ()
     unknown_to_matpower: str = ""
     """What MATPOWER misses by ignoring the field, if that changes its answer."""
@@ -87,7 +87,40 @@ class Texts:
         return value if self.optional or any(value or ()) else None
 
 
-FIELDS: tuple[Numbers | Texts, ...] = (
+@dataclass(frozen=True)
+class Rows(Numbers):
+    """A table whose rows follow no element, with at least `columns`. None stands for no rows."""
+
+    def checked(self, value: Any, labels: Labels | None) -> Floats | None:
+        if value is None or np.size(value) == 0:
+            return None
+        table = matrix(self.name, value)
+        if table.shape[1] < self.columns[0]:
+            raise InputError(f"{self.name} has {table.shape[1]} columns; it needs at least {self.columns[0]}")
+        return added_table(self.name, table, table.shape)
+
+
+@dataclass(frozen=True)
+class Flag:
+    name: str
+    element: None = None
+
+    @property
+    def key(self) -> str:
+        return self.name
+
+    def checked(self, value: Any, labels: None) -> bool:
+        if value is not None and (np.size(value) != 1 or np.ravel(value)[0] not in (0, 1)):
+            raise InputError(f"{self.name} must be False or True, not {value!r}")
+        return value is not None and bool(np.ravel(value)[0])
+
+    def stored(self, value: bool) -> float | None:
+        return 1.0 if value else None
+
+
+Field = Numbers | Texts | Flag
+
+FIELDS: tuple[Field, ...] = (
     Texts("bus_names", "bus", "bus_name", optional=True),
     Texts("branch_names", "branch", "branch_name"),
     Texts("gen_names", "gen", "gen_name"),
@@ -98,6 +131,12 @@ FIELDS: tuple[Numbers | Texts, ...] = (
     Numbers("regulation", "gen", (2,), "remote voltage regulation (each generator holds its own bus)"),
     Numbers("slack_weights", "gen", (), "distributed slack"),
     Numbers("gen_roles", "gen"),
+    Numbers("reactive_shares", "gen", (2,), "reactive power that depends on voltage (it takes it at 1 p.u.)"),
+    Numbers("current_ratings", "branch", (), "ratings that are currents (it takes them as MVA)"),
+    Numbers("branch_controls", "branch", (col.SHUNTS_INSIDE + 1,), "tap and phase-shifter controls"),
+    Rows("impedance_tables", None, (col.FACTOR_IMAGINARY + 1,)),
+    Rows("switched_shunts", None, (col.LEVELS + 2,), "the switching of shunts"),
+    Flag("default_q_limits"),
     Numbers("opf_vm_limits", "bus", (2,), "the voltage limits of the optimal power flow"),
     Numbers("opf_ratings", "branch", (), "the flow limits of the optimal power flow"),
     Numbers(

@@ -4,10 +4,11 @@ from gridlane.outages.analysis import contingency_analysis
 from gridlane.outages.batch import contingency_batch
 from gridlane.outages.batch_result import ContingencyBatch
 from gridlane.outages.factors import lodf, ptdf
-from gridlane.outages.lists import Outage
+from gridlane.outages.lists import BusLoss, Outage
 from gridlane.outages.result import Contingencies
 
 __all__ = [
+    "BusLoss",
     "Contingencies",
     "ContingencyBatch",
     "Outage",
