@@ -148,6 +148,8 @@ def _places(name: str, given: _Labelled, labels: Labels) -> Ints | None:
             )
         if fits or labels.optional is None or not np.array_equal(found, np.flatnonzero(~labels.optional)):
             return None
+    if fits and labels.names and given.labels == [labels.names[row] for row in wanted]:
+        return None
     if (found < 0).any() and labels.buses is not None:
         if fits and given.labels == labels.buses.tolist():
             return None
@@ -157,7 +159,12 @@ def _places(name: str, given: _Labelled, labels: Labels) -> Ints | None:
         return None
     if (found < 0).any():
         unknown = [label for label, row in zip(given.labels, found, strict=True) if row < 0]
-        cause = f"{name}: no single {labels.element} has the label {listed(map(_shown, unknown))}"
+        others = {*(labels.names or ()), *(_buses(labels) if by_bus else ())}
+        if shared := [label for label in unknown if label in others]:
+            raise InputError(
+                f"{name}: the label {listed(map(_shown, shared))} fits more than one {labels.element}"
+            )
+        cause = f"{name} goes by its labels, and there is no {labels.element} {listed(map(_shown, unknown))}"
         if (
             fits
             and len(unknown) == count
@@ -213,7 +220,11 @@ def _rows(given: list[Any], labels: Labels) -> Ints:
 
 
 def _rows_by_bus(given: list[Any], labels: Labels) -> Ints:
-    return _rows(given, Labels("bus", () if labels.buses is None else labels.buses))
+    return _rows(given, Labels("bus", _buses(labels)))
+
+
+def _buses(labels: Labels) -> list[int]:
+    return [] if labels.buses is None else labels.buses.tolist()
 
 
 def mask_rows(value: Any, labels: Labels) -> Ints | None:

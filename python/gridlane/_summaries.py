@@ -3,7 +3,7 @@
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,10 +52,15 @@ def statistic_named(label: str) -> tuple[str | None, bool]:
 
 
 def rows_of_data(
-    where: str, places: Any, labels: Sequence[str], values: Floats, known: Mapping[int, str] | None = None
+    where: str,
+    places: Any,
+    labels: Sequence[str],
+    values: Floats,
+    known: Mapping[int, str] | None = None,
+    described: Callable[[int], bool] = lambda _: False,
 ) -> Bools:
     """Which rows are data. Each of the others gets a warning that begins with `where` and its place."""
-    left_out, doubted = _summary_rows(labels, values)
+    left_out, doubted = _summary_rows(labels, values, described)
     left_out |= known or {}
     kept = np.ones(len(labels), bool)
     if len(left_out) == len(labels):
@@ -80,12 +85,15 @@ def without_summary_rows(name: str, table: Any) -> Any:
     return table[rows_of_data(f"{name}: row", range(len(table)), labels, values)]
 
 
-def _summary_rows(labels: Sequence[str], values: Floats) -> tuple[dict[int, str], dict[int, str]]:
+def _summary_rows(
+    labels: Sequence[str], values: Floats, described: Callable[[int], bool]
+) -> tuple[dict[int, str], dict[int, str]]:
     """The rows that are no data, and those that are kept although they look so; each with the reason.
 
     `labels` has each row's first cell, and `values` its numbers, with NaN for the rest. A label alone
     proves little, as a scenario may be called Peak and a firm Total. It also takes numbers that are that
-    statistic of the other rows, or other labels that are all times or numbers.
+    statistic of the other rows, or other labels that are all times or numbers. A row that is `described`
+    has further words, as data has.
     """
     worded = [row for row, label in enumerate(labels) if not _TIME_OR_NUMBER.fullmatch(label)]
     counted = len(labels) - len(worded)
@@ -106,7 +114,8 @@ def _summary_rows(labels: Sequence[str], values: Floats) -> tuple[dict[int, str]
     for row, (statistic, alone) in named.items():
         assert statistic is not None
         agrees = _agrees(values, row, data, statistic)
-        if agrees or among_numbers or (statistic == "total" and alone and row > foot):
+        out_of_place = among_numbers or (statistic == "total" and alone and row > foot)
+        if agrees or (out_of_place and not described(row)):
             left_out[row] = "a row of totals" if statistic == "total" else f"a summary row ({labels[row]!r})"
             continue
         if statistic in ("total", "mean") and alone and data.sum() > 2:
@@ -115,7 +124,9 @@ def _summary_rows(labels: Sequence[str], values: Floats) -> tuple[dict[int, str]
     # A last row without a label, or with one in another language.
     if foot in worded[-20:] and (among_numbers or (not labels[foot] and all(labels[:foot]))):
         data[foot] = False
-        if _agrees(values, foot, data, "whole" if labels[foot] else "total"):
+        varied = data.sum() > 2 and not np.array_equal(values[foot], values[foot - 1], equal_nan=True)
+        statistic = "whole" if labels[foot] and varied else "total"
+        if not described(foot) and _agrees(values, foot, data, statistic):
             left_out[foot] = "a summary of the rows above"
     return left_out, doubted
 

@@ -148,4 +148,4 @@ def test_without_dask_plain_studies_run_and_the_option_says_what_to_install():
     )
     ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=False)
     assert ended.returncode == 2
-    assert "pip install 'gridlane[cluster]'" in ended.stderr
+    assert "pip install '.[cluster]'" in ended.stderr

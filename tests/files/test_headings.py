@@ -94,7 +94,7 @@ def test_a_stated_unit_is_applied(csv, text, names, expected):
         ("bus,P (kVA)\n1,2\n", "is in kVA"),
         ("bus,p_mvar\n1,2\n", "is in MVAr"),
         ("bus,P (hp)\n1,2\n", "says 'hp'"),
-        ("bus,p_mw (%)\n1,2\n", "p_mw"),
+        ("bus,p_mw (%)\n1,2\n", "two units"),
         ("bus,p_mw\n1,20%\n", "line 2.*is in %"),
         ("bus,p_mw,p_kw\n1,2,3\n", "has both"),
         ("bus,p\n1,2 kW\n2,3\n", "line 3.*has no unit"),
@@ -155,6 +155,10 @@ def test_rows_that_only_sound_like_summaries_stay(csv, foot):
     assert len(read_table(csv(NAMED + foot))) == 4
 
 
+def test_a_name_among_numbers_stays_if_its_row_is_described_like_the_others(csv):
+    assert len(read_table(csv("node,kind,kva\n1,load,5\n2,load,7\nPeak Road,substation,0\n"))) == 3
+
+
 def test_an_average_that_is_none_stays_with_a_warning(csv):
     with pytest.warns(gl.InputWarning, match="is not the mean of the other rows"):
         assert len(read_table(csv(NAMED + "Average,90,1"))) == 4
@@ -192,7 +196,9 @@ def test_an_area_in_other_units():
         ("conductors", "ampacity_a", "Ampacity [kA]", 1e-3),
     ):
         tables[name][heading] = tables[name].pop(column) * factor
+    tables["corridors"]["from_node"] = tables["corridors"]["from_node"].str.upper()
     area = gl.load_area(tables, voltage_kv=20)
+    assert_allclose(area.corridor_ends, plain.corridor_ends)
     for field in "length_km", "max_peak_kva", "impedance_ohm_per_km", "cost_per_km", "ampacity_a":
         assert_allclose(getattr(area, field), getattr(plain, field))
 

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::F
 
 def assert_agrees(source):
     net = gl.Network.from_pandapower(source)
-    pp.runpp(source, numba=False, tolerance_mva=1e-9, max_iteration=50)
+    pp.runpp(source, numba=False, lightsim2grid=False, tolerance_mva=1e-9, max_iteration=50)
     expected = source.res_bus.vm_pu * np.exp(1j * np.radians(source.res_bus.va_degree))
     flow = gl.power_flow(net)
     assert_allclose(flow.voltage[net.bus_rows(source.bus.index)], expected, rtol=0, atol=1e-6)

@@ -42,7 +42,7 @@ SOME = BUSES[[3, 8, 13]]
 RAMP = np.linspace(1, 2, 14)
 ONE = {"threads": 1}
 QUICK = {
-    "branches": [4, 6, 15],
+    "branches": [4, 6, 10, 11, 15, 16, 18, 19],
     "false_alarm_intervals_s": [1],
     "frames_before": 5,
     "frames_after": 5,
@@ -127,7 +127,7 @@ BY_ELEMENT = {
     "simulate_pmus": (calling(detection.simulate_pmus, NET, 5, **ONE), NOISE),
     "evaluate_detection": (
         calling(detection.evaluate_detection, NET, **QUICK),
-        {"injection_std_mw": (BUSES, RAMP**7), "angle_noise_deg": (BUSES, RAMP**10 / 100)},
+        {"injection_std_mw": (BUSES, RAMP**4), "angle_noise_deg": (BUSES, RAMP**10 / 100)},
     ),
     "fit_fluctuation": (
         fitting,

@@ -58,9 +58,9 @@ def test_what_is_left_out_keeps_its_value():
 @pytest.mark.parametrize(
     ("inputs", "message"),
     [
-        ({"load_p_mw": pd.Series({9: 1, 99: 2})}, "no single bus has the label 99"),
+        ({"load_p_mw": pd.Series({9: 1, 99: 2})}, "labels, and there is no bus 99"),
         ({"load_p_mw": pd.Series([1, 2], [9, 9])}, "bus 9 is among its labels twice"),
-        ({"load_p_mw": pd.Series(LOADS[0]).sort_values()}, "the label 0"),
+        ({"load_p_mw": pd.Series(LOADS[0]).sort_values()}, "no bus 0"),
         ({"load_p_mw": pd.Series([1.0, 2.0])}, "must have shape"),
         ({"load_p_mw": gl.power_flow(NET).gen.p_mw}, "goes by bus, but its labels are called 'generator'"),
         ({"gen_p_mw": pd.Series({7: 1})}, "rows count from 0"),
@@ -73,6 +73,13 @@ def test_what_is_left_out_keeps_its_value():
 def test_labels_that_are_refused(inputs, message):
     with pytest.raises(gl.InputError, match=message):
         losses(**inputs)
+
+
+def test_a_name_that_several_buses_have():
+    net = NET.replace(bus_names=["Quay"] * 2 + list("abcdefghijkl"))
+    assert gl.power_flow_batch(net, load_p_mw=pd.Series(LOADS[0], net.bus_names)).converged.all()
+    with pytest.raises(gl.InputError, match="'Quay' fits more than one bus"):
+        gl.power_flow_batch(net, load_p_mw={"Quay": 1})
 
 
 def test_rows_are_matched_and_their_times_are_kept():

@@ -88,12 +88,12 @@ def test_a_violation_that_gets_clearly_worse_counts(model, most):
     growth = solve(net.without(branches=[1])).loading[0] - solve(net).loading[0]
     assert n1.secure.tolist() == [False, True] and not n1.new_violations.any()
     assert_allclose(n1.severity, [growth, 0], atol=1e-7)
-    assert ("overload of branch 0 (10-20) 'East'" if most else "gets worse") in str(n1)
+    assert ("on branch 0 (10-20) 'East', an overload that was" if most else "gets worse") in str(n1)
 
 
 def test_a_low_voltage_that_falls_further_counts():
     n1 = gl.contingency_analysis(chain(vm_min=0.99), branches=[0])
-    assert not n1.secure[0] and "undervoltage of bus" in str(n1)
+    assert not n1.secure[0] and "an undervoltage that was" in str(n1)
     assert set(n1.violations["name"]) == {"Birch", "<b>Cedar$"}
 
 

@@ -160,7 +160,7 @@ def test_labels_reach_the_tables_and_the_plot():
         ([], [], {}, "one or more"),
         (["a"], [1], {}, "real numbers"),
         ([1], [1], {"returns": "vrs"}, "returns must be one of"),
-        (pd.Series([1, 2], ["a", "b"]), pd.Series([1, 2], ["b", "a"]), {}, "same index"),
+        (pd.Series([1, 2], ["a", "b"]), pd.Series([1, 2], ["b", "c"]), {}, "same index"),
     ],
 )
 def test_bad_input(inputs, outputs, options, message):

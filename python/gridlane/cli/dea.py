@@ -27,7 +27,8 @@ def command(
         ),
     ] = None,
     name: Annotated[
-        str | None, typer.Option(help="The column that names the units.", show_default="the first")
+        str | None,
+        typer.Option(help="The column that names the units.", show_default="the first, or the first of text"),
     ] = None,
     returns: Annotated[str, typer.Option(help="Returns to scale: constant or variable.")] = "constant",
     orientation: Annotated[str, typer.Option(help="What a score scales: input or output.")] = "input",
@@ -51,8 +52,14 @@ def command(
             raise gl.InputError(f"{file}: column {column!r} is named twice among the inputs and outputs")
         if (negative := table.numbers(column) < 0).any():
             raise table.error(int(negative.argmax()), column, "must be zero or more")
-    if name is None and table.columns[0] not in [*used, *made]:
-        name = table.columns[0]
+    if name is None:
+        others = [column for column in table.columns if column not in [*used, *made]]
+        naming = (
+            c
+            for c in others
+            if c == table.columns[0] or (not table.is_numeric(c) and all(table.as_written(c)))
+        )
+        name = next(naming, None)
     units = range(len(table)) if name is None else table.text(name)
     with progress_bar("Units") as progress, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the unit in row")  # the reader has said it, with the line

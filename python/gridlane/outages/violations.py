@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridlane._types import Floats
-from gridlane.limits import Breach, BrokenLimits, breach_words
+from gridlane.limits import Breach, BrokenLimits
 from gridlane.network import Network
 from gridlane.outages.lists import OutageList
-from gridlane.quantities import bus_names
+from gridlane.quantities import branch_name, bus_name, bus_names
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -30,12 +30,16 @@ def worst_violation(found: NDArray[np.void]) -> Any:
 
 
 def violation_words(net: Network, violation: Any) -> str:
-    """'overload of branch 1 (1-5), at 353.0%, from 102.0% before'."""
-    kind, before = KINDS[violation["kind"]], violation["base_value"]
-    words = breach_words(net, kind, violation["element"], violation["value"], violation["limit"])
-    if not violation["is_new"]:
-        words += f", from {before:.1%} before" if kind == "overload" else f", from {before:.4f} before"
-    return f"{kind} of {words}"
+    """'353% on branch 1 (1-5), an overload that was 102% before'."""
+    kind, element, value, before = (
+        KINDS[violation["kind"]],
+        *violation[["element", "value", "base_value"]].item(),
+    )
+    if kind == "overload":
+        words = f"{value:.0%} on {branch_name(net, element)}, an overload"
+        return words if violation["is_new"] else f"{words} that was {before:.0%} before"
+    words = f"{value:.3f} p.u. at {bus_name(net, element)}, an {kind}"
+    return words if violation["is_new"] else f"{words} that was {before:.3f} before"
 
 
 def outage_sentences(net: Network, outages: OutageList, violations: NDArray[np.void]) -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -16,6 +17,7 @@ from gridlane._arguments import listed, positive
 from gridlane._types import Bools, FilePath, Floats
 from gridlane.errors import InputError
 from gridlane.io.tables import Table, TableSource, parse_heading, read_table
+from gridlane.io.tables.headings import name_key
 from gridlane.io.tables.units import unit_named
 from gridlane.network.validation import frozen
 from gridlane.planning import example
@@ -140,7 +142,7 @@ def _positive(table: Table, column: str, *, or_zero: bool = False) -> Floats:
 
 
 def _nodes(table: Table) -> dict[str, Any]:
-    names, kinds = _names(table, "node"), np.array([kind.casefold() for kind in table.text("kind")])
+    names, kinds = _names(table, "node"), np.array([name_key(kind) for kind in table.text("kind")])
     _refuse(table, "node", _repeats(names), "appears twice")
     _refuse(table, "kind", ~np.isin(kinds, _KINDS), f"must be one of {listed(_KINDS)}")
     is_substation = kinds == "substation"
@@ -184,9 +186,14 @@ def _coordinates(table: Table) -> Floats | None:
 
 def _corridors(table: Table, nodes: tuple[Node, ...]) -> dict[str, Any]:
     row_of = {str(node): row for row, node in enumerate(nodes)}
+    keys = Counter(map(name_key, row_of))
+    # Case and punctuation do not count, unless they tell two nodes apart or make another number.
+    spelled = {key: name for name in row_of if keys[key := name_key(name)] == 1 and re.search(r"[^\d ]", key)}
     sides = []
     for column in ("from_node", "to_node"):
-        names = _names(table, column)
+        names = [
+            name if name in row_of else spelled.get(name_key(name), name) for name in _names(table, column)
+        ]
         _refuse(
             table,
             column,

@@ -14,7 +14,7 @@ from gridlane._types import FilePath, Ints
 from gridlane.errors import InputError, warn
 from gridlane.io.tables.cells import Cells, Kind, from_csv, from_frame
 from gridlane.io.tables.headings import name_key, parse_heading
-from gridlane.io.tables.spelling import meant_as_number
+from gridlane.io.tables.spelling import MISSING, meant_as_number
 from gridlane.io.tables.table import UNCALCULATED, Table
 from gridlane.io.tables.units import unit_of
 from gridlane.io.tables.workbooks import from_workbook
@@ -98,9 +98,17 @@ def _data_rows(source: str, row_word: str, cells: Cells, headings: list[str], ro
             repeats[row] = "the header again"
     if not worded and all(labels):
         return rows
+
+    def described(row: int) -> bool:
+        texts = _texts(cells, rows[row])[first[row] + 1 :]
+        return any(
+            text.casefold() not in MISSING and not meant_as_number(text) and not unit_of(text)
+            for text in texts
+        )
+
     lines = cells.lines[rows]
     numbers = cells.values[rows, label_column + 1 :]
-    return rows[rows_of_data(f"{source}: {row_word}", lines, labels, numbers, repeats)]
+    return rows[rows_of_data(f"{source}: {row_word}", lines, labels, numbers, repeats, described)]
 
 
 def _texts(cells: Cells, row: int) -> list[str]:
@@ -163,7 +171,9 @@ def _layout(cells: Cells, expected: set[str]) -> tuple[list[str], Ints]:
     if len(rows) > 1 and _holds_units(cells, rows[0]) and _has_numbers(cells, rows[1]):
         for column, heading in enumerate(headings):
             unit = cells.text(rows[0], column).strip("()[]")
-            if heading and unit.strip("-") and (unit_of(unit) or unit) != parse_heading(heading).unit:
+            stated = parse_heading(heading).unit
+            repeats = stated is not None and (unit_of(unit) == stated or stated.symbol.endswith(f"/{unit}"))
+            if heading and unit.strip("-") and not repeats:
                 headings[column] = f"{heading} [{unit}]"
         rows = rows[1:]
     if len(rows) == 0:

@@ -24,7 +24,7 @@ from gridlane.io.tables.spelling import (
     spelled_number,
     spelled_times,
 )
-from gridlane.io.tables.units import Unit, factor, split_cell, unit_named
+from gridlane.io.tables.units import Unit, factor, split_cell, unit_named, unit_of
 
 UNCALCULATED = "is a formula with no stored value; open the workbook in a spreadsheet and save it"
 _POWERS = {"active power", "reactive power"}
@@ -260,6 +260,8 @@ class Table:
 
     def _misfit(self, heading: str, wanted: Unit) -> InputError:
         parsed = parse_heading(heading)
+        if parsed.unit and unit_of(parsed.aside):
+            return InputError(f"{self.source}: column {heading!r} states two units; keep one")
         given = (
             f"says {parsed.aside!r}, which is no unit"
             if parsed.aside
@@ -319,7 +321,13 @@ class Table:
     def _marks_in_table(self) -> set[str]:
         kinds = self._cells.kinds[self._rows]
         marks = {mark for mark in ".," if (kinds == _KIND_OF_MARK[mark]).any()}
-        if self._cells.separator == "," and marks == {","}:
+        if not marks:  # 1,234.5 shows it too
+            texts = (
+                self._cells.text(self._rows[row], column)
+                for row, column in np.argwhere(kinds == Kind.TEXT)[:1000]
+            )
+            marks = {spelled[1] for spelled in map(spelled_number, texts) if spelled} & {".", ","}
+        elif self._cells.separator == "," and marks == {","}:
             return set(".,")  # a quoted "1,5" may as well be a list
         return marks
 
