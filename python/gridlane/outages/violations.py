@@ -31,10 +31,8 @@ def worst_violation(found: NDArray[np.void]) -> Any:
 
 def violation_words(net: Network, violation: Any) -> str:
     """'353% on branch 1 (1-5), an overload that was 102% before'."""
-    kind, element, value, before = (
-        KINDS[violation["kind"]],
-        *violation[["element", "value", "base_value"]].item(),
-    )
+    kind, element = KINDS[violation["kind"]], violation["element"]
+    value, before = violation["value"], violation["base_value"]
     if kind == "overload":
         words = f"{value:.0%} on {branch_name(net, element)}, an overload"
         return words if violation["is_new"] else f"{words} that was {before:.0%} before"

@@ -73,7 +73,7 @@ def _pieces(word: str) -> list[str]:
     return pieces or (list(ending.groups()) if ending else [word])
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1 << 16)
 def parse_heading(text: str) -> Heading:
     """Case, blanks and punctuation do not count, and the unit may stand in brackets or among the words."""
     units: list[Unit] = []

@@ -287,6 +287,8 @@ class Table:
         if scale is None:
             assert wanted is not None
             raise self._misfit(heading, wanted)
+        if scale == 1 and not cells:
+            return
         factors = np.full(len(values), scale)
         for row, stated in cells.items():
             if wanted is None:
