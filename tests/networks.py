@@ -118,6 +118,35 @@ def with_remote_units(net, count=None):
     return net.replace(gen=gen, regulation=regulation)
 
 
+def with_devices(net, seed):
+    """Taps, phase shifters and shunts of every sort, with bands near what the network gives without them."""
+    rng, flow = np.random.default_rng(seed), gl.power_flow(net)
+    loads = rng.permutation(np.flatnonzero(net.bus[:, 1] == 1))
+    controls, branch, bus = np.zeros((len(net.branch), 13)), net.branch.copy(), net.bus.copy()
+    for row in rng.permutation(len(branch))[: len(branch) // 5]:
+        ends = [end for end in (net.from_bus_rows[row], net.to_bus_rows[row]) if end in loads]
+        kind = rng.choice([1, 1, 1, 2, 3]) if ends else 3
+        if kind == 3:
+            middle = flow.p_from_mw[row] + rng.uniform(-5, 5)
+            controls[row, :7] = 3, 0, middle - 1, middle + 1, -8, 8, rng.choice([0, 129])
+        elif kind == 2:
+            middle = flow.q_from_mvar[row] + rng.uniform(-5, 5)
+            controls[row, :7] = 2, 0, middle - 4, middle + 4, 0.9, 1.1, 33
+        else:
+            middle = flow.vm_pu[ends[0]] + rng.uniform(-0.02, 0.02)
+            controls[row, :7] = 1, net.bus_ids[ends[0]], middle - 0.005, middle + 0.005, 0.9, 1.1, 33
+            controls[row, 6] *= rng.random() < 0.8
+    shunts = []
+    for row in loads[: max(2, len(bus) // 6)]:
+        middle, sort = flow.vm_pu[row] + rng.uniform(-0.015, 0.015), rng.integers(3)
+        width = 0.005 if sort < 2 else 0
+        bus[row, 5] += 5
+        shunts.append(
+            [*net.bus_ids[[row, row]], middle - width, middle + width, sort > 0, 5, 0, 5, -20, -5, 5, 12, 30]
+        )
+    return net.replace(bus=bus, branch_controls=controls, switched_shunts=np.array(shunts, float))
+
+
 def pypower_admittances(net):
     bus, branch = net.bus.copy(), net.branch.copy()
     bus[:, 0], branch[:, 0], branch[:, 1] = np.arange(len(bus)), net.from_bus_rows, net.to_bus_rows

@@ -15,7 +15,7 @@ BatchInput::BatchInput(const Grid& grid, py::handle scenarios) {
     const bool repeated = array.ndim() == 2 && array.shape(0) == 1;
     return {checked(array, name, {repeated ? 1 : rows, columns}).data(), repeated ? 0 : columns};
   };
-  const py::ssize_t generators = std::ssize(grid.generators);
+  const py::ssize_t generators = grid.unit_count;
   batch = {static_cast<std::size_t>(rows), input("load_p_mw", grid.bus_count),
            input("load_q_mvar", grid.bus_count), input("gen_p_mw", generators),
            input("gen_q_mvar", generators)};
@@ -30,7 +30,8 @@ py::object power_flow_batch(const Engine& engine, py::handle scenarios, py::hand
   const SolveOptions settings = solve_options(options);
   std::vector<Outcome> outcomes(input.batch.rows);
   std::vector<Summary> summaries(summarize ? outcomes.size() : 0);
-  BatchOutput output{outcomes, summaries, {}, {}};
+  const SettingsOutput moved(engine.grid, settings, outcomes.size(), voltage.has_value());
+  BatchOutput output{outcomes, summaries, {}, {}, moved.span};
   if (voltage) {
     checked(*voltage, "out", {std::ssize(outcomes), engine.grid.bus_count});
     output.voltages = values(*voltage);
@@ -39,7 +40,7 @@ py::object power_flow_batch(const Engine& engine, py::handle scenarios, py::hand
     const py::gil_scoped_release released;
     solve_batch(engine, input.batch, settings, execution(threads, progress), output);
   }
-  return fields("outcomes"_a = outcome_columns(engine.grid, outcomes),
+  return fields("settings"_a = moved.array, "outcomes"_a = outcome_columns(engine.grid, outcomes),
                 "summaries"_a = summarize ? summary_columns(summaries) : py::none());
 }
 

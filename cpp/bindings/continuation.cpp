@@ -43,7 +43,7 @@ py::object continuation(const Engine& engine, py::handle direction, py::handle o
                    const Engine::Lease solver = engine.solver();
                    solver->set_case(engine.model);
                    if (!solver->solve(Start::kAuto, tracing.solve).converged()) return;
-                   curve = trace(solver->equations, growth, tracing, [&](int done) {
+                   curve = trace(*solver, growth, tracing, [&](int done) {
                      steps = done;
                      checkpoint();
                    });
@@ -52,9 +52,12 @@ py::object continuation(const Engine& engine, py::handle direction, py::handle o
   const py::ssize_t points = std::ssize(curve.points);
   Array<Complex> voltage({points, py::ssize_t{engine.grid.bus_count}});
   Array<Complex> tangent({points, py::ssize_t{engine.grid.bus_count}});
+  const SettingsOutput moved(engine.grid, tracing.solve, curve.points.size(), true);
   std::vector<Complex> rates(model.size());
   for (py::ssize_t k = 0; k < points; ++k) {
     write_voltages(model, curve.points[k].voltage, voltage.mutable_data(k, 0));
+    if (!moved.span.empty())
+      std::ranges::copy(curve.points[k].settings, &moved.span[k * engine.grid.devices.size()]);
     std::ranges::transform(curve.points[k].tangent, rates.begin(),
                            [](Pair rate) { return Complex(rate[1], rate[0]); });
     write_voltages(model, rates, tangent.mutable_data(k, 0));
@@ -65,7 +68,8 @@ py::object continuation(const Engine& engine, py::handle direction, py::handle o
   return fields("margin"_a = margin_columns({margin_of(curve, model, growth)}), "peak"_a = curve.peak,
                 "lambdas"_a = column<double>(curve.points, &CurvePoint::lambda),
                 "lambda_rates"_a = column<double>(curve.points, &CurvePoint::lambda_rate),
-                "voltage"_a = voltage, "tangents"_a = tangent, "events"_a = events);
+                "voltage"_a = voltage, "settings"_a = moved.array, "tangents"_a = tangent,
+                "events"_a = events);
 }
 
 py::object margins(const Engine& engine, py::handle listed, py::handle direction, py::handle options,

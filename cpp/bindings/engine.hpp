@@ -24,7 +24,10 @@ inline SolveOptions solve_options(py::handle options) {
   return {.tolerance = field<double>(options, "tolerance"),
           .max_iterations = field<int>(options, "max_iterations"),
           .limits = static_cast<ReactiveLimits>(std::clamp(field<int>(options, "q_limits"), 0, 2)),
-          .p_limits = field<bool>(options, "p_limits")};
+          .p_limits = field<bool>(options, "p_limits"),
+          .taps = field<bool>(options, "taps"),
+          .shunts = field<bool>(options, "shunts"),
+          .phase_shifters = field<bool>(options, "phase_shifters")};
 }
 
 // Rows of a table of `total` rows.
@@ -35,6 +38,13 @@ inline std::span<const std::int64_t> checked_rows(const Array<std::int64_t>& arr
     throw std::invalid_argument(std::string(name) + " holds a row that does not exist");
   }
   return rows;
+}
+
+inline void require_bus_rows(const Table& table, int column, int buses, const char* name) {
+  for (int row = 0; row < table.rows; ++row) {
+    if (!(table(row, column) >= 0 && table(row, column) < buses))
+      throw std::invalid_argument(std::string(name) + " names a bus that does not exist");
+  }
 }
 
 // One value per bus, from the core's order to the file's.
@@ -88,7 +98,9 @@ inline py::object outcome_columns(const Grid& grid, const std::vector<Outcome>& 
           rows,
           [&](const Outcome& row) { return row.converged() ? row.excess.power * grid.base_mva : kNaN; }),
       "p_excess_generator"_a =
-          column<std::int32_t>(rows, [](const Outcome& row) { return row.excess.generator; }));
+          column<std::int32_t>(rows, [](const Outcome& row) { return row.excess.generator; }),
+      "unsettled"_a = column<std::int32_t>(rows, &Outcome::unsettled),
+      "first_unsettled"_a = column<std::int32_t>(rows, &Outcome::first_unsettled));
 }
 
 inline py::object summary_columns(const std::vector<Summary>& rows) {
@@ -100,6 +112,19 @@ inline py::object summary_columns(const std::vector<Summary>& rows) {
                 "max_vm_row"_a = column<std::int64_t>(rows, &Summary::max_bus),
                 "worst_branch"_a = column<std::int64_t>(rows, &Summary::worst_branch));
 }
+
+// A table for the devices' settings in so many rows, if they are wanted and any device may move; else None.
+struct SettingsOutput {
+  SettingsOutput(const Grid& grid, const SolveOptions& options, std::size_t rows, bool wanted) {
+    if (!wanted || !options.moves_devices()) return;
+    Array<double> table({static_cast<py::ssize_t>(rows), std::ssize(grid.devices)});
+    span = values(table);
+    array = table;
+  }
+
+  py::object array = py::none();
+  std::span<double> span;
+};
 
 // Python's Scenarios, with the arrays that `batch` points into.
 struct BatchInput {

@@ -11,32 +11,75 @@ Table table(const Array<double>& array, const char* name, py::ssize_t least_colu
   return {numbers.data(), static_cast<int>(array.shape(0)), static_cast<int>(array.shape(1))};
 }
 
-using Optional = std::optional<Array<double>>;
+// Python has checked what these tables mean. This checks what would take the core out of its arrays.
+void check_controls(const CaseTables& tables) {
+  require_bus_rows(tables.regulation, 0, tables.bus.rows, "regulation");
+  require_bus_rows(tables.branch_controls, 1, tables.bus.rows, "branch_controls");
+  for (const int column : {0, 1})
+    require_bus_rows(tables.switched_shunts, column, tables.bus.rows, "switched_shunts");
+  const auto require_counts = [](const Table& table, int column, int least, int most) {
+    for (int row = 0; row < table.rows; ++row) {
+      if (!(table(row, column) >= least && table(row, column) <= most))
+        throw std::invalid_argument("a code or a count is out of its range");
+    }
+  };
+  require_counts(tables.gen_roles, 0, 0, 2);
+  require_counts(tables.branch_controls, 0, 0, 3);
+  require_counts(tables.branch_controls, 6, 0, 1'000'000);
+  require_counts(tables.switched_shunts, 7, 2, tables.switched_shunts.columns - 8);
+}
 
-std::unique_ptr<Engine> make_engine(double base_mva, const Array<double>& bus, const Array<double>& gen,
-                                    const Array<double>& branch, const Array<std::int64_t>& gen_bus,
-                                    const Array<std::int64_t>& from_bus, const Array<std::int64_t>& to_bus,
-                                    const Optional& load_shares, const Optional& regulation,
-                                    const Optional& branch_shunts, const Optional& slack_weights) {
+// `given` has the fields of CaseTables; a table may be None.
+std::unique_ptr<Engine> make_engine(py::handle given) {
+  std::vector<py::array> arrays;  // into which the tables point
+  const auto numbers = [&](const char* name, py::ssize_t least_columns, py::ssize_t rows = kAnyLength) {
+    if (given.attr(name).is_none()) return Table{};
+    const auto array = field<Array<double>>(given, name);
+    arrays.push_back(array);
+    return table(array, name, least_columns, rows);
+  };
   CaseTables tables{};
-  tables.base_mva = base_mva;
-  tables.bus = table(bus, "bus", 13);
-  tables.gen = table(gen, "gen", 10);
-  tables.branch = table(branch, "branch", 11);
+  tables.base_mva = field<double>(given, "base_mva");
+  tables.bus = numbers("bus", 13);
+  tables.gen = numbers("gen", 10);
+  tables.branch = numbers("branch", 11);
   if (tables.bus.rows == 0) throw std::invalid_argument("the bus table is empty");
-  tables.gen_bus = checked_rows(gen_bus, "gen_bus", tables.bus.rows, tables.gen.rows);
-  tables.from_bus = checked_rows(from_bus, "from_bus", tables.bus.rows, tables.branch.rows);
-  tables.to_bus = checked_rows(to_bus, "to_bus", tables.bus.rows, tables.branch.rows);
-  if (load_shares) tables.load_shares = table(*load_shares, "load_shares", 4, tables.bus.rows);
-  if (regulation) tables.regulation = table(*regulation, "regulation", 2, tables.gen.rows);
-  if (branch_shunts) tables.branch_shunts = table(*branch_shunts, "branch_shunts", 4, tables.branch.rows);
-  if (slack_weights) tables.slack_weights = table(*slack_weights, "slack_weights", 1, tables.gen.rows);
-  for (int g = 0; g < tables.regulation.rows; ++g) {
-    const double row = tables.regulation(g, 0);
-    if (!(row >= 0 && row < tables.bus.rows)) throw std::invalid_argument("a regulated bus does not exist");
-  }
+  const auto bus_rows = [&](const char* name, py::ssize_t length) {
+    const auto array = field<Array<std::int64_t>>(given, name);
+    arrays.push_back(array);
+    return checked_rows(array, name, tables.bus.rows, length);
+  };
+  tables.gen_bus = bus_rows("gen_bus", tables.gen.rows);
+  tables.from_bus = bus_rows("from_bus", tables.branch.rows);
+  tables.to_bus = bus_rows("to_bus", tables.branch.rows);
+  tables.load_shares = numbers("load_shares", 4, tables.bus.rows);
+  tables.regulation = numbers("regulation", 2, tables.gen.rows);
+  tables.branch_shunts = numbers("branch_shunts", 4, tables.branch.rows);
+  tables.slack_weights = numbers("slack_weights", 1, tables.gen.rows);
+  tables.gen_roles = numbers("gen_roles", 1, tables.gen.rows);
+  tables.reactive_shares = numbers("reactive_shares", 2, tables.gen.rows);
+  tables.current_ratings = numbers("current_ratings", 1, tables.branch.rows);
+  tables.branch_controls = numbers("branch_controls", 13, tables.branch.rows);
+  tables.impedance_tables = numbers("impedance_tables", 4);
+  tables.switched_shunts = numbers("switched_shunts", 10);
+  tables.shunts_as_sources = field<bool>(given, "shunts_as_sources");
+  check_controls(tables);
   const py::gil_scoped_release released;
   return std::make_unique<Engine>(tables);
+}
+
+py::object devices(const Engine& engine) {
+  const std::vector<Device>& all = engine.grid.devices;
+  const auto held_row = [&](const Device& device) {
+    return device.held_bus < 0 ? -1 : engine.grid.pattern.file_row[device.held_bus];
+  };
+  return fields("kind"_a = column<std::int8_t>(all, &Device::kind),
+                "controlled"_a = column<std::int8_t>(all, &Device::controlled),
+                "row"_a = column<std::int64_t>(all, &Device::row),
+                "held_row"_a = column<std::int64_t>(all, held_row),
+                "band_low"_a = column<double>(all, &Device::band_low),
+                "band_high"_a = column<double>(all, &Device::band_high),
+                "stored"_a = column<double>(all, &Device::stored));
 }
 
 Array<Complex> admittances(const Engine& engine) {
@@ -57,9 +100,14 @@ py::object coordinates(const Engine& engine) {
   return fields("rows"_a = to_array(rows), "columns"_a = to_array(columns));
 }
 
-// With `impedance` in place of each branch's own, if it is given.
-py::object branch_model(const Engine& engine, const std::optional<Array<Complex>>& impedance) {
+// With the devices at `settings`, and `impedance` in place of each branch's own, where those are given.
+py::object branch_model(const Engine& engine, const std::optional<Array<Complex>>& impedance,
+                        const std::optional<Array<double>>& settings) {
   std::vector<Branch> branches = engine.grid.branches;
+  if (settings) {
+    const auto given = checked(*settings, "settings", {std::ssize(engine.grid.devices)});
+    for (int row = 0; row < std::ssize(branches); ++row) branches[row] = branch_with(engine.grid, row, given);
+  }
   if (impedance) {
     const auto given = checked(*impedance, "impedance", {std::ssize(branches)});
     for (std::size_t k = 0; k < branches.size(); ++k) {
@@ -77,10 +125,13 @@ py::object branch_model(const Engine& engine, const std::optional<Array<Complex>
                 "ft"_a = complex(&Branch::ft), "tf"_a = complex(&Branch::tf), "tt"_a = complex(&Branch::tt));
 }
 
-py::object branch_flows(const Engine& engine, const Array<Complex>& voltage) {
+py::object branch_flows(const Engine& engine, const Array<Complex>& voltage,
+                        const std::optional<Array<double>>& settings) {
   const auto rows = checked(voltage, "voltage", {kAnyLength, engine.grid.bus_count});
   const py::ssize_t branches = std::ssize(engine.grid.branches);
   const py::ssize_t count = voltage.shape(0);
+  const py::ssize_t width = settings ? std::ssize(engine.grid.devices) : 0;
+  const auto moved = settings ? checked(*settings, "settings", {count, width}) : std::span<const double>{};
   Array<Complex> from({count, branches});
   Array<Complex> to({count, branches});
   Complex* const from_flows = from.mutable_data();
@@ -88,8 +139,8 @@ py::object branch_flows(const Engine& engine, const Array<Complex>& voltage) {
   {
     const py::gil_scoped_release released;
     for (py::ssize_t row = 0; row < count; ++row) {
-      write_branch_flows(engine.grid, &rows[row * engine.grid.bus_count], from_flows + row * branches,
-                         to_flows + row * branches);
+      write_branch_flows(engine.grid, &rows[row * engine.grid.bus_count], moved.subspan(row * width, width),
+                         from_flows + row * branches, to_flows + row * branches);
     }
   }
   return fields("into_from"_a = from, "into_to"_a = to);
@@ -105,8 +156,9 @@ void bind_network(py::module_& module) {
       .def(py::init(&make_engine))
       .def("coordinates", &coordinates)
       .def("admittances", &admittances)
-      .def("branch_model", &branch_model, "impedance"_a = py::none())
-      .def("branch_flows", &branch_flows)
+      .def("branch_model", &branch_model, "impedance"_a = py::none(), "settings"_a = py::none())
+      .def("devices", &devices)
+      .def("branch_flows", &branch_flows, "voltage"_a, "settings"_a = py::none())
       .def("islands",
            [](const Engine& engine) {
              return by_file_row<std::int64_t>(engine.grid, [&](int bus) { return engine.model.island[bus]; });

@@ -9,8 +9,16 @@ OutageInput::OutageInput(const Grid& grid, py::handle outages)
     : start(field<Array<std::int64_t>>(outages, "start")),
       elements(field<Array<std::int64_t>>(outages, "elements")),
       list{checked(start, "start", {kAnyLength}), checked(elements, "elements", {kAnyLength})} {
+  if (const py::object given = outages.attr("bus_losses"); !given.is_none()) {
+    constexpr int kColumns = 7;
+    bus_losses = given.cast<Array<double>>();
+    list.bus_losses = {checked(bus_losses, "bus_losses", {kAnyLength, kColumns}).data(),
+                       static_cast<int>(bus_losses.shape(0)), kColumns};
+    require_bus_rows(list.bus_losses, 0, grid.bus_count, "bus_losses");
+  }
   const auto exists = [&](std::int64_t e) {
-    return e < std::ssize(grid.branches) && e >= -std::ssize(grid.generators);
+    return e >= OutageList::kFirstBusLoss ? e - OutageList::kFirstBusLoss < list.bus_losses.rows
+                                          : e < std::ssize(grid.branches) && e >= -grid.unit_count;
   };
   if (list.start.empty() || list.start.front() != 0 || list.start.back() != std::ssize(list.elements) ||
       !std::ranges::is_sorted(list.start) || !std::ranges::all_of(list.elements, exists)) {
@@ -45,16 +53,21 @@ std::span<Complex> voltage_rows(const Grid& grid, std::optional<Array<Complex>>&
 
 py::object contingency_analysis(const Engine& engine, py::handle listed, py::handle options, bool dc,
                                 std::size_t most_violations, std::optional<Array<Complex>> voltage,
-                                int threads, py::handle progress) {
+                                bool keep_settings, int threads, py::handle progress) {
   const OutageInput outages(engine.grid, listed);
-  const ContingencyRequest request{outages.list, solve_options(options), most_violations,
-                                   voltage_rows(engine.grid, voltage, outages.list.size())};
+  const SolveOptions settings = solve_options(options);
+  const SettingsOutput moved(engine.grid, settings, outages.list.size(), keep_settings);
+  const ContingencyRequest request{outages.list,
+                                   settings,
+                                   most_violations,
+                                   {voltage_rows(engine.grid, voltage, outages.list.size()), moved.span}};
   const Contingencies result = [&] {
     const py::gil_scoped_release released;
     const Execution how = execution(threads, progress);
     return dc ? analyze_dc(engine, request, how) : analyze_ac(engine, request, how);
   }();
-  return fields("base_status"_a = static_cast<int>(result.base.status),
+  return fields("settings"_a = moved.array, "base_settings"_a = to_array(result.base_settings),
+                "base_status"_a = static_cast<int>(result.base.status),
                 "outcomes"_a = outcome_columns(engine.grid, result.outcomes),
                 "summaries"_a = summary_columns(result.summaries),
                 "effects"_a = effect_columns(engine.grid, result),
@@ -67,20 +80,23 @@ py::object contingency_batch(const Engine& engine, py::handle scenarios, py::han
   const Grid& grid = engine.grid;
   const BatchInput input(grid, scenarios);
   const OutageInput outages(grid, listed);
-  const ContingencyRequest request{outages.list, solve_options(options), most_violations,
-                                   voltage_rows(grid, voltage, input.batch.rows * outages.list.size())};
+  const SolveOptions settings = solve_options(options);
+  const std::size_t cells = input.batch.rows * outages.list.size();
+  const SettingsOutput moved(grid, settings, cells, voltage.has_value());
+  const ContingencyRequest request{
+      outages.list, settings, most_violations, {voltage_rows(grid, voltage, cells), moved.span}};
   const ContingencyBatch result = [&] {
     const py::gil_scoped_release released;
     return (dc ? analyze_dc_batch : analyze_ac_batch)(engine, input.batch, request,
                                                       execution(threads, progress));
   }();
-  return fields("base_status"_a = column<std::int8_t>(result.base, &Outcome::status),
-                "base_violations"_a = to_array(result.base_violations),
-                "worst_of_base"_a = records(result.worst_of_base),
-                "outcomes"_a = outcome_columns(grid, result.cells.outcomes),
-                "summaries"_a = summary_columns(result.cells.summaries),
-                "effects"_a = effect_columns(grid, result.cells),
-                "violations"_a = records(result.cells.violations));
+  return fields(
+      "settings"_a = moved.array, "base_status"_a = column<std::int8_t>(result.base, &Outcome::status),
+      "base_violations"_a = to_array(result.base_violations),
+      "worst_of_base"_a = records(result.worst_of_base),
+      "outcomes"_a = outcome_columns(grid, result.cells.outcomes),
+      "summaries"_a = summary_columns(result.cells.summaries),
+      "effects"_a = effect_columns(grid, result.cells), "violations"_a = records(result.cells.violations));
 }
 
 template <auto kCompute>

@@ -11,6 +11,7 @@ struct OutageInput {
   OutageInput(const Grid& grid, py::handle outages);
 
   Array<std::int64_t> start, elements;
+  Array<double> bus_losses;
   OutageList list;
 };
 

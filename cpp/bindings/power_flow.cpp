@@ -1,6 +1,7 @@
 #include <cstring>
 
 #include "bindings/engine.hpp"
+#include "gridlane/controls/device_rule.hpp"
 #include "gridlane/powerflow/dc.hpp"
 #include "gridlane/powerflow/outputs.hpp"
 
@@ -8,10 +9,13 @@ namespace gridlane::bindings {
 
 py::bytes pack_controls(const Equations& equations) {
   const State& state = equations.state;
-  std::string bytes(reinterpret_cast<const char*>(state.controls.limits.data()),
-                    state.controls.limits.size());
-  bytes.append(reinterpret_cast<const char*>(state.shared.data()), state.shared.size() * sizeof(double));
-  bytes.push_back(static_cast<char>(equations.p_limits));
+  std::string bytes(1, static_cast<char>(equations.p_limits));
+  const auto append = [&](const auto& items) {
+    bytes.append(reinterpret_cast<const char*>(items.data()), items.size() * sizeof items[0]);
+  };
+  append(state.controls.limits);
+  append(state.shared);
+  append(state.controls.settings);
   return {bytes};
 }
 
@@ -22,17 +26,19 @@ void restore(Equations& equations, const Array<Complex>& voltage, std::string_vi
   for (int bus = 0; bus < model.size(); ++bus) {
     if (!model.live(bus)) state.voltage[bus] = 1;
   }
-  state.controls.limits.resize(model.sources.size());
-  state.shared.resize(model.slack_groups.size() + model.groups.size());
-  if (controls.size() != state.controls.limits.size() + state.shared.size() * sizeof(double) + 1) {
-    throw std::invalid_argument("this solution belongs to another network");
-  }
-  equations.p_limits = controls.back() != 0;
-  controls.remove_suffix(1);
-  std::copy_n(controls.begin(), state.controls.limits.size(),
-              reinterpret_cast<char*>(state.controls.limits.data()));
-  std::ranges::copy(controls.substr(state.controls.limits.size()),
-                    reinterpret_cast<char*>(state.shared.data()));
+  const auto take = [&](auto& items, std::size_t count) {
+    items.resize(count);
+    if (controls.size() < count * sizeof items[0])
+      throw std::invalid_argument("this solution belongs to another network");
+    std::copy_n(controls.begin(), count * sizeof items[0], reinterpret_cast<char*>(items.data()));
+    controls.remove_prefix(count * sizeof items[0]);
+  };
+  std::string p_limits;
+  take(p_limits, 1);
+  take(state.controls.limits, model.sources.size());
+  take(state.shared, model.slack_groups.size() + model.groups.size());
+  take(state.controls.settings, model.grid->devices.size());
+  equations.p_limits = p_limits[0] != 0;
   equations.injections.assign(model, {});
   equations.prepare();
   equations.evaluate();
@@ -77,6 +83,20 @@ class OperatingPoint {
     return to_array(gridlane::generator_outputs(equations_));
   }
 
+  [[nodiscard]] py::object devices() const {
+    const std::vector<double>& settings = equations_.state.controls.settings;
+    const EquationsView view(equations_);
+    std::vector<double> controlled;
+    std::vector<Standing> standings;
+    for (int k = 0; k < std::ssize(settings); ++k) {
+      controlled.push_back(view.is_on(k) ? controlled_value(grid(), grid().devices[k], settings[k], view)
+                                         : kNaN);
+      standings.push_back(standing_of(grid(), k, settings[k], view));
+    }
+    return fields("settings"_a = to_array(settings), "values"_a = to_array(controlled),
+                  "standings"_a = column<std::int8_t>(standings, std::identity{}));
+  }
+
   [[nodiscard]] Array<Complex> loads() const {
     return by_file_row<Complex>(
         grid(), [&](int bus) { return equations_.drawn(bus, equations_.injections.load[bus]); });
@@ -90,7 +110,9 @@ class OperatingPoint {
   [[nodiscard]] Array<std::int8_t> limits() const {
     return by_file_row<std::int8_t>(grid(), [&](int bus) {
       const int source = equations_.model->source_at[bus];
-      return static_cast<std::int8_t>(source < 0 ? Limit::kNone : equations_.state.controls.limits[source]);
+      return static_cast<std::int8_t>(source < 0 || equations_.model->sources[source].is_shunt
+                                          ? Limit::kNone
+                                          : equations_.state.controls.limits[source]);
     });
   }
 
@@ -135,6 +157,7 @@ void bind_power_flow(py::module_& module) {
   py::class_<OperatingPoint>(module, "OperatingPoint")
       .def(py::init<const Engine&, const Array<Complex>&, std::string_view>(), py::keep_alive<1, 2>())
       .def("generator_outputs", &OperatingPoint::generator_outputs)
+      .def("devices", &OperatingPoint::devices)
       .def("loads", &OperatingPoint::loads)
       .def("mismatches", &OperatingPoint::mismatches)
       .def("limits", &OperatingPoint::limits)

@@ -105,7 +105,7 @@ TEST_CASE("each outage in each scenario is the power flow of a new model") {
     const Batch batch{kRows, {loads.data(), TestCase::kBuses}, {}, {}, {}};
     std::vector<Complex> voltages(kRows * outages.size() * TestCase::kBuses);
     const Contingencies cells =
-        analyze_ac_batch(*engine, batch, {outages, options, 0, voltages}, {.threads = 2, .progress = {}})
+        analyze_ac_batch(*engine, batch, {outages, options, 0, {voltages}}, {.threads = 2, .progress = {}})
             .cells;
     CHECK(std::ranges::count(cells.outcomes, true, &Outcome::in_lanes) > 0.85 * kRows * outages.size());
     Outage outage;

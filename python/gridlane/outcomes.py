@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 from gridlane._types import Bools, Floats
+from gridlane.devices import DeviceSettings
 from gridlane.network import Network
+from gridlane.options import SolveOptions
 from gridlane.quantities import RowSummaries, bus_name, generator_name, optional_integers
 from gridlane.status import Status
 
@@ -32,6 +34,12 @@ def joined(parts: Sequence[Columns]) -> Columns:
     return parts[0] if len(parts) == 1 else type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def stacked(parts: Sequence[NDArray[Any] | None]) -> NDArray[Any] | None:
+    """Arrays one after the other; None if they were not kept."""
+    kept = [part for part in parts if part is not None]
+    return None if len(kept) < len(parts) else kept[0] if len(kept) == 1 else np.concatenate(kept)
+
+
 def taken(columns: Columns, index: Any) -> Columns:
     return type(columns)(*(column[index] for column in columns))
 
@@ -47,6 +55,8 @@ class Outcomes(NamedTuple):
     worst_row: NDArray[np.int32]
     p_excess_mw: Floats
     p_excess_generator: NDArray[np.int32]
+    unsettled: NDArray[np.int32]
+    first_unsettled: NDArray[np.int32]
 
     def failure(self, net: Network, row: Any) -> str:
         """Why a row has no solution."""
@@ -57,7 +67,7 @@ class Outcomes(NamedTuple):
         worst = self.worst_row[row]
         return cause if worst < 0 else f"{cause}; the largest mismatch is at {bus_name(net, worst)}"
 
-    def columns(self, net: Network) -> dict[str, object]:
+    def columns(self, net: Network, options: SolveOptions) -> dict[str, object]:
         """For the end of a table."""
         failures = np.full(len(self.status), "", object)
         for row in np.flatnonzero(self.status > Status.SOLVED_TO_ROUNDING):
@@ -65,11 +75,12 @@ class Outcomes(NamedTuple):
         return {
             "p_excess_mw": self.p_excess_mw,
             "p_excess_generator": optional_integers(self.p_excess_generator.astype(np.int64)),
+            **({"out_of_band": self.unsettled} if options.moves_devices else {}),
             "failure": failures,
         }
 
 
-class RowOutcomes(RowSummaries):
+class RowOutcomes(RowSummaries, DeviceSettings):
     """What every result with many power flows says of them."""
 
     _outcomes: Outcomes
@@ -105,10 +116,12 @@ class RowOutcomes(RowSummaries):
     def _in_lanes(self) -> Bools:
         return self._outcomes.in_lanes
 
-    def _outcome_figures(self) -> dict[str, int]:
+    def _outcome_figures(self) -> dict[str, Any]:
         return {
             "left_lanes": int(self.left_lanes.sum()),
             "past_p_limit": int((self.p_excess_generator >= 0).sum()),
+            "with_devices_out_of_band": int(np.count_nonzero(self._outcomes.unsettled)),
+            **self._options.controls(),
         }
 
     def _outcome_lines(self, place: Callable[..., str]) -> list[str]:
@@ -121,6 +134,14 @@ class RowOutcomes(RowSummaries):
                 f"  the imbalance pushes a unit past its limit in {figures['past_p_limit']:,}; the worst is "
                 f"{generator_name(self.network, unit)}, {abs(excess):,.4g} MW "
                 f"{'above PMAX' if excess > 0 else 'below PMIN'} {place(*worst)}"
+            )
+        if figures["with_devices_out_of_band"]:
+            worst = np.unravel_index(self._outcomes.unsettled.argmax(), self.status.shape)
+            others = self._outcomes.unsettled[worst] - 1
+            lines.append(
+                f"  devices are left out of band in {figures['with_devices_out_of_band']:,}, "
+                f"such as {self._devices.name(self._outcomes.first_unsettled[worst])}"
+                f"{f' and {others} more' if others else ''} {place(*worst)}"
             )
         if figures["left_lanes"]:
             lines.append(

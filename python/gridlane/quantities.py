@@ -68,6 +68,15 @@ def ratings_mva(net: Network) -> Floats:
     return np.where((rating > 0) & (rating < np.inf), rating, np.nan)
 
 
+def loading(net: Network, into_from: Complexes, into_to: Complexes, vm_pu: Floats) -> Floats:
+    """Against RATE_A, at the heavier end. A rating that is a current allows more at a higher voltage."""
+    ends = [np.abs(into_from), np.abs(into_to)]
+    if net.current_ratings is not None:
+        for end, rows in zip(ends, (net.from_bus_rows, net.to_bus_rows), strict=True):
+            np.divide(end, vm_pu[..., rows], out=end, where=(net.current_ratings != 0) & (end > 0))
+    return np.maximum(*ends) / ratings_mva(net)
+
+
 def _identity(names: Sequence[str], origins: Sequence[str]) -> dict[str, object]:
     """The columns by which users know a branch or a generator, where the network has them."""
     columns: dict[str, object] = {"name": names} if any(names) else {}
@@ -140,6 +149,8 @@ class VoltageQuantities:
     """Magnitudes, angles and branch flows. The last axis runs over buses or branches."""
 
     network: Network
+    _settings: Floats | None
+    """Of the devices, if any may have moved."""
 
     def _voltages(self) -> Complexes:
         raise NotImplementedError
@@ -180,7 +191,11 @@ class VoltageQuantities:
     def _flows(self) -> tuple[Complexes, Complexes]:
         voltage = self._voltages()
         self._require_memory("the flows", 32 * len(self.network.branch))
-        flows = self.network._engine.branch_flows(voltage.reshape(-1, voltage.shape[-1]))
+        rows = voltage.reshape(-1, voltage.shape[-1])
+        settings = self._settings
+        flows = self.network._engine.branch_flows(
+            rows, None if settings is None else settings.reshape(len(rows), settings.shape[-1])
+        )
         shape = *voltage.shape[:-1], len(self.network.branch)
         return flows.into_from.reshape(shape), flows.into_to.reshape(shape)
 
@@ -203,8 +218,8 @@ class VoltageQuantities:
 
     @cached_property
     def loading(self) -> Floats:
-        """The apparent power at the heavier end over RATE_A: 1 is full. NaN where there is no rating."""
-        return np.maximum(np.abs(self._flows[0]), np.abs(self._flows[1])) / ratings_mva(self.network)
+        """The flow at the heavier end over RATE_A: 1 is full. NaN where there is no rating."""
+        return loading(self.network, *self._flows, self.vm_pu)
 
 
 class RowSummaries:

@@ -154,3 +154,12 @@ def test_an_unsolvable_base_case_is_reported():
 def test_bad_arguments(arguments, message):
     with pytest.raises(gl.InputError, match=message):
         gl.contingency_analysis(case("case14"), **arguments)
+
+
+@pytest.mark.parametrize("model", ["ac", "dc"])
+def test_a_dispatchable_load_that_is_cut_off_is_lost_load(model):
+    net = case("case14").with_generators([8], p_mw=-6, p_min_mw=-9, p_max_mw=0)
+    n1 = gl.contingency_analysis(net, branches=[13], generators=[5], model=model)
+    assert n1.lost_load_mw == pytest.approx([6, 6])
+    assert n1.lost_generation_mw == pytest.approx([0, 0], abs=1e-6)
+    assert not n1.secure.any()

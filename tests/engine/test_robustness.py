@@ -9,6 +9,8 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -125,16 +127,10 @@ def test_calls_leak_no_memory():
 def test_the_core_checks_what_it_is_given():
     net = case("case14")
     engine, rows, voltage = net._engine, np.array([0, 1]), np.ones(14, complex)
-    tables = [
-        100,
-        net.bus,
-        net.gen,
-        net.branch,
-        net.gen_bus_rows,
-        net.from_bus_rows,
-        net.to_bus_rows,
-        *[None] * 4,
-    ]
+    tables = dict.fromkeys(net._arguments()) | {"base_mva": 100, "shunts_as_sources": False}
+    tables |= {"bus": net.bus, "gen": net.gen, "branch": net.branch, "gen_bus": net.gen_bus_rows}
+    tables |= {"from_bus": net.from_bus_rows, "to_bus": net.to_bus_rows}
+    _core.Engine(SimpleNamespace(**tables))
     growth = Scenarios(1, np.ones((1, 14)), np.ones((1, 13)), np.ones((1, 5)), np.ones((1, 5)))
     unknown, malformed = OutageList(rows, np.array([20])), OutageList(5 * rows, np.array([2]))
     calls = [
@@ -143,19 +139,21 @@ def test_the_core_checks_what_it_is_given():
         lambda: _core.power_flow_batch(engine, Scenarios(5), OPTIONS, voltage[None], True, 1, None),
         lambda: _core.summarize(engine, voltage),
         lambda: _core.OperatingPoint(engine, voltage, b"x"),
-        lambda: _core.contingency_analysis(engine, unknown, OPTIONS, False, 1, None, 1, None),
+        lambda: _core.contingency_analysis(engine, unknown, OPTIONS, False, 1, None, False, 1, None),
         lambda: _core.contingency_batch(engine, Scenarios(2), malformed, OPTIONS, True, 1, None, 1, None),
         lambda: _core.ptdf(engine, rows, -rows, 1),
         lambda: _core.continuation(engine, growth, OPTIONS, stop_rules("nose", None, None, 0.2, 9), None),
     ]
-    for place, bad in {
-        1: net.bus[:, :5],
-        2: net.gen[0],
-        4: net.gen_bus_rows + 9,
-        5: rows,
-        8: np.full((5, 2), np.nan),
+    for name, bad in {
+        "bus": net.bus[:, :5],
+        "gen": net.gen[0],
+        "gen_bus": net.gen_bus_rows + 9,
+        "from_bus": rows,
+        "regulation": np.full((5, 2), np.nan),
+        "branch_controls": np.full((20, 13), 14.0),
+        "switched_shunts": np.full((1, 10), 3.0),
     }.items():
-        calls.append(lambda place=place, bad=bad: _core.Engine(*tables[:place], bad, *tables[place + 1 :]))
+        calls.append(lambda changed={name: bad}: _core.Engine(SimpleNamespace(**tables | changed)))
     for call in calls:
         with pytest.raises(gl.InputError):
             call()

@@ -221,3 +221,25 @@ def test_the_problem_that_runopp_solves(edit):
             fields["u"][0], abs=1e-6
         )
         assert outputs[0, 2] > 1
+
+
+@pytest.mark.parametrize("q_limits", [False, True])
+def test_static_generators_take_over_from_no_unit(q_limits):
+    source = town()
+    pp.create_sgens(source, [5, 3], 1, 0.5)
+    net = gl.Network.from_pandapower(source)
+    outages = gl.contingency_analysis(net, generators=[0, 1], q_limits=q_limits, keep_voltages=True)
+    source.gen["in_service"] = False
+    assert_allclose(abs(outages.voltage[1]), assert_agrees(source)[1].vm_pu, atol=1e-7)
+    source.gen[["in_service", "slack"]], source.ext_grid["in_service"] = True, False
+    assert_allclose(abs(outages.voltage[0]), assert_agrees(source)[1].vm_pu, atol=1e-7)
+    batch = gl.power_flow_batch(net, load_p_mw=np.tile(net.load_p_mw, (9, 1)), q_limits=q_limits)
+    assert_allclose(batch.voltage[8], gl.power_flow(net, q_limits=q_limits).voltage, atol=1e-7)
+
+
+def test_a_dc_terminal_is_no_slack():
+    source = priced_town(dc_line)
+    source.gen["in_service"] = False
+    with pytest.warns(gl.InputWarning, match="dcline"):
+        net = gl.Network.from_pandapower(source)
+    assert gl.contingency_analysis(net, branches=[4]).lost_load_mw == pytest.approx([12])

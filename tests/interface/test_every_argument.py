@@ -95,20 +95,23 @@ NEW_UNITS = {
     )
 }
 
+SCENARIOS = {
+    "load_p_mw": (BUSES, np.outer([0.9, 1.1], NET.load_p_mw)),
+    "load_q_mvar": (BUSES, NET.load_q_mvar),
+    "gen_p_mw": (np.arange(8), np.outer([1, 2], RAMP[:8])),
+    "gen_q_mvar": (np.arange(8), RAMP[:8]),
+}
+
 # Per function: how to call it, and for each argument its labels and its values, with the elements last.
 BY_ELEMENT = {
     "power_flow": (
         calling(gl.power_flow, NET, max_iterations=0),
         {"start": (BUSES, gl.power_flow(NET).voltage)},
     ),
-    "power_flow_batch": (
-        calling(gl.power_flow_batch, NET.with_generators(SOME), **ONE),
-        {
-            "load_p_mw": (BUSES, np.outer([0.9, 1.1], NET.load_p_mw)),
-            "load_q_mvar": (BUSES, NET.load_q_mvar),
-            "gen_p_mw": (np.arange(8), np.outer([1, 2], RAMP[:8])),
-            "gen_q_mvar": (np.arange(8), RAMP[:8]),
-        },
+    "power_flow_batch": (calling(gl.power_flow_batch, NET.with_generators(SOME), **ONE), SCENARIOS),
+    "contingency_batch": (
+        calling(gl.contingency_batch, NET.with_generators(SOME), branches=[3], **ONE),
+        SCENARIOS,
     ),
     "continuation": (calling(gl.continuation, NET), GROWTH),
     "outage_margins": (calling(gl.outage_margins, NET, branches=[3], **ONE), GROWTH),
@@ -144,6 +147,7 @@ SELECTING = {
     "Network.without": (calling(NET.without), OUTAGES),
     "Network.with_generators": (calling(NET.with_generators), {"buses": BUSES}),
     "contingency_analysis": (calling(gl.contingency_analysis, NET, **ONE), OUTAGES),
+    "contingency_batch": (calling(gl.contingency_batch, NET, load_p_mw=NET.load_p_mw, **ONE), OUTAGES),
     "outage_margins": (calling(gl.outage_margins, NET, **ONE), OUTAGES),
     "Outage": (lambda name, x: gl.contingency_analysis(NET, outages=[gl.Outage(**{name: x})]), OUTAGES),
     "ptdf": (calling(gl.ptdf, NET), {"branches": BRANCHES, "buses": BUSES}),
@@ -184,6 +188,7 @@ SELECTING = {
 NOT_BY_ELEMENT = {
     *(
         "power_flow_batch(out)",
+        "contingency_batch(out)",
         "spider_search(function)",
         "plan_feeders(dg_sweep)",
         "Samples.percentile(percent)",
@@ -282,13 +287,15 @@ def test_a_mask_selects_what_its_numbers_would(function, name):
         assert contents(call(name, form)) == expected
 
 
-@pytest.mark.parametrize("item", FIELDS, ids=lambda item: item.name)
+@pytest.mark.parametrize("item", [item for item in FIELDS if item.element], ids=lambda item: item.name)
 def test_the_fields_of_a_network(item):
     labels = {"bus": BUSES, "gen": GENERATORS, "branch": BRANCHES}[item.element]
     if isinstance(item, Texts):
         values = np.array([f"line {label}" for label in labels], object)
     elif item.name == "regulation":
         values = np.array([BUSES[:5], RAMP[:5]])
+    elif item.name == "branch_controls":
+        values = np.outer(np.arange(13) == 3, labels).astype(float)
     else:
         values = np.arange(len(labels) * np.prod(item.columns, dtype=int)).reshape(*item.columns, -1) % 3
     given = shuffled(labels, values).T

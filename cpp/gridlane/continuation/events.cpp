@@ -12,8 +12,7 @@ constexpr double kVoltageWeight = 100;  // a voltage must be met more closely th
 
 Watches::Watches(const Model& model, const StopRules& rules, ReactiveLimits limits) : rules_(rules) {
   for (int s = 0; s < std::ssize(model.sources); ++s) {
-    if (is_limited_by(limits, model.is_reference(model.sources[s].bus)))
-      watches_.push_back({EventKind::kUpperQLimit, s});
+    if (is_limited_by(limits, model, model.sources[s])) watches_.push_back({EventKind::kUpperQLimit, s});
   }
   for (int bus = 0; rules.vm_min != 0 && bus < model.size(); ++bus) {
     if (model.live(bus)) watches_.push_back({EventKind::kVoltageLimit, bus});
@@ -33,9 +32,8 @@ void Watches::measure(const Equations& equations, std::vector<double>& values) c
       const double limit = std::isnan(rules_.vm_min) ? model.grid->buses[element].vm_min : rules_.vm_min;
       values.push_back(kVoltageWeight * (std::sqrt(squared(voltage[element])) - limit));
     } else if (kind == EventKind::kFlowLimit) {
-      const Branch& branch = model.grid->branches[element];
-      const auto [from, to] = branch_flow(branch, voltage[branch.from], voltage[branch.to]);
-      values.push_back(rules_.loading - std::sqrt(std::max(squared(from), squared(to))) / branch.rating);
+      const Branch branch = equations.branch(element);
+      values.push_back(rules_.loading - loading_of(branch, voltage[branch.from], voltage[branch.to]));
     } else if (equations.state.controls.limits[element] == Limit::kNone) {
       values.push_back(headroom(equations, element).distance);
     } else {

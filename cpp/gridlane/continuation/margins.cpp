@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include <cmath>
+#include <optional>
 
 namespace gridlane {
 
@@ -23,11 +24,11 @@ Margin margin_of(const Curve& curve, const Model& model, const Injections& direc
 std::vector<Margin> outage_margins(const Engine& engine, const OutageList& outages, const Scenario& direction,
                                    TraceOptions options, const Execution& execution) {
   options.keep_curve = false;
-  std::vector<Complex> base;
+  std::optional<State> base;
   std::vector<Engine::Lease> solvers(execution.threads);
   solvers[0] = engine.solver();
   solvers[0]->set_case(engine.model);
-  if (solvers[0]->solve(Start::kAuto, options.solve).converged()) base = solvers[0]->equations.state.voltage;
+  if (solvers[0]->solve(Start::kAuto, options.solve).converged()) base = solvers[0]->equations.state;
   std::vector<Margin> margins(outages.size());
   parallel_for(outages.size(), 1, execution, [&](std::size_t row, std::size_t /*end*/, int worker) {
     Outage outage;
@@ -37,10 +38,9 @@ std::vector<Margin> outage_margins(const Engine& engine, const OutageList& outag
     Solver& solver = *solvers[worker];
     solver.set_case(model);
     const Injections growth(model, direction);
-    const bool solved = solver.solve_near(base, options.solve).converged();
-    margins[row] =
-        margin_of(solved ? trace(solver.equations, growth, options, [](int) { checkpoint(); }) : Curve{},
-                  model, growth);
+    const bool solved = solver.solve_near(base ? &*base : nullptr, options.solve).converged();
+    margins[row] = margin_of(solved ? trace(solver, growth, options, [](int) { checkpoint(); }) : Curve{},
+                             model, growth);
   });
   return margins;
 }

@@ -8,6 +8,8 @@ namespace gridlane {
 namespace {
 
 constexpr double kFirstStep = 0.05;
+constexpr double kDeviceStep =
+    0.01;  // devices move between steps, which is then within about one of their own
 constexpr double kShortestArc = 1e-7;
 constexpr double kWantedDrift = 0.25;  // of the corrector, per unit of step; it grows with the step
 constexpr double kMostDrift = 0.8;     // any more, and the corrector may have found another branch
@@ -34,13 +36,16 @@ struct Station : PathPoint {
 
 class Tracer {
  public:
-  Tracer(Equations& equations, const Injections& direction, const TraceOptions& options)
-      : equations_(equations),
-        model_(*equations.model),
+  Tracer(Solver& solver, const Injections& direction, const TraceOptions& options)
+      : solver_(solver),
+        equations_(solver.equations),
+        model_(*equations_.model),
         options_(options),
-        path_(equations, direction, options.solve.tolerance),
+        path_(equations_, direction, options.solve.tolerance),
         watches_(model_, options.stop, options.solve.limits),
-        step_(std::min(kFirstStep, options.longest_step)) {}
+        has_devices_(options.solve.moves_devices() && !model_.grid->devices.empty()),
+        longest_step_(std::min(options.longest_step, has_devices_ ? kDeviceStep : kInfinity)),
+        step_(std::min(kFirstStep, longest_step_)) {}
 
   Curve run(const std::function<void(int)>& tick) {
     here_.state = equations_.state;
@@ -62,6 +67,7 @@ class Tracer {
         4 * std::int64_t{options_.max_steps} + kEventStepsPerWatch * (std::ssize(model_.sources) + 5);
     for (std::int64_t attempt = 0; attempt < most_attempts; ++attempt) {
       tick(steps_);
+      if (since_devices_ >= kDeviceStep / 2 && here_.lambda_rate > 0) move_devices();
       if (const auto end = handle_due_events()) return *end;
       if (steps_ >= options_.max_steps) break;
       if (const auto end = advance()) return *end;
@@ -168,8 +174,7 @@ class Tracer {
       step_ = length / 3;
       return step_ < kShortestArc ? std::optional(EventKind::kCorrectorFailed) : std::nullopt;
     }
-    if (full_step)
-      step_ = std::min(options_.longest_step, length * std::clamp(kWantedDrift / drift, 0.5, 2.5));
+    if (full_step) step_ = std::min(longest_step_, length * std::clamp(kWantedDrift / drift, 0.5, 2.5));
     if (overshoots(length)) return std::nullopt;
     const bool turned = here_.lambda_rate * there_.lambda_rate < 0;
     if (turned && here_.lambda_rate > 0) return close_in_on_nose(length);
@@ -243,7 +248,33 @@ class Tracer {
     return step_ < kShortestArc ? std::optional(EventKind::kCorrectorFailed) : std::nullopt;
   }
 
+  // At a fixed lambda, so that the curve jumps. Returns whether any has moved.
+  bool move_devices() {
+    since_devices_ = 0;
+    if (!has_devices_) return false;
+    path_.visit(here_);
+    if (!solver_.resume(here_.state, options_.solve).converged()) return false;
+    const auto has_moved = [&](const Device& device) {
+      const std::size_t k = &device - model_.grid->devices.data();
+      return device.generator < 0 &&
+             equations_.state.controls.settings[k] != here_.state.controls.settings[k];
+    };
+    if (std::ranges::none_of(model_.grid->devices, has_moved)) {
+      here_.state.controls.settings = equations_.state.controls.settings;
+      return false;
+    }
+    there_.state = equations_.state;
+    there_.lambda = here_.lambda;
+    if (!path_.find_tangent(there_)) return false;
+    survey(there_);
+    if (!recorded_) record(true);
+    accept(0, true);
+    return true;
+  }
+
   std::optional<EventKind> reach_nose() {
+    steps_ += has_devices_;
+    if (move_devices()) return std::nullopt;
     here_.lambda_rate = -std::numeric_limits<double>::min();  // zero, on the way down
     record(true);
     log(EventKind::kNose, -1);
@@ -255,6 +286,7 @@ class Tracer {
     std::swap(here_, there_);
     recorded_ = false;
     unrecorded_ += length;
+    since_devices_ += length;
     if (worth_keeping || unrecorded_ > kFirstStep) record(true);
   }
 
@@ -265,8 +297,8 @@ class Tracer {
     if (options_.keep_curve ? crowded && !always : !highest) return;
     if (!options_.keep_curve) curve_.points.clear();
     if (recorded_ && !curve_.points.empty()) curve_.points.pop_back();  // the same point, with a new tangent
-    CurvePoint& point = curve_.points.emplace_back(
-        CurvePoint{here_.lambda, here_.lambda_rate, here_.state.voltage, here_.tangent});
+    CurvePoint& point = curve_.points.emplace_back(CurvePoint{
+        here_.lambda, here_.lambda_rate, here_.state.voltage, here_.state.controls.settings, here_.tangent});
     point.tangent.resize(model_.size());
     for (int bus = 0; bus < model_.size(); ++bus) point.tangent[bus][1] = here_.magnitude_rate(bus);
     if (highest) curve_.peak = static_cast<int>(curve_.points.size()) - 1;
@@ -276,6 +308,7 @@ class Tracer {
 
   void log(EventKind kind, int element) { curve_.events.push_back({here_.lambda, kind, element}); }
 
+  Solver& solver_;
   Equations& equations_;
   const Model& model_;
   const TraceOptions& options_;
@@ -283,7 +316,9 @@ class Tracer {
   Watches watches_;
   Curve curve_;
   Station here_, there_;
-  double step_;
+  bool has_devices_;
+  double longest_step_, step_;
+  double since_devices_ = 0;  // the length travelled since they last could move
   double retry_ = kInfinity;  // a bound on the next step only
   double unrecorded_ = 0;     // the length travelled since the last point kept
   bool recorded_ = false;
@@ -292,9 +327,9 @@ class Tracer {
 
 }  // namespace
 
-Curve trace(Equations& equations, const Injections& direction, const TraceOptions& options,
+Curve trace(Solver& solver, const Injections& direction, const TraceOptions& options,
             const std::function<void(int)>& tick) {
-  return Tracer(equations, direction, options).run(tick);
+  return Tracer(solver, direction, options).run(tick);
 }
 
 }  // namespace gridlane

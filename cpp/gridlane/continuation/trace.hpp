@@ -6,6 +6,7 @@
 
 #include "gridlane/continuation/events.hpp"
 #include "gridlane/continuation/path.hpp"
+#include "gridlane/controls/solver.hpp"
 
 namespace gridlane {
 
@@ -20,6 +21,7 @@ struct TraceOptions {
 struct CurvePoint {
   double lambda, lambda_rate;
   std::vector<Complex> voltage;
+  std::vector<double> settings;
   std::vector<Pair> tangent;  // per bus: radians and p.u. per unit of step
 };
 
@@ -36,8 +38,9 @@ struct Curve {
   int peak = -1;  // the point of highest lambda
 };
 
-// `equations` must be solved, at lambda = 0. `tick` is called at every step and may throw to cancel.
-Curve trace(Equations& equations, const Injections& direction, const TraceOptions& options,
+// The solver must have solved its case, which is that at lambda = 0. `tick` is called at every step and may
+// throw to cancel.
+Curve trace(Solver& solver, const Injections& direction, const TraceOptions& options,
             const std::function<void(int)>& tick);
 
 }  // namespace gridlane

@@ -22,8 +22,9 @@ Outcome after(const Outcome& earlier, Outcome next) {
 }  // namespace
 
 Outcome LimitLoop::settle(Outcome outcome) {
-  if (options_.limits == ReactiveLimits::kIgnored) return outcome;
-  if (!outcome.converged() && !model_.groups.empty()) outcome = limit_failed_remote_sources(outcome);
+  if (!has_limits(options_.limits, model_)) return outcome;
+  if (!outcome.converged() && !model_.groups.empty() && options_.limits != ReactiveLimits::kIgnored)
+    outcome = limit_failed_remote_sources(outcome);
   if (!outcome.converged()) return outcome;
   releases_.assign(model_.sources.size(), 0);
   for (int round = 0; outcome.converged() && find_due(); ++round) {
@@ -34,7 +35,7 @@ Outcome LimitLoop::settle(Outcome outcome) {
       outcome = switch_due(outcome);
     }
   }
-  outcome.lost_to_limits = !outcome.converged();
+  outcome.lost_to_limits = !outcome.converged() && options_.limits != ReactiveLimits::kIgnored;
   return outcome;
 }
 
@@ -46,7 +47,7 @@ bool LimitLoop::find_due() {
   std::optional<Due> waiting;
   due_.clear();
   for (int s = 0; s < std::ssize(model_.sources); ++s) {
-    if (!is_limited_by(options_.limits, model_.is_reference(model_.sources[s].bus))) continue;
+    if (!is_limited_by(options_.limits, model_, model_.sources[s])) continue;
     const Headroom room = headroom(equations_, s);
     if (!(room.distance < -switch_threshold(options_.tolerance))) continue;
     if (room.next != Limit::kNone && limits[s] != Limit::kNone) {
@@ -130,8 +131,12 @@ Outcome LimitLoop::limit_failed_remote_sources(Outcome outcome) {
 // lead nowhere. From a limit, it returns if it can.
 Outcome LimitLoop::restart_remote_sources(Outcome outcome) {
   if (options_.limits == ReactiveLimits::kIgnored || model_.groups.empty()) return outcome;
-  for (const Limit side : {Limit::kUpper, Limit::kLower}) {
-    if (newton_.is_operable(outcome) || !may_start_again()) break;
+  int upwards = 0;  // the side to which they were going comes first
+  for (int s = 0; s < std::ssize(model_.sources); ++s)
+    upwards += model_.sources[s].group < 0 ? 0 : static_cast<int>(equations_.state.controls.limits[s]);
+  const Limit likelier = upwards < 0 ? Limit::kLower : Limit::kUpper;
+  for (const Limit side : {likelier, static_cast<Limit>(-static_cast<int>(likelier))}) {
+    if (newton_.is_operable(outcome) || !(outcome.converged() || may_start_again())) break;
     outcome = newton_.better_of(outcome, [&] {
       for (int s = 0; s < std::ssize(model_.sources); ++s) {
         const Source& source = model_.sources[s];

@@ -11,10 +11,11 @@ Headroom headroom(const Equations& equations, int index) {
   const bool others_regulate =
       limit != Limit::kNone && source.group >= 0 && equations.group_regulates(source.group);
   const double asked = others_regulate ? source.share * equations.group_output(source.group)
-                                       : equations.generated(source.bus).imag();
+                                       : equations.source_output(source.bus);
   const auto read = [&](Reading reading) {
-    if (reading != Reading::kVoltageGap)
-      return reading == Reading::kRoomAbove ? source.q_max - asked : asked - source.q_min;
+    const double square = source.depends_on_voltage() ? squared(equations.state.voltage[source.bus]) : 1;
+    if (reading == Reading::kRoomAbove) return source.q_max + source.of_q_max.at(square) - asked;
+    if (reading == Reading::kRoomBelow) return asked - source.q_min - source.of_q_min.at(square);
     return magnitude_gap(equations.state.voltage[source.held_bus], model.set_point[source.held_bus]);
   };
   Headroom nearest{kInfinity, limit};
@@ -31,7 +32,7 @@ void switch_source(Equations& equations, int index, Limit next) {
   const Source& source = model.sources[index];
   if (next == Limit::kNone && source.group >= 0 && !equations.group_regulates(source.group)) {
     equations.state.shared[model.slack_groups.size() + source.group] =
-        equations.generated(source.bus).imag() / source.share;
+        equations.source_output(source.bus) / source.share;
   }
   equations.state.controls.limits[index] = next;
 }

@@ -48,8 +48,14 @@ inline double switch_allowance(const LimitSwitch& rule, const Model& model, int 
 // A switch waits until it is overdue by this much, so that rounding cannot toggle it.
 inline double switch_threshold(double tolerance) { return 5 * tolerance; }
 
-inline bool is_limited_by(ReactiveLimits limits, bool is_reference) {
-  return limits == ReactiveLimits::kAll || (limits == ReactiveLimits::kExceptReference && !is_reference);
+inline bool is_limited_by(ReactiveLimits limits, const Model& model, const Source& source) {
+  return limits == ReactiveLimits::kAll || source.is_shunt ||
+         (limits == ReactiveLimits::kExceptReference && !model.is_reference(source.bus));
+}
+
+// Whether that is so of any source.
+inline bool has_limits(ReactiveLimits limits, const Model& model) {
+  return limits != ReactiveLimits::kIgnored || model.grid->has_shunt_sources();
 }
 
 // A source's distance from its next switch, in reactive power or in voltage. Negative is overdue.

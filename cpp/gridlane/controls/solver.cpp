@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "gridlane/controls/limit_loop.hpp"
+#include "gridlane/controls/device_loop.hpp"
 #include "gridlane/powerflow/outputs.hpp"
 
 namespace gridlane {
@@ -19,7 +19,8 @@ int worst_bus(const Equations& equations) {
 }  // namespace
 
 void Solver::set_case(const PreparedModel& model, const Scenario& scenario) {
-  equations.model = model_ = &model;
+  model_ = &model;
+  equations.use(model);
   equations.injections.assign(model, scenario);
 }
 
@@ -29,9 +30,14 @@ Outcome Solver::run(const SolveOptions& options, const Search& search) {
   if (!equations.injections.finite()) return {.status = Status::kInvalidInput};
   newton_.begin(*model_, options);
   equations.state.controls.limits.clear();
+  equations.state.controls.settings.clear();
   LimitLoop limits(equations, newton_, options);
   Outcome outcome = search(limits);
+  if (options.moves_devices() && !model_->grid->devices.empty())
+    outcome =
+        DeviceLoop(equations, newton_, limits, {*model_->grid, intact_.gains(), options}).settle(outcome);
   if (outcome.converged()) {
+    if (model_->grid->has_shunt_sources()) note_shunt_sources(equations);
     outcome.excess = worst_excess(equations);
   } else {
     outcome.worst_bus = worst_bus(equations);
@@ -54,20 +60,23 @@ Outcome Solver::solve(Start start, const SolveOptions& options) {
 }
 
 Outcome Solver::solve_from(std::span<const Complex> voltage, const SolveOptions& options) {
-  return run(options, [&](LimitLoop& limits) { return limits.settle(newton_.from_voltages(voltage)); });
-}
-
-Outcome Solver::solve_near(std::span<const Complex> voltage, const SolveOptions& options) {
-  if (voltage.empty()) return solve(Start::kAuto, options);
   return run(options, [&](LimitLoop& limits) {
-    const Outcome near = newton_.from_voltages(voltage);
-    return limits.restart_remote_sources(limits.settle(near.converged() ? near : newton_.from_flat()));
+    return limits.restart_remote_sources(limits.settle(newton_.from_voltages(voltage)));
   });
 }
 
-Outcome Solver::resume(const State& state, const SolveOptions& options) {
+Outcome Solver::solve_near(const State* near, const SolveOptions& options) {
+  if (!near) return solve(Start::kAuto, options);
   return run(options, [&](LimitLoop& limits) {
-    equations.state = state;
+    equations.state.controls.settings = near->controls.settings;
+    const Outcome first = newton_.from_voltages(near->voltage);
+    return limits.restart_remote_sources(limits.settle(first.converged() ? first : newton_.from_flat()));
+  });
+}
+
+Outcome Solver::resume(State state, const SolveOptions& options) {
+  return run(options, [&](LimitLoop& limits) {
+    equations.state = std::move(state);
     equations.prepare();
     return limits.settle(newton_.resume());
   });

@@ -16,7 +16,7 @@ void Anchor::solve(const Scenario& scenario, const State* start) {
   round_factors(*exact, factors_);
   borders_ = BorderFactors(*exact, solved.borders());
   tabulate();
-  if (options_.limits != ReactiveLimits::kIgnored) reactive_ = reactive_model(solved);
+  if (has_limits(options_.limits, model_)) reactive_ = reactive_model(solved);
 }
 
 void Anchor::tabulate() {
@@ -43,7 +43,8 @@ void Anchor::tabulate() {
     magnitudes_[i] = {square, model.live(i) ? static_cast<float>(1 / square) : 0};
     for (int k = pattern.neighbours.start[i]; k < pattern.neighbours.start[i + 1]; ++k) {
       const int j = pattern.neighbours.column[k];
-      links_[k] = {std::complex<float>(voltage[i] * std::conj(model.off_diagonal[k] * voltage[j])), j};
+      links_[k] = {
+          std::complex<float>(voltage[i] * std::conj(solved.admittances().off_diagonal[k] * voltage[j])), j};
     }
     largest = std::max(largest, squared(model.diagonal[i]));
   }

@@ -37,7 +37,7 @@ double sampled_sum(const double* row, int count) {
 
 double level_of(const Grid& grid, const Batch& batch, std::size_t row) {
   return batch.load_p.stride != 0 ? sampled_sum(batch.load_p[row], grid.bus_count)
-                                  : sampled_sum(batch.gen_p[row], static_cast<int>(grid.generators.size()));
+                                  : sampled_sum(batch.gen_p[row], grid.unit_count);
 }
 
 // The levels between which all but the outermost rows lie.
@@ -118,15 +118,16 @@ std::vector<double> typical_row(const InputRows& input, std::span<const std::siz
   return sum;
 }
 
+// Each row's devices start from their stored settings, and so the anchor's stay there.
 std::unique_ptr<Anchor> make_anchor(const PreparedModel& model, const Batch& batch,
                                     std::span<const std::size_t> rows, const SolveOptions& options) {
-  const std::size_t generators = model.grid->generators.size();
+  const std::size_t generators = model.grid->unit_count;
   const std::array means{typical_row(batch.load_p, rows, model.grid->bus_count),
                          typical_row(batch.load_q, rows, model.grid->bus_count),
                          typical_row(batch.gen_p, rows, generators),
                          typical_row(batch.gen_q, rows, generators)};
   const auto mean = [&](int k) { return means[k].empty() ? nullptr : means[k].data(); };
-  auto anchor = std::make_unique<Anchor>(model, options);
+  auto anchor = std::make_unique<Anchor>(model, options.with_devices_locked());
   anchor->solve({mean(0), mean(1), mean(2), mean(3)});
   if (!anchor->usable()) anchor->solve({});
   return anchor;
@@ -158,6 +159,7 @@ class BatchWorker {
         lanes_->read_state(lane, *state);
       }
       output.outcomes[rows[lane]] = outcomes[lane];
+      lanes_->write_settings(lane, output.settings, rows[lane]);
     }
     if (!output.voltages.empty()) {
       std::array<Complex*, kMostLanes> targets{};
@@ -178,8 +180,7 @@ class BatchWorker {
     if (!solver_) solver_ = engine_.solver();
     solver_->set_case(engine_.model, scenario);
     const Outcome outcome = solver_->solve(Start::kAuto, options_);
-    const std::span<const Complex> voltage = solver_->equations.state.voltage;
-    lanes_->set_voltages(lane, engine_.model, voltage.first(outcome.converged() ? voltage.size() : 0));
+    lanes_->set_solution(lane, outcome.converged() ? &solver_->equations : nullptr);
     return outcome;
   }
 
@@ -211,7 +212,8 @@ void solve_batch(const Engine& engine, const Batch& batch, const SolveOptions& o
   });
 }
 
-void summarize_voltages(const Model& model, std::span<const Complex> voltages, std::span<Summary> summaries) {
+void summarize_voltages(const PreparedModel& model, std::span<const Complex> voltages,
+                        std::span<Summary> summaries) {
   const auto lanes = GRIDLANE_DISPATCH(make_lane_solver)(model, {});
   std::array<const Complex*, kMostLanes> rows{};
   for (std::size_t first = 0; first < summaries.size(); first += lane_count()) {

@@ -35,12 +35,14 @@ struct BatchOutput {
   std::span<Summary> summaries;
   std::span<Complex> voltages;
   std::span<State> states;
+  std::span<double> settings{};  // a row of devices each
 };
 
 void solve_batch(const Engine& engine, const Batch& batch, const SolveOptions& options,
                  const Execution& execution, const BatchOutput& output);
 
 // The summaries of rows of voltages in the file's order.
-void summarize_voltages(const Model& model, std::span<const Complex> voltages, std::span<Summary> summaries);
+void summarize_voltages(const PreparedModel& model, std::span<const Complex> voltages,
+                        std::span<Summary> summaries);
 
 }  // namespace gridlane

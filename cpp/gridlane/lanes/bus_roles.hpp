@@ -1,6 +1,7 @@
 // Which buses are more than plain PQ or PV, for all lanes or in some. Only for *_kernels.cpp files.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <limits>
 #include <utility>
@@ -39,13 +40,15 @@ class LaneRoles {
       Role& role = roles_[bus];
       if (model.rounding_floor[bus] > options.tolerance) role |= kStiff;
       const int source = model.source_at[bus];
-      if (source >= 0 && (options.limits != ReactiveLimits::kIgnored || model.sources[source].group >= 0))
+      if (source >= 0 && (options.limits != ReactiveLimits::kIgnored || model.sources[source].group >= 0 ||
+                          model.sources[source].is_shunt))
         role |= kSource;
       if (!model.live(bus)) {
         kill(bus, ~0U);
       } else if (!model.grid->load_shares.empty()) {
         const auto& [current, admittance] = model.grid->load_shares[bus];
-        if (current != 0.0 || admittance != 0.0) role |= kDependentLoad;
+        if (current != 0.0 || admittance != 0.0 || model.fixed_q_dependence[bus].any())
+          role |= kDependentLoad;
       }
       present_ |= role;
     }
@@ -59,14 +62,23 @@ class LaneRoles {
   [[nodiscard]] bool need_exact_voltages() const { return has_sources() || (present_ & kDependentLoad) != 0; }
   [[nodiscard]] bool has_sources() const { return (present_ & kSource) != 0 || !watched_.empty(); }
 
-  void apply(int lane, const NetworkChange& network, const Anchor& anchor) {
+  // It joins an earlier change between the same buses, so that a device's many moves cost no more than one.
+  void add(int lane, const NetworkChange::AtBus& change, const Anchor& anchor) {
     const std::vector<Complex>& voltage = anchor.equations().state.voltage;
-    for (const auto& change : network.at_buses) {
-      const Complex coupling = voltage[change.bus] * std::conj(change.mutual * voltage[change.other]);
-      const Complex flow = coupling + squared(voltage[change.bus]) * std::conj(change.own);
-      open_patch(change.bus)
-          .changes.push_back({change, lane, std::complex<float>(flow), std::complex<float>(coupling)});
-    }
+    std::vector<LaneChange>& changes = open_patch(change.bus).changes;
+    auto sum = std::ranges::find_if(
+        changes, [&](const LaneChange& old) { return old.lane == lane && old.other == change.other; });
+    if (sum == changes.end()) sum = changes.insert(sum, {{change.bus, change.other, 0, 0, 0}, lane, {}, {}});
+    sum->own += change.own;
+    sum->mutual += change.mutual;
+    sum->power += change.power;
+    const Complex coupling = voltage[change.bus] * std::conj(sum->mutual * voltage[change.other]);
+    sum->coupling = std::complex<float>(coupling);
+    sum->flow = std::complex<float>(coupling + squared(voltage[change.bus]) * std::conj(sum->own));
+  }
+
+  void apply(int lane, const NetworkChange& network, const Anchor& anchor) {
+    for (const auto& change : network.at_buses) add(lane, change, anchor);
     for (const int bus : network.released_buses) open_patch(bus).released |= 1U << lane;
     for (const int bus : network.dead_buses) kill(bus, 1U << lane);
     if (network.old_reference >= 0) open_patch(network.old_reference).old_reference |= 1U << lane;

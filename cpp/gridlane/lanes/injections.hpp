@@ -114,9 +114,9 @@ class LaneInjections {
       });
     }
     if (!outputs[0]) return;
-    for_each_column(outputs, static_cast<int>(grid.generators.size()), [&](int g, const Wide& mw) {
+    for_each_column(outputs, grid.unit_count, [&](int g, const Wide& mw) {
       const Generator& unit = grid.generators[g];
-      if (!model_.generator_on[g] || (kPart == 1 && !has_fixed_q(model_, unit))) return;
+      if (!model_.generator_on[g] || (kPart == 1 && !model_.has_fixed_q(unit))) return;
       const int place = 2 * unit.bus + kPart;
       store(changes_[homes_[place]], changes_[slots_[place]] - (part(own_->schedule[g]) - per_unit * mw));
       slots_[place] = homes_[place];

@@ -25,6 +25,7 @@ struct NetworkChange {
     at_buses.clear();
     opened_branches.clear();
     lost_units.clear();
+    lost_devices.clear();
     sources.clear();
     released_buses.clear();
     dead_buses.clear();
@@ -35,7 +36,8 @@ struct NetworkChange {
 
   std::vector<AtBus> at_buses;
   std::vector<int> opened_branches;
-  std::vector<int> lost_units;  // those on dead buses too
+  std::vector<int> lost_units;    // those on dead buses too
+  std::vector<int> lost_devices;  // but for those on dead buses
   std::vector<ChangedSource> sources;
   std::vector<int> released_buses;  // the anchor holds their magnitude, and their source is gone
   std::vector<int> dead_buses;

@@ -54,8 +54,11 @@ class LaneSolver {
   // Of a lane that has just been solved on the anchor's own network.
   virtual void read_state(int lane, State& state) const = 0;
 
-  // Voltages in the core's order. Buses that are dead in `model` become NaN, as all do if `voltage` is empty.
-  virtual void set_voltages(int lane, const Model& model, std::span<const Complex> voltage) = 0;
+  // From the robust solver. Dead buses become NaN, as all do if it is null.
+  virtual void set_solution(int lane, const Equations* solved) = 0;
+
+  // Into this row of a table with a column per device, unless that is empty. NaN if the lane is not solved.
+  virtual void write_settings(int lane, std::span<double> table, std::size_t row) const = 0;
 
   // Rows of voltages in the file's order.
   virtual void read_voltages(std::span<const Complex* const> rows) = 0;
@@ -66,6 +69,7 @@ class LaneSolver {
 
 inline int lane_count() { return vector_bits() / 32; }
 
-GRIDLANE_KERNEL(std::unique_ptr<LaneSolver> make_lane_solver(const Model& model, const SolveOptions& options))
+GRIDLANE_KERNEL(std::unique_ptr<LaneSolver> make_lane_solver(const PreparedModel& model,
+                                                             const SolveOptions& options))
 
 }  // namespace gridlane

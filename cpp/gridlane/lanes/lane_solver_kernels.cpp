@@ -5,6 +5,7 @@
 #include <optional>
 
 #include "gridlane/lanes/convergence.hpp"
+#include "gridlane/lanes/devices.hpp"
 #include "gridlane/lanes/limit_correction.hpp"
 #include "gridlane/lanes/summary.hpp"
 
@@ -15,9 +16,10 @@ constexpr int kMostIterations = 40;
 
 class Lanes final : public LaneSolver {
  public:
-  Lanes(const Model& model, const SolveOptions& options) : state_(model, options), options_(options) {
-    if (options.limits != ReactiveLimits::kIgnored)
-      limits_.emplace(model, state_.sources, state_.roles, update_);
+  Lanes(const PreparedModel& model, const SolveOptions& options) : state_(model, options), options_(options) {
+    if (has_limits(options.limits, model)) limits_.emplace(model, state_.sources, state_.roles, update_);
+    if (options.moves_devices() && !model.grid->devices.empty())
+      devices_.emplace(state_, DeviceRule(*model.grid, model.gains(), options));
   }
 
   void use(const Anchor& anchor) override {
@@ -36,6 +38,7 @@ class Lanes final : public LaneSolver {
     for (int lane = 0; lane < std::ssize(cases); ++lane) {
       if (doubtful >> lane & 1) outcomes[lane] = {};
       if (!outcomes[lane].converged()) continue;
+      if (devices_) devices_->finish(lane, outcomes[lane]);
       outcomes[lane].excess = state_.slack.excess(lane);
       if (cases[lane].change && cases[lane].change->new_reference >= 0)
         turn_to_new_reference(*cases[lane].change, lane);
@@ -47,7 +50,7 @@ class Lanes final : public LaneSolver {
     const Model& model = state_.model;
     state.voltage.resize(model.size());
     for (int bus = 0; bus < model.size(); ++bus)
-      state.voltage[bus] = model.live(bus) ? voltage_in(lane, bus) : 1;
+      state.voltage[bus] = model.live(bus) ? state_.voltage_in(lane, bus) : 1;
     state.shared.clear();
     for (int k = 0; k < std::ssize(model.slack_groups); ++k)
       state.shared.push_back(state_.slack.imbalance(k, lane));
@@ -55,12 +58,21 @@ class Lanes final : public LaneSolver {
     state.controls.limits.assign(model.sources.size(), Limit::kNone);
     for (int s = 0; limits_ && s < std::ssize(model.sources); ++s)
       state.controls.limits[s] = state_.sources.limit(s, lane);
+    state.controls.settings = devices_ ? devices_->settings(lane) : std::vector<double>{};
   }
 
-  void set_voltages(int lane, const Model& model, std::span<const Complex> voltage) override {
-    for (int bus = 0; bus < model.size(); ++bus) {
-      set_voltage(lane, bus, !voltage.empty() && model.live(bus) ? voltage[bus] : Complex(kNaN, kNaN));
-    }
+  void set_solution(int lane, const Equations* solved) override {
+    for (int bus = 0; bus < state_.model.size(); ++bus)
+      state_.set_voltage(
+          lane, bus, solved && solved->model->live(bus) ? solved->state.voltage[bus] : Complex(kNaN, kNaN));
+    if (devices_)
+      devices_->settings(lane) =
+          solved ? solved->state.controls.settings : std::vector(state_.model.device_on.size(), kNaN);
+  }
+
+  void write_settings(int lane, std::span<double> table, std::size_t row) const override {
+    if (devices_ && !table.empty())
+      std::ranges::copy(devices_->settings(lane), &table[row * state_.model.device_on.size()]);
   }
 
   void read_voltages(std::span<const Complex* const> rows) override {
@@ -73,20 +85,14 @@ class Lanes final : public LaneSolver {
 
   void summarize(const SummaryRequest& request, std::span<Summary> summaries) override {
     if (!summarizer_) summarizer_.emplace(state_.model);
-    summarizer_->summarize(state_.voltage.data(), request, summaries);
+    std::array<std::span<const double>, kLanes> settings{};
+    for (int lane = 0; devices_ && lane < std::ssize(summaries); ++lane)
+      settings[lane] = devices_->settings(lane);
+    summarizer_->summarize(state_.voltage.data(), settings, request, summaries);
   }
 
  private:
   [[nodiscard]] const Pattern& pattern() const { return state_.model.grid->pattern; }
-
-  [[nodiscard]] Complex voltage_in(int lane, int bus) const {
-    return {state_.voltage[bus].first.get(lane), state_.voltage[bus].second.get(lane)};
-  }
-
-  void set_voltage(int lane, int bus, Complex voltage) {
-    state_.voltage[bus].first.set(lane, voltage.real());
-    state_.voltage[bus].second.set(lane, voltage.imag());
-  }
 
   // Replaces the last group's cases. Returns the lanes that are not skipped.
   LaneSet start(std::span<const LaneCase> cases) {
@@ -105,13 +111,15 @@ class Lanes final : public LaneSolver {
     state_.slack.start(anchor, cases, state_.injections);
     if (state_.roles.has_sources()) state_.sources.start(anchor, cases);
     if (limits_) limits_->start(cases);
+    if (devices_) devices_->start(cases);
     return lanes;
   }
 
   void turn_to_new_reference(const NetworkChange& change, int lane) {
     const double angle = state_.model.grid->buses[change.new_reference].stored_angle;
-    const Complex turn = std::polar(1.0, angle - std::arg(voltage_in(lane, change.new_reference)));
-    for (const int bus : change.turned_buses) set_voltage(lane, bus, turn * voltage_in(lane, bus));
+    const Complex turn = std::polar(1.0, angle - std::arg(state_.voltage_in(lane, change.new_reference)));
+    for (const int bus : change.turned_buses)
+      state_.set_voltage(lane, bus, turn * state_.voltage_in(lane, bus));
   }
 
   template <class Form>
@@ -191,15 +199,21 @@ class Lanes final : public LaneSolver {
     Patience patience;
     Floats length = 1 + Floats{};
     LaneSet was_at_floor = 0;
+    LaneSet moved = 0;
     // Only a step of full length undoes the rounding of rough voltages.
     LaneSet full_step = iteration > 1 ? ~0U : 0;
-    for (; iteration <= most_iterations(); ++iteration) {
-      const LaneSet switched = switch_limits(active);
+    for (int last = most_iterations(); iteration <= last; ++iteration) {
+      LaneSet switched = switch_limits(active);
       const Floats largest = larger_size(norms.plain, norms.stiff);
       const LaneSet solved = lanes_where(largest <= tolerance);
       const LaneSet at_floor = lanes_where((norms.plain <= tolerance) & (norms.stiff_over_floor <= 1));
       const LaneSet settled = lanes_where(norms.squared <= step_tolerance * step_tolerance);
-      const LaneSet done = active & ~switched & ((solved & settled) | (at_floor & was_at_floor));
+      LaneSet done = active & ~switched & ((solved & settled) | (at_floor & was_at_floor));
+      // The next step is still that of the old settings, so a move counts as a switch for two iterations.
+      switched |= std::exchange(moved, devices_ && done != 0 ? devices_->adjust(done) : 0);
+      switched |= moved;
+      done &= ~moved;
+      if (moved != 0) last = iteration + most_iterations();
       for (int lane = 0; lane < std::ssize(outcomes); ++lane) {
         if (!(done >> lane & 1)) continue;
         outcomes[lane] = {solved >> lane & 1 ? Status::kSolved : Status::kSolvedToRounding, iteration,
@@ -209,7 +223,7 @@ class Lanes final : public LaneSolver {
 
       active &= ~done & (patience.gaining(largest) | was_at_floor | switched);
       patience.forget(switched);
-      if (active == 0 || iteration == most_iterations()) break;
+      if (active == 0 || iteration == last) break;
 
       length = members(full_step | switched) ? 1 : secant_length(length, norms);
       full_step = switched;
@@ -223,12 +237,13 @@ class Lanes final : public LaneSolver {
   SolveOptions options_;
   LaneUpdate update_;
   std::optional<LimitCorrection> limits_;  // if reactive limits are on
+  std::optional<LaneDevices> devices_;     // if any may move
   std::optional<LaneSummarizer> summarizer_;
 };
 
 }  // namespace
 
-std::unique_ptr<LaneSolver> make_lane_solver(const Model& model, const SolveOptions& options) {
+std::unique_ptr<LaneSolver> make_lane_solver(const PreparedModel& model, const SolveOptions& options) {
   return std::make_unique<Lanes>(model, options);
 }
 

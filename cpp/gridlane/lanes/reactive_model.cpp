@@ -15,14 +15,14 @@ ReactiveModel reactive_model(const Equations& solved) {
   const std::vector<Complex>& voltage = solved.state.voltage;
   std::vector<double> leaks(model.size(), 0);
   for (int bus = 0; bus < model.size(); ++bus) {
-    const Complex sent = solved.generated(bus) - solved.drawn(bus, solved.injections.load[bus]);
+    const Complex sent = solved.supplied[bus] - solved.load_change(bus);
     leaks[bus] = model.live(bus) ? 2 * sent.imag() + solved.load_slope(bus).imag() : 1;
   }
   ReactiveModel result{{}, std::vector<float>(model.branch_on.size(), 0), {leaks.begin(), leaks.end()}};
   std::vector<float>& weights = result.matrix.weights;
   weights.resize(model.off_diagonal.size(), 0);
   for (std::size_t k = 0; k < model.branch_on.size(); ++k) {
-    const Branch& branch = model.grid->branches[k];
+    const Branch branch = solved.branch(static_cast<int>(k));
     if (!model.branch_on[k] || branch.from_entry < 0) continue;
     const Complex from = voltage[branch.from];
     const Complex to = voltage[branch.to];

@@ -80,7 +80,7 @@ class LaneSlack {
     const std::span<const int> lost = lost_units(lane);
     const auto at_reference = [&](int bus) {
       const int source = model_.source_at[bus];
-      const int slack = (lost.empty() ? model_.sources[source] : model_.combine_units(bus, lost)).first_unit;
+      const int slack = (lost.empty() ? model_.sources[source] : model_.combine_units(bus, lost)).slack_unit;
       const int k = model_.slack_group_of[model_.island[bus]];
       if (k < 0) return offer(slack, -unbalanced_[source].value[lane]);
       if (limited_) return sharing_[k * kLanes + lane].rule.for_each_unit(slack, offer);

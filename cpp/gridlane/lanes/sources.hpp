@@ -82,8 +82,7 @@ class LaneSources {
       source.at_upper = limit == Limit::kUpper ? ~0U : 0;
       source.at_lower = limit == Limit::kLower ? ~0U : 0;
       source.limited_in_matrix = source.limited();
-      source.never_switches =
-          is_limited_by(options_.limits, model_.is_reference(model_.sources[s].bus)) ? 0 : ~0U;
+      source.never_switches = is_limited_by(options_.limits, model_, model_.sources[s]) ? 0 : ~0U;
       source.switched = 0;
       source.range = -1;
     }
@@ -114,6 +113,8 @@ class LaneSources {
       source.room_below = narrow(output - range.q_min);
       source.voltage_gap = gap_to(range.square_set_point, square);
     }
+    if (data.depends_on_voltage()) [[unlikely]]
+      follow_voltage(s, output, square);
     const Ints limited = members(source.limited());
     if (data.group < 0) [[likely]] {
       const Floats error = limited ? off_limit(source) : source.voltage_gap;
@@ -202,6 +203,22 @@ class LaneSources {
     return narrow(wanted - square) / (2 * narrow(wanted));
   }
 
+  // Its rooms, from limits that depend on voltage. The lanes in which it is gone keep theirs.
+  void follow_voltage(int s, const Wide& output, const Wide& square) {
+    const Source& data = model_.sources[s];
+    SourceLanes& source = sources[s];
+    const Wide square_rise = square - spread(1);
+    const bool needs_root = data.of_q_min.current != 0 || data.of_q_max.current != 0;
+    const Wide rise = needs_root ? square_root(square) - spread(1) : Wide{};
+    const auto room = [&](double common, Wide RangeLanes::* own, const VoltageDependence& of) {
+      return narrow((source.range < 0 ? spread(common) : ranges_[source.range].*own) + of.current * rise +
+                    of.admittance * square_rise - output);
+    };
+    const Ints gone = members(source.never_switches & source.at_upper);
+    source.room_above = gone ? source.room_above : room(data.q_max, &RangeLanes::q_max, data.of_q_max);
+    source.room_below = gone ? source.room_below : -room(data.q_min, &RangeLanes::q_min, data.of_q_min);
+  }
+
   // A source that is gone stays at a limit of zero.
   void apply(const NetworkChange& change, int lane) {
     const LaneSet bit = 1U << lane;
@@ -225,7 +242,7 @@ class LaneSources {
       source.at_lower &= ~bit;
       for (LaneSet* set : {&source.at_upper, &source.limited_in_matrix, &source.never_switches}) *set |= bit;
     }
-    if (change.new_reference < 0 || is_limited_by(options_.limits, true)) return;
+    if (change.new_reference < 0 || options_.limits == ReactiveLimits::kAll) return;
     SourceLanes& reference = sources[model_.source_at[change.new_reference]];
     reference.never_switches |= bit;
     reference.at_upper &= ~bit;

@@ -26,6 +26,15 @@ struct LaneState {
     extra_power[0] = Two<Floats>{};
   }
 
+  [[nodiscard]] Complex voltage_in(int lane, int bus) const {
+    return {voltage[bus].first.get(lane), voltage[bus].second.get(lane)};
+  }
+
+  void set_voltage(int lane, int bus, Complex value) {
+    voltage[bus].first.set(lane, value.real());
+    voltage[bus].second.set(lane, value.imag());
+  }
+
   const Model& model;
   const Anchor* anchor = nullptr;
 

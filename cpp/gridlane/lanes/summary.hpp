@@ -27,16 +27,19 @@ class LaneSummarizer {
       if (!model.branch_on[k]) continue;
       const Branch& b = grid_.branches[k];
       const double scale = std::isinf(b.rating) ? kNaN : 1 / (b.rating * b.rating);
-      lines_[next[first_bus(k)]++] = {b.from_sum, b.ft, b.to_sum, b.tf, scale, b.from, b.to, k};
+      lines_[next[first_bus(k)]++] = {b.from_sum, b.ft, b.to_sum, b.tf,          scale,
+                                      b.from,     b.to, k,        b.device >= 0, b.rates_current};
     }
   }
 
-  void summarize(const Two<Wide>* voltage, const SummaryRequest& request, std::span<Summary> summaries) {
+  // `settings` is per lane; empty ones are the stored ones.
+  void summarize(const Two<Wide>* voltage, std::span<const std::span<const double>> settings,
+                 const SummaryRequest& request, std::span<Summary> summaries) {
     for (std::size_t lane = 0; lane < request.outages.size(); ++lane) {
       for (const int k : request.outages[lane]->branches) open_in_[k] |= 1U << lane;
     }
     summarize_buses(voltage, request, summaries);
-    summarize_branches(voltage, request, summaries);
+    summarize_branches(voltage, settings, request, summaries);
     for (const Outage* outage : request.outages) {
       for (const int k : outage->branches) open_in_[k] = 0;
     }
@@ -47,6 +50,7 @@ class LaneSummarizer {
     Complex from_sum, ft, to_sum, tf;
     double inverse_square_rating;
     int from, to, row;
+    bool has_device, rates_current;
   };
 
   struct Largest {
@@ -95,8 +99,29 @@ class LaneSummarizer {
     }
   }
 
-  void summarize_branches(const Two<Wide>* voltage, const SummaryRequest& request,
-                          std::span<Summary> summaries) const {
+  // The currents into a branch whose device may stand differently in each lane.
+  [[gnu::noinline]] Two<Two<Wide>> currents_at_settings(const Line& line,
+                                                        std::span<const std::span<const double>> settings,
+                                                        const Two<Wide>& from, const Two<Wide>& to,
+                                                        Two<Wide> drop, Two<Wide> into_from,
+                                                        Two<Wide> into_to) const {
+    const int device = grid_.branches[line.row].device;
+    for (int lane = 0; lane < kLanes && !settings[lane].empty(); ++lane) {
+      if (settings[lane][device] == grid_.devices[device].stored) continue;
+      const Branch branch = branch_with(grid_, line.row, settings[lane]);
+      const auto get = [lane](const Two<Wide>& x) { return Complex(x.first.get(lane), x.second.get(lane)); };
+      const auto set = [lane](Two<Wide>& x, Complex value) {
+        x.first.set(lane, value.real());
+        x.second.set(lane, value.imag());
+      };
+      set(into_from, branch.from_sum * get(from) + branch.ft * get(drop));
+      set(into_to, branch.to_sum * get(to) - branch.tf * get(drop));
+    }
+    return {into_from, into_to};
+  }
+
+  void summarize_branches(const Two<Wide>* voltage, std::span<const std::span<const double>> settings,
+                          const SummaryRequest& request, std::span<Summary> summaries) const {
     const int lanes = static_cast<int>(summaries.size());
     Largest worst = none_yet();
     Wide loss{};
@@ -105,14 +130,23 @@ class LaneSummarizer {
       const Two<Wide>& to = voltage[line.to];
       Two<Wide> drop{to.first - from.first, to.second - from.second};
       if (const LaneSet open = open_in_[line.row]) drop.first = drop.first + widen(Floats(members(open)));
-      const Two<Wide> into_from = plus_product(product(line.from_sum, from), line.ft, drop);
-      const Two<Wide> into_to = plus_product(product(line.to_sum, to), -line.tf, drop);
+      Two<Wide> into_from = plus_product(product(line.from_sum, from), line.ft, drop);
+      Two<Wide> into_to = plus_product(product(line.to_sum, to), -line.tf, drop);
+      if (line.has_device && !settings[0].empty()) [[unlikely]] {
+        const Two<Two<Wide>> moved = currents_at_settings(line, settings, from, to, drop, into_from, into_to);
+        into_from = moved.first;
+        into_to = moved.second;
+      }
       const Wide lost = inner(from, into_from) + inner(to, into_to);
       loss = {lost.low == lost.low ? loss.low + lost.low : loss.low,
               lost.high == lost.high ? loss.high + lost.high : loss.high};
       if (std::isnan(line.inverse_square_rating)) continue;
-      const Wide a = inner(from, from) * inner(into_from, into_from);
-      const Wide b = inner(to, to) * inner(into_to, into_to);
+      Wide a = inner(into_from, into_from);
+      Wide b = inner(into_to, into_to);
+      if (!line.rates_current) {
+        a = a * inner(from, from);
+        b = b * inner(to, to);
+      }
       const Wide square =
           line.inverse_square_rating * Wide{a.low > b.low ? a.low : b.low, a.high > b.high ? a.high : b.high};
       worst.offer(square, line.row);

@@ -28,6 +28,8 @@ GRIDLANE_INLINE void add_spare_load(const LaneState& state, int bus, Two<Wide>& 
   const Wide fall_of_square = 1.0 - square;
   gap.first = gap.first + load.first * (current.real() * fall + admittance.real() * fall_of_square);
   gap.second = gap.second + load.second * (current.imag() * fall + admittance.imag() * fall_of_square);
+  const VoltageDependence& fixed = state.model.fixed_q_dependence[bus];
+  gap.second = gap.second - fixed.current * fall - fixed.admittance * fall_of_square;
 }
 
 GRIDLANE_INLINE void note_error(const LaneState& state, int bus, Floats error, Norms& norms) {

@@ -26,9 +26,9 @@ class Exact {
       : voltage_(state.voltage.data()),
         injections_(state.injections.view()),
         magnitudes_(state.anchor->magnitudes()),
-        diagonal_(state.model.diagonal.data()),
+        diagonal_(state.anchor->equations().admittances().diagonal.data()),
         neighbour_(state.model.grid->pattern.neighbours.column.data() + first_link(state, first)),
-        admittance_(state.model.off_diagonal.data() + first_link(state, first)) {}
+        admittance_(state.anchor->equations().admittances().off_diagonal.data() + first_link(state, first)) {}
 
   static int first_link(const LaneState& state, int bus) {
     return state.model.grid->pattern.neighbours.start[bus];

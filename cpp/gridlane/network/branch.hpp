@@ -13,6 +13,7 @@ using Complex = std::complex<double>;
 
 // std::norm takes a square root in some libraries.
 inline double squared(Complex z) { return z.real() * z.real() + z.imag() * z.imag(); }
+inline Complex each_times(Complex a, Complex b) { return {a.real() * b.real(), a.imag() * b.imag()}; }
 inline Complex reciprocal(Complex z) { return std::conj(z) * (1 / squared(z)); }
 
 // A smaller impedance, zero included, is a closed switch and gets this reactance. Its drop is far below

@@ -16,15 +16,26 @@ struct Table {
   double operator()(int row, int column) const { return values[std::ptrdiff_t{row} * columns + column]; }
 };
 
-// A validated case. The last four tables may have no rows; Python's Network describes them.
+// A validated case. The tables from `load_shares` on may have no rows; Python's Network describes them.
 struct CaseTables {
   double base_mva;
   Table bus, gen, branch;
   std::span<const std::int64_t> gen_bus, from_bus, to_bus;      // rows of the bus table
-  Table load_shares, regulation, branch_shunts, slack_weights;  // regulation names its buses by row
+  Table load_shares, regulation, branch_shunts, slack_weights;  // all name their buses by row
+  Table gen_roles{}, reactive_shares{}, current_ratings{};
+  Table branch_controls{}, impedance_tables{}, switched_shunts{};
+  bool shunts_as_sources = false;  // see Device::generator
 };
 
 enum class BusType : std::uint8_t { kPQ = 1, kPV, kReference, kIsolated };
+
+// As Python's gen_roles has them, but for the last.
+enum class UnitRole : std::uint8_t { kPlant, kNeverSlack, kFixedInjection, kShunt };
+
+inline UnitRole unit_role(const CaseTables& tables, int generator) {
+  return tables.gen_roles.rows == 0 ? UnitRole::kPlant
+                                    : static_cast<UnitRole>(static_cast<int>(tables.gen_roles(generator, 0)));
+}
 
 namespace matpower {
 

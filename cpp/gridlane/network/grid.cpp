@@ -9,8 +9,6 @@
 namespace gridlane {
 namespace {
 
-constexpr double kRadiansPerDegree = std::numbers::pi / 180;
-
 double unless_nan(double value, double otherwise) { return std::isnan(value) ? otherwise : value; }
 
 std::vector<std::pair<int, int>> edges(const CaseTables& tables) {
@@ -41,6 +39,8 @@ void read_branch(const CaseTables& tables, const Pattern& pattern, int row, Bran
   branch.to = pattern.position[tables.to_bus[row]];
   branch.from_entry = branch.to_entry = -1;
   branch.rating = at(matpower::kRateA) > 0 ? at(matpower::kRateA) / tables.base_mva : kInfinity;
+  branch.rates_current = tables.current_ratings.rows > 0 && tables.current_ratings(row, 0) != 0;
+  branch.device = -1;
   branch.in_service = is_closed(tables, row);
   if (!branch.in_service) return;
 
@@ -66,6 +66,7 @@ Generator read_generator(const CaseTables& tables, const Pattern& pattern, int r
   const double q_min = unless_nan(at(matpower::kQmin), -kInfinity) / tables.base_mva;
   const double q_max = unless_nan(at(matpower::kQmax), kInfinity) / tables.base_mva;
   const int bus = pattern.position[tables.gen_bus[row]];
+  const Table& shares = tables.reactive_shares;
   const bool regulation = tables.regulation.rows > 0;
   return {.bus = bus,
           .regulated_bus = regulation ? pattern.position[static_cast<int>(tables.regulation(row, 0))] : bus,
@@ -78,7 +79,10 @@ Generator read_generator(const CaseTables& tables, const Pattern& pattern, int r
           .set_point = at(matpower::kVg),
           .reactive_weight = regulation ? tables.regulation(row, 1) : 0,
           .slack_weight = tables.slack_weights.rows > 0 ? tables.slack_weights(row, 0) : 0,
-          .in_service = is_running(tables, row)};
+          .in_service = is_running(tables, row),
+          .role = unit_role(tables, row),
+          .dependence =
+              shares.rows > 0 ? VoltageDependence{shares(row, 0), shares(row, 1)} : VoltageDependence{}};
 }
 
 }  // namespace
@@ -88,11 +92,12 @@ Grid::Grid(const CaseTables& tables) : Grid(tables, regulation_nodes(tables)) {}
 Grid::Grid(const CaseTables& tables, const std::vector<ExtraNode>& regulation_nodes)
     : base_mva(tables.base_mva),
       bus_count(tables.bus.rows),
+      unit_count(tables.gen.rows),
       pattern(bus_count, edges(tables), {.last = {}, .extra_nodes = regulation_nodes}) {
   buses.resize(size(), {BusType::kIsolated, 0, 0, 1, 0, 0, kInfinity});
   for (int row = 0; row < bus_count; ++row) buses[pattern.position[row]] = read_bus(tables, row);
   const Table& shares = tables.load_shares;
-  load_shares.resize(shares.rows > 0 ? size() : 0);
+  load_shares.resize(shares.rows > 0 || tables.reactive_shares.rows > 0 ? size() : 0);
   for (int row = 0; row < shares.rows; ++row) {
     load_shares[pattern.position[row]] = {{shares(row, 0), shares(row, 1)}, {shares(row, 2), shares(row, 3)}};
   }
@@ -100,7 +105,13 @@ Grid::Grid(const CaseTables& tables, const std::vector<ExtraNode>& regulation_no
   for (int row = 0; row < tables.branch.rows; ++row) read_branch(tables, pattern, row, branches[row]);
   generators.reserve(tables.gen.rows);
   for (int row = 0; row < tables.gen.rows; ++row) generators.push_back(read_generator(tables, pattern, row));
-  units = SparseRows::grouped(size(), tables.gen.rows, [&](int g) { return generators[g].bus; });
+  devices = read_devices(tables, *this);
+  for (int k = 0; k < std::ssize(devices); ++k) {
+    if (devices[k].kind != DeviceKind::kShunt) branches[devices[k].row].device = k;
+  }
+  if (tables.shunts_as_sources) add_shunt_sources(*this);
+  units = SparseRows::grouped(size(), static_cast<int>(generators.size()),
+                              [&](int g) { return generators[g].bus; });
   regulation_node.resize(regulation_nodes.empty() ? 0 : size(), -1);
   for (int k = 0; k < std::ssize(regulation_nodes); ++k)
     regulation_node[pattern.position[regulation_nodes[k].neighbours[0]]] = pattern.position[bus_count + k];

@@ -1,18 +1,23 @@
 // A network's data in per unit, with the buses in the order of elimination. Immutable once made.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <limits>
+#include <numbers>
 #include <span>
 #include <vector>
 
 #include "gridlane/linalg/pattern.hpp"
 #include "gridlane/network/branch.hpp"
 #include "gridlane/network/case_tables.hpp"
+#include "gridlane/network/devices.hpp"
 
 namespace gridlane {
 
 constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
+constexpr double kRadiansPerDegree = std::numbers::pi / 180;
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
 struct Bus {
@@ -34,14 +39,50 @@ struct Branch : BranchCircuit, BranchAdmittance {
   double rating;                 // infinite if there is none
   int from_entry, to_entry;      // of ft and tf in Pattern::neighbours; -1 if open, or a loop on one bus
   bool in_service;
+  bool rates_current;  // the rating then goes with the voltage at each end
+  int device;          // in Grid::devices, or -1
+};
+
+// Of the heavier end; zero without a rating.
+inline double loading_of(const Branch& branch, Complex from, Complex to) {
+  const BranchFlow flow = branch_flow(branch, from, to);
+  const auto square = [&](Complex power, Complex voltage) {
+    return squared(power) / (branch.rates_current ? squared(voltage) : 1);
+  };
+  return std::sqrt(std::max(square(flow.from, from), square(flow.to, to))) / branch.rating;
+}
+
+// What a reactive power gains over its value at 1 p.u.: current (v - 1) + admittance (v^2 - 1).
+struct VoltageDependence {
+  double current = 0, admittance = 0;
+
+  [[nodiscard]] bool any() const { return current != 0 || admittance != 0; }
+  [[nodiscard]] double at(double square) const {
+    return current * (std::sqrt(square) - 1) + admittance * (square - 1);
+  }
+  [[nodiscard]] double slope(double square) const {
+    return current * std::sqrt(square) + 2 * admittance * square;
+  }  // by ln v
+  bool operator==(const VoltageDependence&) const = default;
+
+  void add(double power, const VoltageDependence& shares) {
+    if (!shares.any() || !std::isfinite(power)) return;
+    current += power * shares.current;
+    admittance += power * shares.admittance;
+  }
 };
 
 struct Generator {
+  // MATPOWER's dispatchable load. A DC terminal that exports is none.
+  [[nodiscard]] bool is_load() const { return p_min < 0 && p_max <= 0 && role != UnitRole::kNeverSlack; }
+
   int bus, regulated_bus;
   Complex output;
   double p_min, p_max, q_min, q_max, set_point;
   double reactive_weight, slack_weight;
   bool in_service;
+  UnitRole role;
+  VoltageDependence dependence;  // as shares of its limits, or of its fixed reactive power
 };
 
 struct Grid {
@@ -51,20 +92,31 @@ struct Grid {
   // Pattern::file_row) are no buses but stand for remote regulation, and count as isolated.
   [[nodiscard]] int size() const { return pattern.size; }
 
+  [[nodiscard]] bool has_shunt_sources() const { return std::ssize(generators) > unit_count; }
   [[nodiscard]] std::span<const int> units_at(int bus) const { return units.row(bus); }
 
   double base_mva;
   int bus_count;
+  int unit_count;  // the file's generators; any after them stand for shunts
   Pattern pattern;
   std::vector<Bus> buses;
-  std::vector<LoadShares> load_shares;  // empty if every load is constant power
+  std::vector<LoadShares> load_shares;  // empty if no injection depends on voltage
   std::vector<Branch> branches;         // these two keep the file's order
   std::vector<Generator> generators;
+  std::vector<Device> devices;
   SparseRows units;                  // the generators of each bus
   std::vector<int> regulation_node;  // per bus that a unit may hold from afar; empty if there is none
 
  private:
   Grid(const CaseTables& tables, const std::vector<ExtraNode>& regulation_nodes);
 };
+
+// `settings` is per device, or empty for the stored ones.
+inline Branch branch_with(const Grid& grid, int row, std::span<const double> settings) {
+  const Branch& branch = grid.branches[row];
+  return branch.device < 0 || settings.empty()
+             ? branch
+             : branch_at(branch, grid.devices[branch.device], settings[branch.device]);
+}
 
 }  // namespace gridlane

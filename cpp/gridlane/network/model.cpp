@@ -37,7 +37,10 @@ Model::Model(const Grid& data) : grid(&data) {
 }
 
 Model::Model(const Model& intact, const Outage& outage)
-    : grid(intact.grid), branch_on(intact.branch_on), generator_on(intact.generator_on) {
+    : grid(intact.grid),
+      branch_on(intact.branch_on),
+      generator_on(intact.generator_on),
+      bus_losses(outage.at_buses) {
   for (const int branch : outage.branches) branch_on[branch] = 0;
   for (const int generator : outage.generators) generator_on[generator] = 0;
   build(&intact);
@@ -49,6 +52,7 @@ void Model::build(const Model* intact) {
   for (std::size_t g = 0; g < generator_on.size(); ++g) generator_on[g] &= live(grid->generators[g].bus);
   find_sources();
   find_slack_groups();
+  find_devices();
   assemble_admittances();
 }
 
@@ -62,7 +66,9 @@ void Model::find_islands(const Model* intact) {
   std::vector<int> candidates;  // buses that could be a reference
   for (std::size_t g = 0; g < generator_on.size(); ++g) {
     const int bus = grid->generators[g].bus;
-    if (generator_on[g] && grid->buses[bus].type != BusType::kPQ) candidates.push_back(bus);
+    if (generator_on[g] && grid->generators[g].role == UnitRole::kPlant &&
+        grid->buses[bus].type != BusType::kPQ)
+      candidates.push_back(bus);
   }
   std::ranges::sort(candidates, {}, by_file_order);
   candidates.erase(std::unique(candidates.begin(), candidates.end()), candidates.end());
@@ -109,17 +115,25 @@ Source Model::combine_units(int bus, std::span<const int> lost) const {
   Source source{.bus = bus,
                 .held_bus = bus,
                 .first_unit = -1,
+                .slack_unit = -1,
                 .q_min = 0,
                 .q_max = 0,
                 .set_point = 1,
+                .of_q_min = {},
+                .of_q_max = {},
+                .is_shunt = false,
                 .group = -1,
                 .share = 0};
   for (const int g : grid->units_at(bus)) {
-    if (!generator_on[g] || std::ranges::count(lost, g) > 0) continue;
     const Generator& unit = grid->generators[g];
+    if (!generator_on[g] || has_fixed_q(unit) || std::ranges::count(lost, g) > 0) continue;
+    if (source.slack_unit < 0 && unit.role == UnitRole::kPlant) source.slack_unit = g;
     if (source.first_unit < 0) source.first_unit = g;
     source.q_min += unit.q_min;
     source.q_max += unit.q_max;
+    source.of_q_min.add(unit.q_min, unit.dependence);
+    source.of_q_max.add(unit.q_max, unit.dependence);
+    source.is_shunt = unit.role == UnitRole::kShunt;
     source.share += unit.reactive_weight;
     const bool remote = unit.regulated_bus != bus && island[unit.regulated_bus] == island[bus] &&
                         !is_reference(bus) && !is_reference(unit.regulated_bus);
@@ -147,20 +161,25 @@ double form_group(std::span<Source> members) {
 void Model::find_sources() {
   set_point.assign(size(), 1.0);
   source_at.assign(size(), -1);
-  std::vector<int> group_at(grid->regulation_node.size(), -1);
+  group_at_.assign(grid->regulation_node.size(), -1);
+  fixed_q_dependence.resize(grid->load_shares.size());
   for (std::size_t g = 0; g < generator_on.size(); ++g) {
-    const int bus = grid->generators[g].bus;
-    if (!generator_on[g] || grid->buses[bus].type == BusType::kPQ || source_at[bus] >= 0) continue;
+    const Generator& unit = grid->generators[g];
+    const int bus = unit.bus;
+    if (!generator_on[g]) continue;
+    if (has_fixed_q(unit) && unit.dependence.any())
+      fixed_q_dependence[bus].add(unit.output.imag(), unit.dependence);
+    if (has_fixed_q(unit) || source_at[bus] >= 0) continue;
     source_at[bus] = static_cast<int>(sources.size());
     const Source& source = sources.emplace_back(combine_units(bus));
     set_point[bus] = source.set_point;
-    if (source.held_bus == bus || group_at[source.held_bus] >= 0) continue;
-    group_at[source.held_bus] = static_cast<int>(groups.size());
+    if (source.held_bus == bus || group_at_[source.held_bus] >= 0) continue;
+    group_at_[source.held_bus] = static_cast<int>(groups.size());
     groups.push_back({.bus = source.held_bus, .node = grid->regulation_node[source.held_bus], .sources = {}});
   }
   for (int s = 0; s < std::ssize(sources); ++s) {
     Source& source = sources[s];
-    source.group = groups.empty() ? -1 : group_at[source.held_bus];
+    source.group = group_holding(source.held_bus);
     if (source.group < 0) {
       held[source.bus] |= kMagnitudeHeld;
     } else {
@@ -214,11 +233,25 @@ void Model::find_slack_groups() {
   }
 }
 
+bool Model::keeps(int index) const {
+  const Device& device = grid->devices[index];
+  if (device.kind != DeviceKind::kShunt) return branch_on[device.row] != 0;
+  return live(device.bus) && std::ranges::count(bus_losses, index, &BusLoss::device) == 0;
+}
+
+void Model::find_devices() {
+  device_on.resize(grid->devices.size());
+  for (int k = 0; k < std::ssize(device_on); ++k)
+    device_on[k] = keeps(k) && (grid->devices[k].held_bus < 0 || live(grid->devices[k].held_bus));
+}
+
 void Model::assemble_admittances() {
   const SparseRows& neighbours = grid->pattern.neighbours;
   off_diagonal.assign(neighbours.entries(), 0);
-  row_sum.resize(size());
-  for (int bus = 0; bus < size(); ++bus) row_sum[bus] = live(bus) ? grid->buses[bus].shunt : 0;
+  shunt.resize(size());
+  for (int bus = 0; bus < size(); ++bus) shunt[bus] = live(bus) ? grid->buses[bus].shunt : 0;
+  for (const BusLoss& loss : bus_losses) shunt[loss.bus] -= live(loss.bus) ? loss.shunt : 0;
+  row_sum = shunt;
   for (std::size_t k = 0; k < branch_on.size(); ++k) {
     if (!branch_on[k]) continue;
     const Branch& branch = grid->branches[k];

@@ -10,8 +10,17 @@
 
 namespace gridlane {
 
+// A load or a shunt that an outage takes from a bus.
+struct BusLoss {
+  int bus;
+  Complex load_shares;  // of P, and of Q
+  Complex shunt;
+  int device;  // that goes with it, or -1
+};
+
 struct Outage {
   std::vector<int> branches, generators;
+  std::vector<BusLoss> at_buses{};
 };
 
 // Which of a bus's unknowns are given. Each takes the place of an equation: the angle of P, the magnitude of
@@ -24,12 +33,17 @@ constexpr int kDead = -1;
 
 // The running generators of one PV or reference bus, taken together.
 struct Source {
+  [[nodiscard]] bool depends_on_voltage() const { return of_q_min.any() || of_q_max.any(); }
+
   int bus;
   int held_bus;    // whose voltage it regulates
   int first_unit;  // -1 if none is running
+  int slack_unit;  // the first that may be the slack, or -1
   double q_min, q_max, set_point;
-  int group;     // in Model::groups, or -1 if it holds its own bus alone
-  double share;  // of its group's output
+  VoltageDependence of_q_min, of_q_max;
+  bool is_shunt;  // whose limits always hold
+  int group;      // in Model::groups, or -1 if it holds its own bus alone
+  double share;   // of its group's output
 };
 
 // Sources that hold one bus together, at least one of them from afar.
@@ -58,7 +72,14 @@ struct SlackGroup {
   SparseVector shares;           // the same, summed per bus
 };
 
-class Model {
+// I_i = row_sum_i V_i + sum_j off_diagonal_ij (V_j - V_i). Unlike Y V, this form does not turn the
+// rounding of a switch's huge admittance into a false injection.
+struct Admittances {
+  std::vector<Complex> off_diagonal, row_sum, diagonal;
+};
+
+// With the admittances at the stored settings of the devices.
+class Model : public Admittances {
  public:
   // Every island with a generator on a PV or reference bus is live. One without a reference that has a
   // running generator takes its first such PV bus in the file, as MATPOWER does.
@@ -73,12 +94,23 @@ class Model {
   [[nodiscard]] bool is_reference(int bus) const { return (held[bus] & kAngleHeld) && live(bus); }
   [[nodiscard]] bool has_groups() const { return !groups.empty() || !slack_groups.empty(); }
 
+  // The group that regulates this bus, or -1.
+  [[nodiscard]] int group_holding(int bus) const { return groups.empty() ? -1 : group_at_[bus]; }
+
+  // Whether a device is still in the network, even if the bus that it holds is not.
+  [[nodiscard]] bool keeps(int device) const;
+
+  // Whether this generator's reactive power is given, as it is on a PQ bus.
+  [[nodiscard]] bool has_fixed_q(const Generator& unit) const {
+    return unit.role == UnitRole::kFixedInjection || grid->buses[unit.bus].type == BusType::kPQ;
+  }
+
   // The source at a PV or reference bus, in no group yet, without the units that are `lost`.
   [[nodiscard]] Source combine_units(int bus, std::span<const int> lost = {}) const;
 
   const Grid* grid;
-  std::vector<std::uint8_t> branch_on, generator_on;  // in service and live
-  std::vector<int> island;                            // per bus, or kDead
+  std::vector<std::uint8_t> branch_on, generator_on, device_on;  // in service and live
+  std::vector<int> island;                                       // per bus, or kDead
   int islands = 0;
   bool split = false;           // whether the outage broke an island apart
   std::vector<int> references;  // in the file's order
@@ -90,9 +122,10 @@ class Model {
   std::vector<SlackGroup> slack_groups;
   std::vector<int> slack_group_of;  // per island, or -1
 
-  // I_i = row_sum_i V_i + sum_j off_diagonal_ij (V_j - V_i). Unlike Y V, this form does not turn the
-  // rounding of a switch's huge admittance into a false injection.
-  std::vector<Complex> off_diagonal, row_sum, diagonal;
+  std::vector<BusLoss> bus_losses;
+  std::vector<Complex> shunt;
+  std::vector<VoltageDependence> fixed_q_dependence;  // per bus, where Grid::load_shares is
+
   std::vector<double> rounding_floor;  // the mismatch that rounding of the voltages alone can cause
   double highest_floor = 0;
 
@@ -101,7 +134,10 @@ class Model {
   void find_islands(const Model* intact);
   void find_sources();
   void find_slack_groups();
+  void find_devices();
   void assemble_admittances();
+
+  std::vector<int> group_at_;
 };
 
 }  // namespace gridlane

@@ -74,7 +74,9 @@ std::vector<ExtraNode> regulation_nodes(const CaseTables& tables) {
   for (int g = 0; g < tables.gen.rows; ++g) {
     const auto bus = static_cast<int>(tables.gen_bus[g]);
     const auto held = static_cast<int>(tables.regulation(g, 0));
-    if (!is_running(tables, g) || bus_type(tables, bus) == BusType::kPQ) continue;
+    if (!is_running(tables, g) || bus_type(tables, bus) == BusType::kPQ ||
+        unit_role(tables, g) == UnitRole::kFixedInjection)
+      continue;
     if (held == bus) {
       holds_itself[bus] = true;
       continue;

@@ -7,10 +7,10 @@ Contingencies analyze_ac(const Engine& engine, const ContingencyRequest& request
                          const Execution& execution) {
   Anchor base(engine.model, request.options);
   base.solve({});
-  BaseCase figures(base);
   const Cuts cuts(engine.model);
-  const std::vector<std::size_t> order = hardest_first(base, cuts, request.outages, figures.flows);
-  OutageBook book = open_book(base, std::move(figures), cuts, request);
+  const std::vector<std::size_t> order = hardest_first(base, cuts, request.outages);
+  OutageBook book = open_book(base, cuts, request);
+  book.result.base_settings = base.equations().state.controls.settings;
   std::vector<std::unique_ptr<AcWorker>> workers(execution.threads);
   const std::size_t width = lane_count();
   parallel_for(order.size(), width, execution, [&](std::size_t begin, std::size_t end, int worker) {
@@ -18,7 +18,7 @@ Contingencies analyze_ac(const Engine& engine, const ContingencyRequest& request
       workers[worker] = std::make_unique<AcWorker>(engine, request.options);
       workers[worker]->use(base, {}, book);
     }
-    workers[worker]->solve(begin / width, std::span(order).subspan(begin, end - begin), request.voltages);
+    workers[worker]->solve(begin / width, std::span(order).subspan(begin, end - begin), request.kept);
   });
   return book.close();
 }

@@ -11,15 +11,20 @@ namespace {
 
 constexpr int kHighestRank = 24;
 
-}  // namespace
+// What outages are judged against. NaN is unknown.
+struct BaseCase {
+  explicit BaseCase(const Anchor& base);
+
+  std::vector<double> vm, loadings;
+  std::vector<double> outputs;  // per generator
+};
 
 BaseCase::BaseCase(const Anchor& base) {
   const Equations& solved = base.equations();
   const Model& model = *solved.model;
   const Grid& grid = *model.grid;
   vm.assign(grid.size(), kNaN);
-  flows.assign(grid.branches.size(), kNaN);
-  loadings = flows;
+  loadings.assign(grid.branches.size(), kNaN);
   const bool converged = base.outcome().converged();
   outputs = converged ? active_outputs(solved) : scheduled_outputs(solved.injections);
   if (!converged) return;
@@ -27,17 +32,17 @@ BaseCase::BaseCase(const Anchor& base) {
   for (int bus = 0; bus < grid.size(); ++bus) {
     if (model.live(bus)) vm[bus] = std::sqrt(squared(voltage[bus]));
   }
-  for (std::size_t k = 0; k < flows.size(); ++k) {
+  for (std::size_t k = 0; k < loadings.size(); ++k) {
     if (!model.branch_on[k]) continue;
-    const Branch& branch = grid.branches[k];
-    const auto [from, to] = branch_flow(branch, voltage[branch.from], voltage[branch.to]);
-    flows[k] = std::sqrt(std::max(squared(from), squared(to)));
-    loadings[k] = flows[k] / branch.rating;
+    const Branch branch = solved.branch(static_cast<int>(k));
+    loadings[k] = loading_of(branch, voltage[branch.from], voltage[branch.to]);
   }
 }
 
-OutageBook open_book(const Anchor& base, BaseCase figures, const Cuts& cuts,
-                     const ContingencyRequest& request) {
+}  // namespace
+
+OutageBook open_book(const Anchor& base, const Cuts& cuts, const ContingencyRequest& request) {
+  BaseCase figures(base);
   return {cuts,
           request.outages,
           base.outcome(),
@@ -58,7 +63,7 @@ void AcWorker::use(const Anchor& base, const Scenario& scenario, OutageBook& boo
   if (base.usable()) lanes_->use(base);
 }
 
-void AcWorker::solve(std::size_t group, std::span<const std::size_t> rows, std::span<Complex> voltages) {
+void AcWorker::solve(std::size_t group, std::span<const std::size_t> rows, const SolutionRows& kept) {
   const std::size_t count = rows.size();
   std::array<const Outage*, kMostLanes> outages{};
   std::array<LaneCase, kMostLanes> cases;
@@ -85,20 +90,19 @@ void AcWorker::solve(std::size_t group, std::span<const std::size_t> rows, std::
   for (std::size_t lane = 0; lane < count; ++lane) {
     book_->result.outcomes[rows[lane]] = outcomes[lane];
     book_->result.summaries[rows[lane]] = summaries[lane];
-    if (!voltages.empty()) targets[lane] = &voltages[rows[lane] * engine_.grid.bus_count];
+    lanes_->write_settings(static_cast<int>(lane), kept.settings, rows[lane]);
+    if (!kept.voltages.empty()) targets[lane] = &kept.voltages[rows[lane] * engine_.grid.bus_count];
   }
-  if (!voltages.empty()) lanes_->write_voltages(std::span(targets).first(count));
+  if (!kept.voltages.empty()) lanes_->write_voltages(std::span(targets).first(count));
 }
 
 Outcome AcWorker::solve_alone(const Outage& outage, int lane) {
   const PreparedModel model(engine_.model, outage);
   if (!solver_) solver_ = engine_.solver();
   solver_->set_case(model, scenario_);
-  const State& base = base_->equations().state;
   const Outcome outcome =
-      solver_->solve_near(base_->outcome().converged() ? base.voltage : std::span<const Complex>{}, options_);
-  const std::span<const Complex> voltage = solver_->equations.state.voltage;
-  lanes_->set_voltages(lane, model, voltage.first(outcome.converged() ? voltage.size() : 0));
+      solver_->solve_near(base_->outcome().converged() ? &base_->equations().state : nullptr, options_);
+  lanes_->set_solution(lane, outcome.converged() ? &solver_->equations : nullptr);
   return outcome;
 }
 

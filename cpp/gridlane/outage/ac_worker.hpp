@@ -10,16 +10,7 @@
 
 namespace gridlane {
 
-// What outages are judged against. Flows are apparent powers at the heavier end, and NaN where unknown.
-struct BaseCase {
-  explicit BaseCase(const Anchor& base);
-
-  std::vector<double> vm, flows, loadings;
-  std::vector<double> outputs;  // per generator
-};
-
-OutageBook open_book(const Anchor& base, BaseCase figures, const Cuts& cuts,
-                     const ContingencyRequest& request);
+OutageBook open_book(const Anchor& base, const Cuts& cuts, const ContingencyRequest& request);
 
 // One thread's workspace.
 class AcWorker {
@@ -29,8 +20,8 @@ class AcWorker {
   // `base` has been solved for `scenario`. All three must outlive the calls of `solve`.
   void use(const Anchor& base, const Scenario& scenario, OutageBook& book);
 
-  // At most lane_count() rows of the book's list. `voltages` has a row for each of that list, or is empty.
-  void solve(std::size_t group, std::span<const std::size_t> rows, std::span<Complex> voltages);
+  // At most lane_count() rows of the book's list.
+  void solve(std::size_t group, std::span<const std::size_t> rows, const SolutionRows& kept);
 
  private:
   Outcome solve_alone(const Outage& outage, int lane);

@@ -11,11 +11,17 @@
 
 namespace gridlane {
 
+// Each has a row per outage, or is empty.
+struct SolutionRows {
+  std::span<Complex> voltages;
+  std::span<double> settings{};
+};
+
 struct ContingencyRequest {
   OutageList outages;
   SolveOptions options;
   std::size_t most_violations;  // kept per outage
-  std::span<Complex> voltages;  // a row per outage, or empty
+  SolutionRows kept;
 };
 
 // The first five have one entry per outage.
@@ -32,6 +38,7 @@ struct Contingencies {
   std::vector<ViolationCount> counts;
   std::vector<RankedViolation> violations;  // first the base case's
   Outcome base;
+  std::vector<double> base_settings;
 };
 
 Contingencies analyze_ac(const Engine& engine, const ContingencyRequest& request, const Execution& execution);

@@ -14,17 +14,15 @@ constexpr std::size_t kOutagesPerTask = 512;  // so that a few scenarios still k
 // Runs the tasks, each some outages of one scenario, and gathers what they find.
 class Gatherer {
  public:
-  Gatherer(const Engine& engine, const Batch& batch, const ContingencyRequest& request,
-           std::size_t outages_per_task)
+  Gatherer(const Batch& batch, const ContingencyRequest& request, std::size_t outages_per_task)
       : result(batch.rows, request.outages.size()),
-        engine_(engine),
         request_(request),
         outages_(request.outages.size()),
         width_(std::max<std::size_t>(outages_per_task, 1)),
         parts_(std::max<std::size_t>((outages_ + width_ - 1) / width_, 1)),
         violations_(batch.rows * parts_) {}
 
-  // analyze(scenario, rows of the list of outages, that scenario's voltages, worker) gives Contingencies.
+  // analyze(scenario, rows of the list of outages, that scenario's SolutionRows, worker) gives Contingencies.
   template <class Analyze>
   ContingencyBatch run(std::span<const std::size_t> order, const Execution& execution,
                        const Analyze& analyze) {
@@ -37,9 +35,12 @@ class Gatherer {
           const std::size_t scenario = task / parts_;
           const std::size_t first = task % parts_ * width_;
           const auto rows = order.subspan(first, std::min(width_, outages_ - first));
-          const std::size_t values = request_.voltages.empty() ? 0 : outages_ * engine_.grid.bus_count;
+          const auto own = [&](auto all) {
+            return all.subspan(scenario * (all.size() / result.base.size()), all.size() / result.base.size());
+          };
           take(task, rows,
-               analyze(scenario, rows, request_.voltages.subspan(scenario * values, values), worker));
+               analyze(scenario, rows, SolutionRows{own(request_.kept.voltages), own(request_.kept.settings)},
+                       worker));
         });
     for (const Found& found : violations_) {
       result.worst_of_base.insert(result.worst_of_base.end(), found.of_base.begin(), found.of_base.end());
@@ -73,7 +74,6 @@ class Gatherer {
         .scenario = static_cast<std::int64_t>(scenario);
   }
 
-  const Engine& engine_;
   const ContingencyRequest& request_;
   std::size_t outages_, width_, parts_;
   std::vector<Found> violations_;  // per task
@@ -84,18 +84,18 @@ class ScenarioWorker {
   ScenarioWorker(const Engine& engine, const ContingencyRequest& request, const Cuts& cuts)
       : request_(request),
         cuts_(cuts),
-        base_(engine.model, request.options),
+        base_(engine.model, request.options.with_devices_locked()),
         outages_(engine, request.options) {}
 
   Contingencies solve(const Scenario& scenario, const State* solved, std::span<const std::size_t> rows,
-                      std::span<Complex> voltages) {
+                      const SolutionRows& kept) {
     base_.solve(scenario, solved);
-    OutageBook book = open_book(base_, BaseCase(base_), cuts_, request_);
+    OutageBook book = open_book(base_, cuts_, request_);
     outages_.use(base_, scenario, book);
     const std::size_t width = lane_count();
     for (std::size_t first = 0; first < rows.size(); first += width) {
       checkpoint();
-      outages_.solve(first / width, rows.subspan(first, std::min(width, rows.size() - first)), voltages);
+      outages_.solve(first / width, rows.subspan(first, std::min(width, rows.size() - first)), kept);
     }
     return book.close();
   }
@@ -123,27 +123,31 @@ ContingencyBatch analyze_ac_batch(const Engine& engine, const Batch& batch, cons
   const auto solved = [&](std::size_t row) { return outcomes[row].converged() ? &states[row] : nullptr; };
 
   const Cuts cuts(engine.model);
-  Anchor typical(engine.model, request.options);
+  Anchor typical(engine.model, request.options.with_devices_locked());
   typical.solve(batch.scenario(batch.rows / 2), solved(batch.rows / 2));
   std::vector<std::unique_ptr<ScenarioWorker>> workers(execution.threads);
-  return Gatherer(engine, batch, request, kOutagesPerTask)
-      .run(hardest_first(typical, cuts, request.outages, BaseCase(typical).flows), execution,
-           [&](std::size_t row, std::span<const std::size_t> outages, std::span<Complex> voltages,
-               int worker) {
-             if (!workers[worker]) workers[worker] = std::make_unique<ScenarioWorker>(engine, request, cuts);
-             return workers[worker]->solve(batch.scenario(row), solved(row), outages, voltages);
-           });
+  ContingencyBatch result =
+      Gatherer(batch, request, kOutagesPerTask)
+          .run(hardest_first(typical, cuts, request.outages), execution,
+               [&](std::size_t row, std::span<const std::size_t> outages, const SolutionRows& kept,
+                   int worker) {
+                 if (!workers[worker])
+                   workers[worker] = std::make_unique<ScenarioWorker>(engine, request, cuts);
+                 return workers[worker]->solve(batch.scenario(row), solved(row), outages, kept);
+               });
+  result.base = std::move(outcomes);
+  return result;
 }
 
 ContingencyBatch analyze_dc_batch(const Engine& engine, const Batch& batch, const ContingencyRequest& request,
                                   const Execution& execution) {
   std::vector<std::size_t> all(request.outages.size());
   std::iota(all.begin(), all.end(), 0);
-  return Gatherer(engine, batch, request, all.size())
+  return Gatherer(batch, request, all.size())
       .run(all, execution,
-           [&](std::size_t row, std::span<const std::size_t> /*all*/, std::span<Complex> voltages,
+           [&](std::size_t row, std::span<const std::size_t> /*all*/, const SolutionRows& kept,
                int /*worker*/) {
-             return analyze_dc(engine, {request.outages, request.options, request.most_violations, voltages},
+             return analyze_dc(engine, {request.outages, request.options, request.most_violations, kept},
                                {1, relay_checkpoints()}, batch.scenario(row));
            });
 }

@@ -73,9 +73,9 @@ class DcWorker {
       book_.result.outcomes[rows[lane]] = outcome;
       if (outcome.converged()) book_.result.summaries[rows[lane]] = summarize(lane);
       const Grid& grid = *model_.grid;
-      for (int row = 0; !request_.voltages.empty() && row < grid.bus_count; ++row) {
+      for (int row = 0; !request_.kept.voltages.empty() && row < grid.bus_count; ++row) {
         const double angle = angles_[grid.pattern.position[row]];
-        request_.voltages[rows[lane] * grid.bus_count + row] = {std::cos(angle), std::sin(angle)};
+        request_.kept.voltages[rows[lane] * grid.bus_count + row] = {std::cos(angle), std::sin(angle)};
       }
     }
     book_.note_violations(group, violations_, rows);
@@ -84,7 +84,8 @@ class DcWorker {
  private:
   // False if the outage needs factors of its own.
   bool describe(const Outage& outage, const Separation& separation, ChangedSystem& system) const {
-    if (separation.moves_reference || outage.branches.size() > kMostBranches) return false;
+    if (separation.moves_reference || !outage.at_buses.empty() || outage.branches.size() > kMostBranches)
+      return false;
     system.matrix.clear();
     system.right_hand_side.clear();
     const auto has_equation = [&](int bus) {

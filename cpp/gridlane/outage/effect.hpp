@@ -10,8 +10,12 @@
 namespace gridlane {
 
 // Row r names the branches and generators from start[r] to start[r + 1]; generator g is written -1 - g.
+// Row k of `bus_losses`, which is Python's, is written kFirstBusLoss + k.
 struct OutageList {
+  static constexpr std::int64_t kFirstBusLoss = std::int64_t{1} << 32;
+
   std::span<const std::int64_t> start, elements;
+  Table bus_losses{};
 
   [[nodiscard]] std::size_t size() const { return start.size() - 1; }
 

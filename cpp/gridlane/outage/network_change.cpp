@@ -23,11 +23,13 @@ class Description {
   bool build(const Outage& outage) {
     find_lost_units(outage);
     if (after_ && !(after_->islands > 0 && keeps_held_buses() && move_reference())) return false;
-    if (!change_sources() || !keeps_slack_groups()) return false;
+    if (!change_sources() || !keeps_slack_groups() || !keeps_dependences(outage)) return false;
+    for (const BusLoss& loss : outage.at_buses) remove_from_bus(loss);
     for (const int g : change_.lost_units) remove_unit(g);
     change_.opened_branches = outage.branches;
     for (const int k : outage.branches) {
-      const Branch& branch = model_.grid->branches[k];
+      const Branch branch = anchor_.branch(k);
+      if (branch.device >= 0) change_.lost_devices.push_back(branch.device);
       if (live(branch.from)) open_end(branch.from, branch.to, branch.ff, branch.ft);
       if (live(branch.to)) open_end(branch.to, branch.from, branch.tt, branch.tf);
     }
@@ -178,6 +180,36 @@ class Description {
       const auto is_lost = [&](const SlackUnit& unit) { return among(change_.lost_units, unit.generator); };
       return k < 0 || !std::ranges::all_of(model_.slack_groups[k].units, is_lost);
     });
+  }
+
+  // The lanes share the way in which each bus's injections and limits depend on its voltage.
+  [[nodiscard]] bool keeps_dependences(const Outage& outage) const {
+    const Grid& grid = *model_.grid;
+    const auto takes_a_part = [&](int g) {
+      const Generator& unit = grid.generators[g];
+      if (!unit.dependence.any() || !live(unit.bus)) return false;
+      return model_.has_fixed_q(unit) || remains_of(model_.source_at[unit.bus]).first_unit >= 0;
+    };
+    const auto takes_dependent_load = [&](const BusLoss& loss) {
+      return loss.load_shares != 0.0 && !grid.load_shares.empty() &&
+             (grid.load_shares[loss.bus].current != 0.0 || grid.load_shares[loss.bus].admittance != 0.0);
+    };
+    return std::ranges::none_of(change_.lost_units, takes_a_part) &&
+           std::ranges::none_of(outage.at_buses, takes_dependent_load);
+  }
+
+  void remove_from_bus(const BusLoss& loss) {
+    if (!live(loss.bus)) return;
+    Complex shunt = loss.shunt;
+    if (loss.device >= 0) {
+      change_.lost_devices.push_back(loss.device);
+      const Device& device = model_.grid->devices[loss.device];
+      if (device.generator < 0)
+        shunt += device.shunt_at(anchor_.state.controls.settings[loss.device] - device.stored);
+    }
+    if (shunt != 0.0) open_end(loss.bus, loss.bus, shunt, 0);
+    change_.at_buses.push_back(
+        {loss.bus, loss.bus, 0, 0, each_times(anchor_.injections.load[loss.bus], loss.load_shares)});
   }
 
   void remove_unit(int g) {

@@ -27,8 +27,7 @@ double opening(const Equations& base, const SelectedInverse& inverse, const Bran
 
 }  // namespace
 
-std::vector<std::size_t> hardest_first(const Anchor& base, const Cuts& cuts, const OutageList& outages,
-                                       std::span<const double> flows) {
+std::vector<std::size_t> hardest_first(const Anchor& base, const Cuts& cuts, const OutageList& outages) {
   std::vector<std::size_t> order(outages.size());
   std::iota(order.begin(), order.end(), 0);
   if (!base.usable() || std::ssize(order) <= lane_count()) return order;
@@ -36,10 +35,14 @@ std::vector<std::size_t> hardest_first(const Anchor& base, const Cuts& cuts, con
   const SelectedInverse inverse(base.factors());
   const auto angle = [&](std::int64_t element) {
     if (element < 0) return kTypicalReactance * std::abs(model.grid->generators[-1 - element].output.real());
+    if (element >= OutageList::kFirstBusLoss) return 0.0;
     const auto k = static_cast<int>(element);
     if (!model.branch_on[k]) return 0.0;
-    return flows[k] * (cuts.is_bridge(k) ? kTypicalReactance
-                                         : opening(base.equations(), inverse, model.grid->branches[k]));
+    const Branch branch = base.equations().branch(k);
+    const std::vector<Complex>& voltage = base.equations().state.voltage;
+    const double flow =
+        std::sqrt(squared(branch_flow(branch, voltage[branch.from], voltage[branch.to]).from));
+    return flow * (cuts.is_bridge(k) ? kTypicalReactance : opening(base.equations(), inverse, branch));
   };
   std::vector<double> total(outages.size(), 0);
   for (const std::size_t row : order) {

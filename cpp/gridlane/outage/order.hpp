@@ -9,8 +9,7 @@
 namespace gridlane {
 
 // A group iterates until its slowest lane is done, so like should go with like. How far an outage opens the
-// angle across its branch foretells its iterations well. `flows` is each branch's apparent power.
-std::vector<std::size_t> hardest_first(const Anchor& base, const Cuts& cuts, const OutageList& outages,
-                                       std::span<const double> flows);
+// angle across its branch foretells its iterations well.
+std::vector<std::size_t> hardest_first(const Anchor& base, const Cuts& cuts, const OutageList& outages);
 
 }  // namespace gridlane

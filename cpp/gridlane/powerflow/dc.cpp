@@ -36,7 +36,7 @@ std::vector<double> DcSystem::injections() const {
   std::vector<double> surplus(model.islands, 0);
   for (int bus = 0; bus < model.size(); ++bus) {
     if (!model.live(bus)) continue;
-    power[bus] = (given_.generation[bus] - given_.load[bus] - model.grid->buses[bus].shunt).real();
+    power[bus] = (given_.generation[bus] - given_.load[bus] - model.shunt[bus]).real();
     surplus[model.island[bus]] += power[bus];
   }
   for (const SlackGroup& group : model.slack_groups) {
@@ -87,7 +87,7 @@ std::vector<double> DcSystem::outputs(std::span<const double> angles) const {
   std::vector<double> island_lacks(model.islands, 0);
   for (int bus = 0; bus < model.size(); ++bus) {
     if (!model.live(bus)) continue;
-    lacking[bus] += (given_.load[bus] + model.grid->buses[bus].shunt - given_.generation[bus]).real();
+    lacking[bus] += (given_.load[bus] + model.shunt[bus] - given_.generation[bus]).real();
     island_lacks[model.island[bus]] += lacking[bus];
   }
   for (const int bus : model.references) {

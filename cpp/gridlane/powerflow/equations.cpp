@@ -8,8 +8,6 @@
 namespace gridlane {
 namespace {
 
-Complex each_times(Complex a, Complex b) { return {a.real() * b.real(), a.imag() * b.imag()}; }
-
 Pair row_of(const Block& block, int equation) {
   return equation == 0 ? Pair{block.a, block.b} : Pair{block.c, block.d};
 }
@@ -20,6 +18,8 @@ void Equations::prepare() {
   const int size = model->size();
   state.shared.resize(model->slack_groups.size() + model->groups.size());
   state.controls.limits.resize(model->sources.size());
+  apply_settings();
+  moving_limits_.clear();
   held = model->held;
   specified.resize(size);
   supplied.resize(size);
@@ -30,6 +30,9 @@ void Equations::prepare() {
     held[source.bus] &= kAngleHeld;
     specified[source.bus] +=
         Complex(0, state.controls.limits[s] == Limit::kUpper ? source.q_max : source.q_min);
+    if (source.depends_on_voltage())
+      moving_limits_.emplace_back(
+          source.bus, state.controls.limits[s] == Limit::kUpper ? source.of_q_max : source.of_q_min);
   }
   sharing.resize(model->slack_groups.size());
   for (std::size_t k = 0; k < sharing.size(); ++k)
@@ -39,6 +42,36 @@ void Equations::prepare() {
     if (group_regulates(group)) active_groups_.push_back(group);
   }
   residual.resize(size + model->slack_groups.size() + active_groups_.size());
+}
+
+void Equations::apply_settings() {
+  const Grid& grid = *model->grid;
+  std::vector<double>& settings = state.controls.settings;
+  for (std::size_t k = settings.size(); k < grid.devices.size(); ++k)
+    settings.push_back(grid.devices[k].stored);
+  if (settings == applied_) return;
+  applied_.clear();
+  const auto add = [&](int bus, int entry, Complex sum, Complex mutual) {
+    moved_.row_sum[bus] += sum;
+    moved_.diagonal[bus] += entry < 0 ? sum : sum - mutual;
+    if (entry >= 0) moved_.off_diagonal[entry] += mutual;
+  };
+  for (std::size_t k = 0; k < settings.size(); ++k) {
+    const Device& device = grid.devices[k];
+    if (settings[k] == device.stored || device.generator >= 0 || !model->keeps(static_cast<int>(k))) continue;
+    if (applied_.empty()) {
+      moved_ = *model;
+      applied_ = settings;
+    }
+    if (device.kind == DeviceKind::kShunt) {
+      add(device.bus, -1, device.shunt_at(settings[k] - device.stored), 0);
+      continue;
+    }
+    const Branch& stored = grid.branches[device.row];
+    const Branch now = branch(device.row);
+    add(now.from, now.from_entry, now.from_sum - stored.from_sum, now.ft - stored.ft);
+    add(now.to, now.to_entry, now.to_sum - stored.to_sum, now.tf - stored.tf);
+  }
 }
 
 bool Equations::group_regulates(int group) const {
@@ -53,22 +86,31 @@ Complex Equations::drawn(int bus, Complex nominal) const {
   return nominal + each_times(nominal, current * (std::sqrt(square) - 1) + admittance * (square - 1));
 }
 
+Complex Equations::load_change(int bus) const {
+  if (model->grid->load_shares.empty()) return 0;
+  const VoltageDependence& fixed = model->fixed_q_dependence[bus];
+  const Complex change = drawn(bus, injections.load[bus]) - injections.load[bus];
+  return fixed.any() ? change - Complex(0, fixed.at(squared(state.voltage[bus]))) : change;
+}
+
 Complex Equations::load_slope(int bus) const {
   if (model->grid->load_shares.empty()) return 0;
   const auto& [current, admittance] = model->grid->load_shares[bus];
   const double square = squared(state.voltage[bus]);
-  return each_times(injections.load[bus], current * std::sqrt(square) + admittance * (2 * square));
+  return each_times(injections.load[bus], current * std::sqrt(square) + admittance * (2 * square)) -
+         Complex(0, model->fixed_q_dependence[bus].slope(square));
 }
 
 Mismatch Equations::evaluate() {
   const bool dependent_loads = !model->grid->load_shares.empty();
-  if (!dependent_loads && !model->has_groups())
+  if (!dependent_loads && !model->has_groups() && moving_limits_.empty())
     return GRIDLANE_DISPATCH(power_mismatch)(*this, specified.data());
 
   const int size = model->size();
-  const auto load_change = [&](int bus) { return drawn(bus, injections.load[bus]) - injections.load[bus]; };
   wanted_ = specified;
   for (int bus = 0; dependent_loads && bus < size; ++bus) wanted_[bus] -= load_change(bus);
+  for (const auto& [bus, limit] : moving_limits_)
+    wanted_[bus] += Complex(0, limit.at(squared(state.voltage[bus])));
   for (std::size_t k = 0; k < model->slack_groups.size(); ++k) {
     sharing[k].share_out(state.shared[k]);
     for (const SlackSharing::Unit& unit : sharing[k].units()) wanted_[unit.bus] += unit.added;
@@ -103,7 +145,7 @@ Mismatch Equations::evaluate() {
 }
 
 void Equations::assemble(const Held* given) {
-  GRIDLANE_DISPATCH(assemble_jacobian)(*model, state.voltage.data(), given, jacobian_);
+  GRIDLANE_DISPATCH(assemble_jacobian)(admittances(), state.voltage.data(), given, jacobian_);
   for (int bus = 0; bus < std::ssize(model->grid->load_shares); ++bus) {
     const Complex slope = load_slope(bus);
     if (!given || !(given[bus] & kAngleHeld)) jacobian_.diagonal[bus].b += slope.real();
@@ -119,12 +161,13 @@ const BlockMatrix& Equations::full_jacobian() {
 SparseVector Equations::power_row(int bus, int equation) const {
   const SparseRows& neighbours = model->grid->pattern.neighbours;
   const Complex voltage = state.voltage[bus];
-  const Complex own = squared(voltage) * std::conj(model->diagonal[bus]);
+  const Complex own = squared(voltage) * std::conj(admittances().diagonal[bus]);
   Complex power = own;
   SparseVector row;
   row.reserve(neighbours.length(bus) + 1);
   for (int k = neighbours.start[bus]; k < neighbours.start[bus + 1]; ++k) {
-    const Complex a = voltage * std::conj(model->off_diagonal[k] * state.voltage[neighbours.column[k]]);
+    const Complex a =
+        voltage * std::conj(admittances().off_diagonal[k] * state.voltage[neighbours.column[k]]);
     row.push_back({neighbours.column[k], row_of(coupling_block(a), equation)});
     power += a;
   }
@@ -170,6 +213,8 @@ void Equations::add_regulation_nodes() {
 
 bool Equations::factorize() {
   assemble(held.data());
+  for (const auto& [bus, limit] : moving_limits_)
+    jacobian_.diagonal[bus].d -= limit.slope(squared(state.voltage[bus]));
   add_regulation_nodes();
   return lu.factorize(jacobian_, borders());
 }

@@ -31,7 +31,13 @@ class Equations {
  public:
   explicit Equations(const Model& network) : model(&network), jacobian_(network.grid->pattern) {}
 
-  // Takes up changes to `model`, `injections`, `p_limits` or `state.controls`.
+  // Another model of the same grid, or the same one changed.
+  void use(const Model& network) {
+    model = &network;
+    applied_.clear();
+  }
+
+  // Takes up changes to `injections`, `p_limits` or `state.controls`.
   void prepare();
 
   // At `state`: fills `supplied` and `residual`.
@@ -53,7 +59,9 @@ class Equations {
   // The derivative of a bus's P (equation 0) or Q (1), whether or not it is among the equations.
   [[nodiscard]] SparseVector power_row(int bus, int equation) const;
 
-  // The change of a bus's load per relative change of its magnitude.
+  // What a bus draws beyond its load, less its fixed generation, at 1 p.u.; and that per relative change of
+  // its magnitude.
+  [[nodiscard]] Complex load_change(int bus) const;
   [[nodiscard]] Complex load_slope(int bus) const;
 
   // The slack groups' columns and rows, at the point last evaluated.
@@ -66,6 +74,16 @@ class Equations {
   [[nodiscard]] Complex drawn(int bus, Complex nominal) const;
 
   [[nodiscard]] Complex generated(int bus) const { return supplied[bus] + injections.load[bus]; }
+  [[nodiscard]] double source_output(int bus) const {
+    return (generated(bus) - injections.generation[bus]).imag();
+  }
+
+  // With the devices where they stand.
+  [[nodiscard]] const Admittances& admittances() const { return applied_.empty() ? *model : moved_; }
+  [[nodiscard]] Branch branch(int row) const {
+    return branch_with(*model->grid, row, state.controls.settings);
+  }
+
   [[nodiscard]] double group_output(int group) const {
     return state.shared[model->slack_groups.size() + group];
   }
@@ -85,6 +103,7 @@ class Equations {
 
  private:
   void assemble(const Held* given);  // null: with every bus's P and Q
+  void apply_settings();
   void add_regulation_nodes();
   template <class Solve>
   void through_nodes(std::span<Pair> x, double scale_in, double scale_out, const Solve& solve) const;
@@ -92,6 +111,10 @@ class Equations {
   BlockMatrix jacobian_;
   std::vector<Complex> wanted_;  // `specified` with the shared part and the load's change with voltage
   std::vector<int> active_groups_;
+  std::vector<std::pair<int, VoltageDependence>>
+      moving_limits_;  // by bus: those that depend on voltage, and hold now
+  Admittances moved_;
+  std::vector<double> applied_;  // the settings of `moved_`; empty while no device has moved
 };
 
 // With a = V_i conj(Y_ij V_j), the power at i changes by -j a per radian and by a per relative magnitude at
@@ -110,7 +133,7 @@ inline double magnitude_gap(Complex voltage, double set_point) {
 }
 
 GRIDLANE_KERNEL(Mismatch power_mismatch(Equations& equations, const Complex* wanted))
-GRIDLANE_KERNEL(void assemble_jacobian(const Model& model, const Complex* voltage, const Held* held,
+GRIDLANE_KERNEL(void assemble_jacobian(const Admittances& network, const Complex* voltage, const Held* held,
                                        BlockMatrix& jacobian))
 GRIDLANE_KERNEL(void rescale_residual(const Equations& equations, const Complex* earlier, Pair* result))
 GRIDLANE_KERNEL(void rotate_and_scale(std::span<Complex> voltage, const Pair* step, double length))

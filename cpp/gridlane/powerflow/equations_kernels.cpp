@@ -19,8 +19,8 @@ Mismatch power_mismatch(Equations& equations, const Complex* wanted) {
   const Model& model = *equations.model;
   const int* const start = model.grid->pattern.neighbours.start.data();
   const int* const column = model.grid->pattern.neighbours.column.data();
-  const Complex* const admittance = model.off_diagonal.data();
-  const Complex* const row_sum = model.row_sum.data();
+  const Complex* const admittance = equations.admittances().off_diagonal.data();
+  const Complex* const row_sum = equations.admittances().row_sum.data();
 
   const Complex* const voltage = equations.state.voltage.data();
   const Held* const held = equations.held.data();
@@ -85,18 +85,19 @@ class JacobianRow {
 };
 
 // A held unknown's equation becomes a row of the identity. The diagonal is that of `own_block`.
-void assemble_jacobian(const Model& model, const Complex* voltage, const Held* held, BlockMatrix& jacobian) {
+void assemble_jacobian(const Admittances& network, const Complex* voltage, const Held* held,
+                       BlockMatrix& jacobian) {
   static constexpr std::array<Block, 4> kKept{{{1, 1, 1, 1}, {0, 1, 0, 1}, {1, 0, 1, 0}, {0, 0, 0, 0}}};
   static constexpr std::array<Block, 4> kHeld{{{0, 0, 0, 0}, {1, 0, 0, 0}, {0, 0, 0, 1}, {1, 0, 0, 1}}};
-  const int* const start = model.grid->pattern.neighbours.start.data();
-  const int* const column = model.grid->pattern.neighbours.column.data();
-  const Complex* const admittance = model.off_diagonal.data();
-  const Complex* const self = model.diagonal.data();
+  const int* const start = jacobian.pattern->neighbours.start.data();
+  const int* const column = jacobian.pattern->neighbours.column.data();
+  const Complex* const admittance = network.off_diagonal.data();
+  const Complex* const self = network.diagonal.data();
   Block* const diagonal = jacobian.diagonal.data();
   Block* const off_diagonal = jacobian.off_diagonal.data();
 
   const Quad by_angle_negated = joined(Pair{-1, -1}, Pair{1, 1});
-  for (int i = 0, size = model.size(); i < size; ++i) {
+  for (int i = 0, size = jacobian.pattern->size; i < size; ++i) {
     const Held equations = held ? held[i] : 0;
     const JacobianRow row(pair(voltage[i]), load(kKept[equations]));
 

@@ -1,5 +1,7 @@
 #include "gridlane/powerflow/injections.hpp"
 
+#include <utility>
+
 namespace gridlane {
 
 void Injections::assign(const Model& model, const Scenario& scenario) {
@@ -15,13 +17,17 @@ void Injections::assign(const Model& model, const Scenario& scenario) {
                                           value(scenario.load_q, row, own.imag()))
                                 : 0;
   }
+  // Each share is of the whole load, whatever else its bus loses.
+  const std::vector<Complex> whole = model.bus_losses.empty() ? std::vector<Complex>{} : load;
+  for (const BusLoss& loss : model.bus_losses)
+    load[loss.bus] -= each_times(whole[loss.bus], loss.load_shares);
   generation.assign(grid.size(), 0);
   schedule.assign(grid.generators.size(), 0);
-  for (std::size_t g = 0; g < grid.generators.size(); ++g) {
+  for (std::size_t g = 0; std::cmp_less(g, grid.unit_count); ++g) {
     if (!model.generator_on[g]) continue;
     const Generator& unit = grid.generators[g];
     schedule[g] = {value(scenario.gen_p, g, unit.output.real()),
-                   has_fixed_q(model, unit) ? value(scenario.gen_q, g, unit.output.imag()) : 0};
+                   model.has_fixed_q(unit) ? value(scenario.gen_q, g, unit.output.imag()) : 0};
     generation[unit.bus] += schedule[g];
   }
 }

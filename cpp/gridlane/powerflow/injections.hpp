@@ -29,7 +29,4 @@ struct Injections {
   std::vector<Complex> schedule;  // each generator's part of `generation`
 };
 
-// Whether this generator's reactive power is given, as it is on a PQ bus.
-inline bool has_fixed_q(const Model& model, const Generator& unit) { return model.source_at[unit.bus] < 0; }
-
 }  // namespace gridlane

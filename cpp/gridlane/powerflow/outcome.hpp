@@ -14,6 +14,12 @@ struct SolveOptions {
   int max_iterations = 60;  // for one start, or one round of limits
   ReactiveLimits limits = ReactiveLimits::kIgnored;
   bool p_limits = false;  // see SlackSharing
+  bool taps = false, shunts = false, phase_shifters = false;
+
+  [[nodiscard]] bool moves_devices() const { return taps || shunts || phase_shifters; }
+  [[nodiscard]] SolveOptions with_devices_locked() const {
+    return {tolerance, max_iterations, limits, p_limits};
+  }
 };
 
 // A solve ends once the next step would move no voltage by more than this many times the tolerance.
@@ -39,6 +45,8 @@ struct Outcome {
   bool lost_to_limits = false;  // it had a solution until the reactive limits acted
   int worst_bus = -1;           // of a failure: the row of the file with the largest mismatch
   Excess excess{};              // of a solution
+  int unsettled = 0;            // devices that are out of band although they could move
+  int first_unsettled = -1;
 
   [[nodiscard]] bool converged() const { return status <= Status::kSolvedToRounding; }
 };

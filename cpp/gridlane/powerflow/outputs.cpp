@@ -6,41 +6,45 @@
 namespace gridlane {
 namespace {
 
+struct UnitRange {
+  int generator;
+  double q_min, q_max;
+};
+
 // Within the units' joint range, each stands at the same fraction of its own, as in MATPOWER. Where a range
 // is infinite there is no such fraction, and they take equal shares as far as their limits allow.
-void share_reactive_power(const Grid& grid, const std::vector<int>& units, double total,
-                          std::vector<Complex>& out) {
+void share_reactive_power(std::span<const UnitRange> units, double total, std::vector<Complex>& out) {
   double low = 0;
   double range = 0;
-  for (const int g : units) {
-    low += grid.generators[g].q_min;
-    range += grid.generators[g].q_max - grid.generators[g].q_min;
+  for (const UnitRange& unit : units) {
+    low += unit.q_min;
+    range += unit.q_max - unit.q_min;
   }
   const auto count = static_cast<double>(units.size());
   if (std::isfinite(range)) {
-    for (const int g : units) {
-      const Generator& unit = grid.generators[g];
-      out[g].imag(unit.q_min + (total - low) * (range > 0 ? (unit.q_max - unit.q_min) / range : 1 / count));
+    for (const UnitRange& unit : units) {
+      out[unit.generator].imag(unit.q_min +
+                               (total - low) * (range > 0 ? (unit.q_max - unit.q_min) / range : 1 / count));
     }
     return;
   }
-  const auto within = [&](int g, double level) {
-    return std::clamp(level, grid.generators[g].q_min, grid.generators[g].q_max);
+  const auto within = [](const UnitRange& unit, double level) {
+    return std::clamp(level, unit.q_min, unit.q_max);
   };
   const auto sum_at = [&](double level) {
     double sum = 0;
-    for (const int g : units) sum += within(g, level);
+    for (const UnitRange& unit : units) sum += within(unit, level);
     return sum;
   };
   double above = std::abs(total) + 1;
-  for (const int g : units) above += std::abs(within(g, 0));
+  for (const UnitRange& unit : units) above += std::abs(within(unit, 0));
   double below = -above;
   for (int halving = 0; halving < 64; ++halving) {
     const double middle = (below + above) / 2;
     (sum_at(middle) < total ? below : above) = middle;
   }
   const double beyond_limits = total - sum_at(above);
-  for (const int g : units) out[g].imag(within(g, above) + beyond_limits / count);
+  for (const UnitRange& unit : units) out[unit.generator].imag(within(unit, above) + beyond_limits / count);
 }
 
 // Calls visit(generator, what it adds to its schedule). The first unit of a reference bus takes what no slack
@@ -49,7 +53,7 @@ template <class Visit>
 void for_each_slack_unit(const Equations& equations, const Visit& visit) {
   const Model& model = *equations.model;
   for (const int bus : model.references) {
-    const int slack = model.sources[model.source_at[bus]].first_unit;
+    const int slack = model.sources[model.source_at[bus]].slack_unit;
     const int group = model.slack_group_of[model.island[bus]];
     if (group >= 0) {
       equations.sharing[group].for_each_unit(slack, visit);
@@ -79,9 +83,11 @@ std::vector<Complex> read_voltages(const Grid& grid, const Complex* in_file_orde
   return voltage;
 }
 
-void write_branch_flows(const Grid& grid, const Complex* in_file_order, Complex* from, Complex* to) {
+void write_branch_flows(const Grid& grid, const Complex* in_file_order, std::span<const double> settings,
+                        Complex* from, Complex* to) {
   const auto voltage = [&](int bus) { return in_file_order[grid.pattern.file_row[bus]]; };
-  for (const Branch& branch : grid.branches) {
+  for (int row = 0; row < std::ssize(grid.branches); ++row) {
+    const Branch branch = branch_with(grid, row, settings);
     const BranchFlow flow =
         branch.in_service ? branch_flow(branch, voltage(branch.from), voltage(branch.to)) : BranchFlow{};
     *from++ = flow.from * grid.base_mva;
@@ -112,15 +118,26 @@ std::vector<Complex> generator_outputs(const Equations& equations) {
   const Model& model = *equations.model;
   std::vector<Complex> out = equations.injections.schedule;
   for_each_slack_unit(equations, [&](int g, double added) { out[g] += added; });
-  std::vector<int> units;
+  const auto growth = [&](const Generator& unit) {
+    return 1 + unit.dependence.at(squared(equations.state.voltage[unit.bus]));
+  };
+  for (std::size_t g = 0; g < out.size(); ++g) {
+    const Generator& unit = model.grid->generators[g];
+    if (model.generator_on[g] && model.has_fixed_q(unit))
+      out[g] += Complex(0, unit.output.imag() * (growth(unit) - 1));
+  }
+  std::vector<UnitRange> units;
   for (const Source& source : model.sources) {
     units.clear();
     for (const int g : model.grid->units_at(source.bus)) {
-      if (model.generator_on[g]) units.push_back(g);
+      const Generator& unit = model.grid->generators[g];
+      if (model.generator_on[g] && !model.has_fixed_q(unit))
+        units.push_back({g, growth(unit) * unit.q_min, growth(unit) * unit.q_max});
     }
-    const double total = equations.generated(source.bus).imag();
-    units.size() == 1 ? out[units[0]].imag(total) : share_reactive_power(*model.grid, units, total, out);
+    const double total = equations.source_output(source.bus);
+    units.size() == 1 ? out[units[0].generator].imag(total) : share_reactive_power(units, total, out);
   }
+  out.resize(model.grid->unit_count);
   return out;
 }
 

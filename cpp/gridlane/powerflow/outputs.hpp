@@ -13,7 +13,8 @@ void write_voltages(const Model& model, std::span<const Complex> voltage, Comple
 std::vector<Complex> read_voltages(const Grid& grid, const Complex* in_file_order);
 
 // In MW and MVAr, from voltages in the file's order. Zero on an open branch, NaN on a dead one.
-void write_branch_flows(const Grid& grid, const Complex* in_file_order, Complex* from, Complex* to);
+void write_branch_flows(const Grid& grid, const Complex* in_file_order, std::span<const double> settings,
+                        Complex* from, Complex* to);
 
 // Per generator, in per unit; zero if it is off or dead.
 std::vector<double> scheduled_outputs(const Injections& injections);

@@ -4,7 +4,7 @@
 #include <cmath>
 #include <numbers>
 
-#include "gridlane/powerflow/equations.hpp"
+#include "gridlane/powerflow/device_gains.hpp"
 
 namespace gridlane {
 namespace {
@@ -82,7 +82,7 @@ LinearStart::LinearStart(const Model& model) : model_(&model), idle_power_(model
     const Block part = coupling_block(std::conj(y));
     block = {block.a + part.a, block.c + part.c, block.b + part.b, block.d + part.d};
   };
-  for (int bus = 0; bus < model.size(); ++bus) idle_power_[bus] = std::conj(grid.buses[bus].shunt);
+  for (int bus = 0; bus < model.size(); ++bus) idle_power_[bus] = std::conj(model.shunt[bus]);
   for (std::size_t k = 0; k < grid.branches.size(); ++k) {
     const Branch& branch = grid.branches[k];
     if (!model.branch_on[k] || branch.from == branch.to) continue;
@@ -216,6 +216,11 @@ void conform(const Model& model, std::vector<Complex>& voltage) {
 const LinearStart& PreparedModel::linear_start() const {
   std::call_once(linear_start_made_, [this] { linear_start_.emplace(*this); });
   return *linear_start_;  // NOLINT(bugprone-unchecked-optional-access)
+}
+
+std::span<const double> PreparedModel::gains() const {
+  std::call_once(gains_made_, [this] { gains_ = device_gains(*this, linear_start().factors()); });
+  return gains_;
 }
 
 const std::vector<Complex>& PreparedModel::stored() const {

@@ -18,6 +18,7 @@ class LinearStart {
   explicit LinearStart(const Model& model);
 
   [[nodiscard]] bool regular() const { return regular_; }
+  [[nodiscard]] const Factors* factors() const { return regular_ ? lu_.plain_factors() : nullptr; }
 
   void estimate(const Injections& injections, std::vector<Pair>& work, std::vector<Complex>& voltage) const;
 
@@ -49,12 +50,14 @@ class PreparedModel : public Model {
   [[nodiscard]] const LinearStart& linear_start() const;
   [[nodiscard]] const std::vector<Complex>& stored() const;
   [[nodiscard]] bool stored_is_promising() const;
+  [[nodiscard]] std::span<const double> gains() const;  // see device_gains
 
  private:
-  mutable std::once_flag linear_start_made_, stored_made_, stored_judged_;
+  mutable std::once_flag linear_start_made_, stored_made_, stored_judged_, gains_made_;
   mutable bool stored_is_promising_ = false;
   mutable std::optional<LinearStart> linear_start_;
   mutable std::vector<Complex> stored_;
+  mutable std::vector<double> gains_;
 };
 
 }  // namespace gridlane

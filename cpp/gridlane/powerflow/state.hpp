@@ -11,7 +11,8 @@ namespace gridlane {
 enum class Limit : std::int8_t { kLower = -1, kNone = 0, kUpper = 1 };
 
 struct ControlState {
-  std::vector<Limit> limits;  // per source
+  std::vector<Limit> limits;     // per source
+  std::vector<double> settings;  // per device
 };
 
 struct State {

@@ -45,32 +45,40 @@ class BranchFlows:
     into_from: Complexes
     into_to: Complexes
 
+@type_check_only
+class DeviceList:
+    """Per device, in p.u. and radians. See network/devices.hpp."""
+
+    kind: NDArray[np.int8]
+    controlled: NDArray[np.int8]
+    row: Ints
+    held_row: Ints
+    band_low: Floats
+    band_high: Floats
+    stored: Floats
+
+@type_check_only
+class DeviceStates:
+    settings: Floats
+    values: Floats
+    standings: NDArray[np.int8]
+
 class Engine:
-    def __init__(
-        self,
-        base_mva: float,
-        bus: Floats,
-        gen: Floats,
-        branch: Floats,
-        gen_bus: Ints,
-        from_bus: Ints,
-        to_bus: Ints,
-        load_shares: Floats | None,
-        regulation: Floats | None,
-        branch_shunts: Floats | None,
-        slack_weights: Floats | None,
-        /,
-    ) -> None: ...
+    def __init__(self, tables: SimpleNamespace, /) -> None: ...
     def coordinates(self) -> Coordinates: ...
     def admittances(self) -> Complexes: ...
-    def branch_model(self, impedance: Complexes | None = None) -> BranchModel: ...
-    def branch_flows(self, voltage: Complexes, /) -> BranchFlows: ...
+    def branch_model(
+        self, impedance: Complexes | None = None, settings: Floats | None = None
+    ) -> BranchModel: ...
+    def devices(self) -> DeviceList: ...
+    def branch_flows(self, voltage: Complexes, settings: Floats | None = None) -> BranchFlows: ...
     def islands(self) -> Ints: ...
     def references(self) -> Ints: ...
 
 class OperatingPoint:
     def __init__(self, engine: Engine, voltage: Complexes, controls: bytes, /) -> None: ...
     def generator_outputs(self) -> Complexes: ...
+    def devices(self) -> DeviceStates: ...
     def loads(self) -> Complexes: ...
     def mismatches(self) -> Complexes: ...
     def limits(self) -> NDArray[np.int8]: ...
@@ -97,11 +105,14 @@ class DcFlowFields:
 
 @type_check_only
 class BatchFields:
+    settings: Floats | None
     outcomes: SimpleNamespace
     summaries: SimpleNamespace | None
 
 @type_check_only
 class OutageFields:
+    settings: Floats | None
+    base_settings: Floats
     base_status: int
     outcomes: SimpleNamespace
     summaries: SimpleNamespace
@@ -110,6 +121,7 @@ class OutageFields:
 
 @type_check_only
 class OutageBatchFields:
+    settings: Floats | None
     base_status: NDArray[np.int8]
     base_violations: Ints
     worst_of_base: _Records
@@ -125,6 +137,7 @@ class CurveFields:
     lambdas: Floats
     lambda_rates: Floats
     voltage: Complexes
+    settings: Floats | None
     tangents: Complexes
     events: SimpleNamespace
 
@@ -148,6 +161,7 @@ def contingency_analysis(
     dc: bool,
     most_violations: int,
     voltage: Complexes | None,
+    keep_settings: bool,
     threads: int,
     progress: _Progress,
     /,

@@ -123,7 +123,10 @@ def command(
     voltages: Annotated[
         bool, typer.Option("--voltages", help="Add every bus's voltage to the tables.")
     ] = False,
-    q_limits: options.QLimits = False,
+    q_limits: options.QLimits = None,
+    taps: options.Taps = False,
+    shunts: options.Shunts = False,
+    phase_shifters: options.PhaseShifters = False,
     p_limits: options.PLimits = False,
     distributed_slack: options.DistributedSlack = False,
     inject_dclines: options.InjectDclines = False,
@@ -166,8 +169,13 @@ def command(
             client,
             threads,
             progress,
-            options=solve_options(net, q_limits, p_limits=p_limits),
+            options=solve_options(net, q_limits, taps, shunts, phase_shifters, p_limits),
             keep=keep,
         )
-    shown = replace(result, voltage=result.voltage if voltages else None, labels=labels)
+    shown = replace(
+        result,
+        voltage=result.voltage if voltages else None,
+        _settings=result._settings if voltages else None,
+        labels=labels,
+    )
     finish(shown, solved=bool(result.converged.all()), as_json=as_json, out=out, plot=plot, drawn=result)

@@ -20,7 +20,10 @@ def command(
         typer.Option(help="Check the outages in every row of this table, which is written as for batch."),
     ] = None,
     dc: Annotated[bool, typer.Option("--dc", help="Screen for overloads with the DC model.")] = False,
-    q_limits: options.QLimits = False,
+    q_limits: options.QLimits = None,
+    taps: options.Taps = False,
+    shunts: options.Shunts = False,
+    phase_shifters: options.PhaseShifters = False,
     p_limits: options.PLimits = False,
     distributed_slack: options.DistributedSlack = False,
     inject_dclines: options.InjectDclines = False,
@@ -32,14 +35,20 @@ def command(
 ) -> None:
     """Check outages, by default that of every branch, and rank them."""
     check_files(out=out, plot=plot)
-    options.check_dc(dc, q_limits=q_limits, p_limits=p_limits)
+    controls: dict[str, Any] = {
+        "q_limits": q_limits,
+        "p_limits": p_limits,
+        "taps": taps,
+        "shunts": shunts,
+        "phase_shifters": phase_shifters,
+    }
+    options.check_dc(dc, **controls)
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
     settings: dict[str, Any] = {
         "branches": options.outage_rows("--branches", branches, net.branch_in_service),
         "generators": options.outage_rows("--generators", generators, net.gen_in_service),
         "model": "dc" if dc else "ac",
-        "q_limits": q_limits,
-        "p_limits": p_limits,
+        **controls,
         "threads": threads,
     }
     result: Contingencies | ContingencyBatch

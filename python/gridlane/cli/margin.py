@@ -32,7 +32,10 @@ def command(
     ] = None,
     branches: options.Branches = None,
     generators: options.Generators = None,
-    q_limits: options.QLimits = False,
+    q_limits: options.QLimits = None,
+    taps: options.Taps = False,
+    shunts: options.Shunts = False,
+    phase_shifters: options.PhaseShifters = False,
     distributed_slack: options.DistributedSlack = False,
     inject_dclines: options.InjectDclines = False,
     threads: options.Threads = None,
@@ -47,6 +50,9 @@ def command(
     settings: dict[str, Any] = {
         "target": None if target is None else options.load_case(target, inject_dclines=inject_dclines),
         "q_limits": q_limits,
+        "taps": taps,
+        "shunts": shunts,
+        "phase_shifters": phase_shifters,
         "vm_min_pu": _number_or_word(vm_min_pu),
         "max_loading": max_loading,
     }

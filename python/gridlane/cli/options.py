@@ -24,7 +24,15 @@ Scheduler = Annotated[
     ),
 ]
 Seed = Annotated[int, typer.Option(help="Seed of the random draws.")]
-QLimits = Annotated[bool, typer.Option("--q-limits", help="Enforce the generators' reactive limits.")]
+QLimits = Annotated[
+    bool | None,
+    typer.Option(
+        "--q-limits/--no-q-limits", help="Enforce the generators' reactive limits.", show_default="on for RAW"
+    ),
+]
+Taps = Annotated[bool, typer.Option("--taps", help="Let transformer taps move.")]
+Shunts = Annotated[bool, typer.Option("--shunts", help="Let switched shunts move.")]
+PhaseShifters = Annotated[bool, typer.Option("--phase-shifters", help="Let phase shifters move.")]
 DistributedSlack = Annotated[
     bool, typer.Option("--distributed-slack", help="Share the imbalance among generators, by their MW.")
 ]

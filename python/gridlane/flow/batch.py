@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from gridlane import _core
-from gridlane._types import Complexes
+from gridlane._types import Complexes, Floats
 from gridlane.errors import InputError
 from gridlane.flow._plots import plot_batch
 from gridlane.flow.row_limits import RowLimits, TightestBuses, tightest_buses
 from gridlane.network.model import Network
-from gridlane.outcomes import Outcomes, RowOutcomes, joined
+from gridlane.options import SolveOptions
+from gridlane.outcomes import Outcomes, RowOutcomes, joined, stacked
 from gridlane.quantities import Summaries, VoltageQuantities, branch_name
 from gridlane.result import Result
 from gridlane.scenarios import label_columns
@@ -26,17 +27,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Block: TypeAlias = tuple[Outcomes, Complexes | None, Summaries]
+Block: TypeAlias = tuple[SolveOptions, Outcomes, Complexes | None, Floats | None, Summaries]
 """The fields of a `Batch` after its network, which need not travel back from a worker."""
 
 
 def join_batches(parts: Sequence[Batch]) -> Batch:
     """The rows of several batches of one network, in order."""
-    voltages = [batch.voltage for batch in parts if batch.voltage is not None]
     return Batch(
         parts[0].network,
+        parts[0]._options,
         joined([batch._outcomes for batch in parts]),
-        np.concatenate(voltages) if len(voltages) == len(parts) else None,
+        stacked([batch.voltage for batch in parts]),
+        stacked([batch._settings for batch in parts]),
         joined([batch._summaries for batch in parts]),
     )
 
@@ -46,9 +48,11 @@ class Batch(VoltageQuantities, RowOutcomes, Result):
     """One row per scenario. A row that did not converge is NaN, and its `status` says why."""
 
     network: Network
+    _options: SolveOptions
     _outcomes: Outcomes
     voltage: Complexes | None
     """(rows, buses); None if only the summary was kept."""
+    _settings: Floats | None
     _kept_summaries: Summaries | None
     labels: pd.Index | None = None
     """What the input called its rows, such as their times."""
@@ -61,8 +65,13 @@ class Batch(VoltageQuantities, RowOutcomes, Result):
 
         columns = {"status": status_names(self.status), **self._summaries.columns(self.network)}
         columns |= {"mismatch_pu": self.mismatch_pu, "broken_limits": self._limits.column()}
-        columns |= self._outcomes.columns(self.network) | self._summaries.names(self.network)
+        columns |= self._outcomes.columns(self.network, self._options) | self._summaries.names(self.network)
         return pd.DataFrame(columns | label_columns(self.labels, columns)).rename_axis("row")
+
+    @cached_property
+    def moves(self) -> pd.DataFrame:
+        """A line for each device that leaves its stored setting in a row."""
+        return self._moves(self._devices.stored, "row")
 
     def tables(self) -> dict[str, pd.DataFrame]:
         import pandas as pd
@@ -73,6 +82,8 @@ class Batch(VoltageQuantities, RowOutcomes, Result):
             index = pd.MultiIndex.from_frame(pd.DataFrame(labels)) if len(labels) > 1 else self.table.index
             for name in ("vm_pu", "va_deg"):
                 tables[name] = pd.DataFrame(getattr(self, name), index, self.network.bus_ids)
+        if self._settings is not None:
+            tables["moves"] = self.moves
         return tables
 
     def summary(self) -> dict[str, Any]:
@@ -118,6 +129,7 @@ class Batch(VoltageQuantities, RowOutcomes, Result):
                 f"  loading  up to {self.max_loading[row]:.1%}, "
                 f"on {branch_name(net, self.worst_branch[row])} in row {row}"
             )
+        lines.append(f"  settings {self._options.words()}")
         lines += [f"  {sentence}" for sentence in self._limits.sentences()]
         return "\n".join(lines + self._outcome_lines(lambda row: f"in row {row}"))
 

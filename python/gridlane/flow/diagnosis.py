@@ -9,6 +9,7 @@ import numpy as np
 
 from gridlane import _core
 from gridlane._arguments import listed
+from gridlane.devices import OUT_OF_BAND
 from gridlane.flow.solution import LOW_VOLTAGE_PU, Solution
 from gridlane.network import Network
 from gridlane.network import columns as col
@@ -85,6 +86,13 @@ def remarks(flow: Solution) -> Iterator[str]:
             "It is solved as far as rounding allows, which is short of the tolerance: "
             f"{branch_name(net, int(impedance.argmin()))} has an impedance of {impedance.min():.2g} p.u."
         )
+    if flow._options.moves_devices:
+        left = flow._devices.free(flow._options) & (flow._device_states.standings == OUT_OF_BAND)
+        if left.any():
+            yield (
+                f"Left out of band, since moving on would hunt or would not help: "
+                f"{listed(map(flow._devices.name, np.flatnonzero(left)))}."
+            )
     yield from _topology(flow)
     yield from _fighting_generators(net)
 
@@ -148,7 +156,7 @@ def _solves(net: Network, share: float, options: SolveOptions) -> bool:
         own = net.load_p_mw, net.load_q_mvar, net.gen_p_mw, net.gen[:, col.QG]
         scenario = Scenarios(1, *(share * values[None] for values in own))
     usual = options._replace(tolerance=TOLERANCE, max_iterations=MAX_ITERATIONS)
-    found = _core.power_flow_batch(net._engine, scenario, usual, None, False, 1, None)
+    found = _core.power_flow_batch(usual.engine(net), scenario, usual, None, False, 1, None)
     return Status(found.outcomes.status[0]).converged
 
 
@@ -183,3 +191,11 @@ def _loading(flow: Solution, share: float) -> Iterator[str]:
         yield "It does not solve at any share of its load, so the cause is not an overload."
     if share < 1 and flow._options.q_limits and _solves(net, 1, flow._options._replace(q_limits=0)):
         yield "It solves without reactive limits: the generators lack the reactive power that it needs."
+    controlled = flow._options._replace(shunts=True)
+    if (
+        share < 1
+        and net.switched_shunts is not None
+        and not flow._options.shunts
+        and _solves(net, 1, controlled)
+    ):
+        yield "It solves if the switched shunts may move: use shunts=True or --shunts."

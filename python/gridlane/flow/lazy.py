@@ -35,10 +35,10 @@ _SUMMARIES = {
     **dict.fromkeys(("loss_mw", "min_vm_pu", "max_vm_pu", "max_loading"), "f8"),
     **dict.fromkeys(("min_vm_bus", "worst_branch"), "i8"),
 }
-_PER_BUS = {"voltage": "c16", "vm_pu": "f8", "va_deg": "f8", "vm_kv": "f8"}
+_PER_BUS = {"voltage": "c16", "vm_pu": "f8", "va_deg": "f8", "vm_kv": "f8", "shunt_mvar": "f8"}
 _PER_BRANCH = dict.fromkeys(("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "loading"), "f8")
 _FLOWS = tuple(_PER_BRANCH)
-_PER_BRANCH |= {"i_from_ka": "f8", "i_to_ka": "f8"}
+_PER_BRANCH |= dict.fromkeys(("i_from_ka", "i_to_ka", "tap_ratio", "shift_deg"), "f8")
 _TYPES = _OUTCOMES | _ON_REQUEST | _SUMMARIES | _PER_BUS | _PER_BRANCH
 _STORED = {
     "summary": (*_OUTCOMES, *_SUMMARIES),

@@ -25,8 +25,11 @@ def power_flow_batch(
     load_q_mvar: ArrayLike | None = None,
     gen_p_mw: ArrayLike | None = None,
     gen_q_mvar: ArrayLike | None = None,
-    q_limits: QLimits = False,
+    q_limits: QLimits = None,
     p_limits: bool = False,
+    taps: bool = False,
+    shunts: bool = False,
+    phase_shifters: bool = False,
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
     keep: Literal["voltages", "summary", "flows"] = "voltages",
@@ -42,14 +45,14 @@ def power_flow_batch(
         load_p_mw, load_q_mvar: (rows, buses). What is left out keeps the network's own values, and a single
             row serves all. A DataFrame's columns are bus numbers, and its index goes into the result.
         gen_p_mw, gen_q_mvar: (rows, generators). Reactive power counts only for generators on PQ buses.
-        q_limits, p_limits: as in `power_flow`.
+        q_limits, p_limits, taps, shunts, phase_shifters: as in `power_flow`.
         keep: "summary" keeps only a few figures per row. "voltages" also keeps those, and works out flows
             when they are asked for; "flows" does so at once.
         out: a complex array of (rows, buses), such as a memory map, that receives the voltages.
     """
     require_network(net)
     choice("keep", keep, ("voltages", "summary", "flows"))
-    options = solve_options(net, q_limits, tolerance, max_iterations, p_limits=p_limits)
+    options = solve_options(net, q_limits, taps, shunts, phase_shifters, p_limits, tolerance, max_iterations)
     given = {
         "load_p_mw": load_p_mw,
         "load_q_mvar": load_q_mvar,

@@ -13,7 +13,7 @@ from gridlane._types import Complexes, Progress
 from gridlane.flow.batch import Batch, Block
 from gridlane.network.model import Network
 from gridlane.options import SolveOptions
-from gridlane.outcomes import Outcomes, joined
+from gridlane.outcomes import Outcomes, joined, stacked
 from gridlane.quantities import Summaries
 from gridlane.scenarios import output_array, read_scenarios, require_batch_memory
 
@@ -42,9 +42,10 @@ def solve_rows(
         a is not None and (a.dtype != np.float64 or not a.flags.c_contiguous) for a in scenarios.arrays
     )
     chunk = min(_CHUNK_ROWS, max(_CHUNK_VALUES // len(net.bus), _LEAST_CHUNK_ROWS)) if copied else _CHUNK_ROWS
-    summarize = keep != "voltages" or out is not None
+    summarize = keep != "voltages" or out is not None or options.moves_devices
 
-    outcomes, summaries = [], []
+    engine = options.engine(net)
+    outcomes, summaries, settings = [], [], []
     for index, part in enumerate(scenarios.split(chunk)):
         span = slice(index * chunk, index * chunk + part.rows)
         target = (
@@ -55,14 +56,23 @@ def solve_rows(
             else np.empty((part.rows, len(net.bus)), complex)
         )
         report = reporter(progress, rows, span.start)
-        found = _core.power_flow_batch(net._engine, part, options, target, summarize, workers, report)
+        found = _core.power_flow_batch(engine, part, options, target, summarize, workers, report)
         if voltage is not None and not direct:
             voltage[span] = target
         outcomes.append(Outcomes(**vars(found.outcomes)))
+        settings.append(found.settings)
         if found.summaries is not None:
             summaries.append(Summaries(**vars(found.summaries)))
 
-    batch = Batch(net, joined(outcomes), voltage, joined(summaries) if summarize else None, labels)
+    batch = Batch(
+        net,
+        options,
+        joined(outcomes),
+        voltage,
+        stacked(settings),
+        joined(summaries) if summarize else None,
+        labels,
+    )
     if keep == "flows":
         batch._flows  # noqa: B018 (computes and keeps them)
     return batch
@@ -74,5 +84,5 @@ def solve_block(net: Network, inputs: Mapping[str, Any], **settings: Any) -> Blo
 
 
 def as_block(batch: Batch, *, with_voltages: bool = True) -> Block:
-    voltage = batch.voltage if with_voltages else None
-    return batch._outcomes, voltage, batch._summaries
+    voltage, settings = (batch.voltage, batch._settings) if with_voltages else (None, None)
+    return batch._options, batch._outcomes, voltage, settings, batch._summaries

@@ -12,6 +12,7 @@ from gridlane import _core
 from gridlane._arguments import choice
 from gridlane._labels import aligned
 from gridlane._types import Complexes
+from gridlane.devices import AT_LIMIT, IN_BAND, OFF, OUT_OF_BAND, OVERRULED
 from gridlane.errors import InputError
 from gridlane.flow._plots import plot_profile
 from gridlane.flow.diagnosis import Diagnosis, diagnose, remarks
@@ -37,8 +38,11 @@ def power_flow(
     net: Network,
     *,
     start: Literal["auto", "stored", "flat"] | ArrayLike = "auto",
-    q_limits: QLimits = False,
+    q_limits: QLimits = None,
     p_limits: bool = False,
+    taps: bool = False,
+    shunts: bool = False,
+    phase_shifters: bool = False,
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
 ) -> PowerFlow:
@@ -48,17 +52,20 @@ def power_flow(
         start: "stored" begins at the file's voltages, "flat" takes only the reference angle from them, and
             "auto" tries the one and then the other. Or give one complex voltage per bus.
         q_limits: True lets generators leave their set-points at their reactive limits, and return;
-            "all" limits the reference buses too.
+            "all" limits the reference buses too. None does what the file's own tool does: True for RAW,
+            and False for MATPOWER and pandapower.
         p_limits: True stops each unit that shares the slack at PMIN and PMAX; the others take the rest.
+        taps, shunts, phase_shifters: let the devices of that kind move towards their bands.
         tolerance: the largest power mismatch, in p.u.
         max_iterations: the most steps from one start, or in one round of limits.
     """
     require_network(net)
-    options = solve_options(net, q_limits, tolerance, max_iterations, p_limits=p_limits)
+    options = solve_options(net, q_limits, taps, shunts, phase_shifters, p_limits, tolerance, max_iterations)
+    engine = options.engine(net)
     if isinstance(start, str):
-        ended = _core.power_flow(net._engine, _STARTS[choice("start", start, _STARTS)], None, options)
+        ended = _core.power_flow(engine, _STARTS[choice("start", start, _STARTS)], None, options)
     else:
-        ended = _core.power_flow(net._engine, 0, _start_voltages(net, start), options)
+        ended = _core.power_flow(engine, 0, _start_voltages(net, start), options)
     status, last = ended.status, ended.voltage
     voltage = last if status <= Status.SOLVED_TO_ROUNDING else np.full_like(last, complex(np.nan, np.nan))
     return PowerFlow(
@@ -155,8 +162,29 @@ class PowerFlow(Solution, Result):
             q_limit=np.array(["", "upper", "lower"])[self.gen_q_limit],
         )
 
+    @cached_property
+    def controls(self) -> pd.DataFrame:
+        """Every tap, phase shifter and switched shunt, free or not: its setting, and what it controls."""
+        import pandas as pd
+
+        devices, states = self._devices, self._device_states
+        values = states.values if self.converged else np.full(len(states.values), np.nan)
+        final = self._final_settings()
+        columns = devices.columns(np.arange(len(final)), devices.stored, final)
+        columns |= devices.duties(values, np.where(self.converged, states.standings, OFF))
+        return pd.DataFrame(columns | {"free": devices.free(self._options)})
+
+    @property
+    def moves(self) -> pd.DataFrame:
+        """The lines of `controls` whose devices have moved."""
+        moved = self._devices.moved(self._final_settings(), self._devices.stored)
+        return self.controls[moved].drop(columns="free")
+
     def tables(self) -> dict[str, pd.DataFrame]:
-        return {"bus": self.bus, "branch": self.branch, "gen": self.gen}
+        tables = {"bus": self.bus, "branch": self.branch, "gen": self.gen}
+        if self._options.moves_devices:
+            tables |= {"moves": self.moves, "controls": self.controls}
+        return tables
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -174,6 +202,7 @@ class PowerFlow(Solution, Result):
             "dead_buses": self.dead_buses,
             "diagnosis": self.diagnosis.findings,
             **self.broken_limits.summary(),
+            **self._options.controls(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -183,7 +212,8 @@ class PowerFlow(Solution, Result):
     def __str__(self) -> str:
         net = self.network
         if not self.converged:
-            return f"{net.name}: the power flow did not converge ({self.status}).\n{self.diagnosis}"
+            verdict = f"{net.name}: the power flow did not converge ({self.status})."
+            return f"{verdict}\n{self.diagnosis}\n  settings {self._options.words()}"
         low, high = np.nanargmin(self.vm_pu), np.nanargmax(self.vm_pu)
         lines = [
             f"{net.name}: solved in {self.iterations} steps, to a mismatch of {self.mismatch_pu:.1e} p.u.",
@@ -194,6 +224,24 @@ class PowerFlow(Solution, Result):
         if np.isfinite(self.loading).any():
             worst = int(np.nanargmax(self.loading))
             lines.append(f"  loading  up to {self.loading[worst]:.1%}, on {branch_name(net, worst)}")
+        lines.append(f"  settings {self._options.words()}")
+        if self._options.moves_devices:
+            lines.append(f"  devices  {self._device_counts()}")
         if limited := np.count_nonzero(self.gen_q_limit):
             lines.append(f"  generators at a reactive limit: {limited}")
         return "\n".join(lines + self.broken_limits.lines() + [f"  {remark}" for remark in remarks(self)])
+
+    def _device_counts(self) -> str:
+        free = self._devices.free(self._options)
+        if not free.any():
+            return "the network has none of those"
+        counts = np.bincount(self._device_states.standings[free], minlength=OFF)
+        places = {
+            IN_BAND: "in band",
+            AT_LIMIT: "at a limit",
+            OVERRULED: "overruled by a generator",
+            OUT_OF_BAND: "out of band",
+        }
+        moved = self._devices.moved(self._final_settings(), self._devices.stored).sum()
+        standings = ", ".join(f"{counts[code]:,} {words}" for code, words in places.items() if counts[code])
+        return f"{moved:,} of {free.sum():,} moved; {standings or 'none is energized'}"

@@ -10,8 +10,10 @@ import numpy as np
 
 from gridlane import _core
 from gridlane._types import Bools, Complexes, Floats, Ints
+from gridlane.devices import DeviceSettings
 from gridlane.errors import InputError
 from gridlane.flow import matrices
+from gridlane.network import columns as col
 from gridlane.network.model import Network
 from gridlane.options import SolveOptions
 from gridlane.quantities import VoltageQuantities
@@ -24,7 +26,7 @@ LOW_VOLTAGE_PU = 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution(VoltageQuantities):
+class Solution(VoltageQuantities, DeviceSettings):
     network: Network
     status: Status
     voltage: Complexes
@@ -81,6 +83,15 @@ class Solution(VoltageQuantities):
         """Per generator: 1 if its bus is held at the upper reactive limit, -1 at the lower, else 0."""
         return self._at_buses[2][self.network.gen_bus_rows] * self.network.gen_in_service
 
+    def locked_network(self) -> Network:
+        """The network with these voltages and settings stored. With no control on, it solves to the same."""
+        if not self.converged:
+            raise InputError(f"there is nothing to lock: the power flow did not converge ({self.status})")
+        net = self.network if self._settings is None else self._devices.locked(self._settings)
+        bus, live = net.bus.copy(), self.energized
+        bus[live, col.VM], bus[live, col.VA] = self.vm_pu[live], self.va_deg[live]
+        return net.replace(bus=bus)
+
     def jacobian(self, *, reduced: bool = True) -> matrices.LabelledMatrix:
         """dP and dQ (p.u.) by angle (radians) and magnitude (p.u.) at the solution.
 
@@ -94,11 +105,23 @@ class Solution(VoltageQuantities):
         return self.voltage
 
     @property
-    def _options(self) -> SolveOptions:
+    def _options(self) -> SolveOptions:  # type: ignore[override]
         return self._end[2]
 
+    @property
+    def _engine(self) -> _core.Engine:
+        return self._options.engine(self.network)
+
+    @cached_property
+    def _device_states(self) -> _core.DeviceStates:
+        return self._point().devices()
+
+    @property
+    def _settings(self) -> Floats | None:  # type: ignore[override]
+        return self._device_states.settings if self._options.moves_devices else None
+
     def _point(self) -> _core.OperatingPoint:
-        return _core.OperatingPoint(self.network._engine, *self._end[:2])
+        return _core.OperatingPoint(self._engine, *self._end[:2])
 
     def _magnitude_held(self) -> Bools:
         """The buses whose magnitude is no unknown of this solution."""

@@ -11,17 +11,19 @@ import numpy as np
 
 from gridlane._arguments import listed
 from gridlane._plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, canvas, leave_empty, legend
-from gridlane._types import Complexes, Floats, Ints
+from gridlane._types import Bools, Complexes, Floats, Ints
+from gridlane.devices import DeviceSettings
 from gridlane.limits import BrokenLimits, broken_limits
 from gridlane.network import Network
+from gridlane.options import SolveOptions
 from gridlane.quantities import (
     branch_name,
     bus_name,
     bus_table,
     kilovolts,
+    loading,
     name_column,
     optional_integers,
-    ratings_mva,
 )
 from gridlane.result import Result
 
@@ -86,8 +88,11 @@ class Events(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Curve(Result):
-    """Solved points along the curve, as far as it could be followed. "The peak" has the highest lambda."""
+class Curve(DeviceSettings, Result):
+    """Solved points along the curve, as far as it could be followed. "The peak" has the highest lambda.
+
+    The devices' settings are those at the peak.
+    """
 
     network: Network
     end: CurveEnd
@@ -100,6 +105,8 @@ class Curve(Result):
     """Per unit of lambda."""
     critical_bus: int | None
     """The bus whose voltage moves fastest at the peak."""
+    _options: SolveOptions
+    _all_settings: Floats | None
     _peak: int
     _tangents: Complexes
     _events: Events
@@ -202,8 +209,14 @@ class Curve(Result):
             }
         )
 
+    @cached_property
+    def moves(self) -> pd.DataFrame:
+        """A line for each device that is away from its stored setting at the peak."""
+        return self._moves(self._devices.stored)
+
     def tables(self) -> dict[str, pd.DataFrame]:
-        return {"curve": self.table, "bus": self.bus, "events": self.events}
+        moves = {} if self._all_settings is None else {"moves": self.moves}
+        return {"curve": self.table, "bus": self.bus, "events": self.events, **moves}
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -216,6 +229,7 @@ class Curve(Result):
             "weak_buses": self.weak_buses[:10],
             **self._broken_limits(self._peak).summary(),
             "base_broken_limits": self._broken_limits(0).sentences(),
+            **self._options.controls(),
         }
 
     def plot(self, ax: Axes | None = None, *, buses: ArrayLike | None = None) -> Figure:
@@ -243,7 +257,7 @@ class Curve(Result):
     def __str__(self) -> str:
         net = self.network
         if self._peak < 0:
-            return f"{net.name}: there is no curve; it ended at {self.end}."
+            return f"{net.name}: there is no curve; it ended at {self.end} ({self._options.words()})."
         _, kinds, elements = self._events
         where = "" if elements[-1] < 0 else f" ({self._element_name(kinds[-1], elements[-1])})"
         margin = f"{'' if self.converged else 'at least '}{self.margin_mw:,.6g} MW"
@@ -253,6 +267,7 @@ class Curve(Result):
             f"  ended at      {self.end}{where}",
             f"  critical bus  {self.critical_bus}, at {vm:.4f} p.u.",
             f"  weakest       {listed(self.weak_buses[:8], 8)}",
+            f"  settings      {self._options.words()}",
         ]
         if switches := np.count_nonzero(kinds > max(CurveEnd)):
             lines.append(f"  switches of reactive limits on the way: {switches}")
@@ -263,9 +278,22 @@ class Curve(Result):
     def _broken_limits(self, point: int) -> BrokenLimits:
         if self._peak < 0:
             return broken_limits(self.network)
-        flows = self.network._engine.branch_flows(self.voltage[[point]])
-        loading = np.abs([flows.into_from, flows.into_to]).max(0)[0] / ratings_mva(self.network)
-        return broken_limits(self.network, vm_pu=self.vm_pu[point], loading=loading)
+        net, vm_pu = self.network, self.vm_pu[point]
+        flows = net._engine.branch_flows(
+            self.voltage[[point]], None if self._all_settings is None else self._all_settings[[point]]
+        )
+        return broken_limits(
+            net, vm_pu=vm_pu, loading=loading(net, flows.into_from[0], flows.into_to[0], vm_pu)
+        )
+
+    def _solved(self) -> Bools:
+        return np.array(self._peak >= 0)
+
+    @property
+    def _settings(self) -> Floats | None:  # type: ignore[override]
+        if self._all_settings is None:
+            return None
+        return self._all_settings[self._peak] if self._peak >= 0 else self._devices.stored
 
     def _element_name(self, kind: int, row: int) -> str:
         net = self.network

@@ -44,7 +44,10 @@ def outage_margins(
     load_p_mw: Increments = None,
     load_q_mvar: Increments = None,
     gen_p_mw: Increments = None,
-    q_limits: QLimits = False,
+    q_limits: QLimits = None,
+    taps: bool = False,
+    shunts: bool = False,
+    phase_shifters: bool = False,
     vm_min_pu: float | Literal["own"] | None = None,
     max_loading: float | None = None,
     tolerance: float = TOLERANCE,
@@ -60,7 +63,7 @@ def outage_margins(
     listed = outage_list(net, branches, generators, outages)
     growth = direction(net, target, load_p_mw, load_q_mvar, gen_p_mw)
     settings = (
-        solve_options(net, q_limits, tolerance),
+        solve_options(net, q_limits, taps, shunts, phase_shifters, tolerance=tolerance),
         stop_rules("nose", vm_min_pu, max_loading, MAX_STEP, MAX_STEPS),
     )
     if not plainly_moves(net, growth):  # so that a useless direction is refused before the long run
@@ -92,6 +95,7 @@ def outage_margins(
         critical_bus=bus_numbers(net, critical),
         end=np.minimum(end, np.int8(CurveEnd.BASE_UNSOLVED)),
         islanded=split,
+        _options=settings[0],
         _stagnant=end > CurveEnd.BASE_UNSOLVED,
     )
 
@@ -105,7 +109,9 @@ def _trace(
     progress: Progress | None = None,
 ) -> Margins:
     report = reporter(progress, len(listed))
-    found = _core.outage_margins(net._engine, listed, growth.as_scenario(), *settings, threads, report)
+    found = _core.outage_margins(
+        settings[0].engine(net), listed, growth.as_scenario(), *settings, threads, report
+    )
     return Margins(**vars(found))
 
 
@@ -122,6 +128,7 @@ class OutageMargins(Result):
     end: NDArray[np.int8]
     """Values of `CurveEnd`."""
     islanded: Bools
+    _options: SolveOptions
     _stagnant: Bools | None = None
     """Whether all that should grow is cut off. `end` has no value of its own for that."""
 
@@ -162,6 +169,7 @@ class OutageMargins(Result):
             "converged": int(self.converged.sum()),
             "base_lambda_max": self.base_lambda_max,
             "least_lambda_max": np.fmin.reduce(self.lambda_max, initial=np.nan),
+            **self._options.controls(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -213,4 +221,4 @@ class OutageMargins(Result):
             )
             split = "; it splits the grid" if self.islanded[row] else ""
             lines.append(f"  {name:{max(map(len, names))}}  {text}{split}")
-        return "\n".join(lines)
+        return "\n".join([*lines, f"  settings  {self._options.words()}"])

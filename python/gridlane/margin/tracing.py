@@ -48,7 +48,10 @@ def continuation(
     load_p_mw: Increments = None,
     load_q_mvar: Increments = None,
     gen_p_mw: Increments = None,
-    q_limits: QLimits = False,
+    q_limits: QLimits = None,
+    taps: bool = False,
+    shunts: bool = False,
+    phase_shifters: bool = False,
     stop_at: Literal["nose", "full"] | float = "nose",
     vm_min_pu: float | Literal["own"] | None = None,
     max_loading: float | None = None,
@@ -65,6 +68,7 @@ def continuation(
         target: a network that differs only in load and generation, and is reached at lambda = 1.
         load_p_mw, load_q_mvar, gen_p_mw: or the increments per unit of lambda, as arrays or as mappings from
             bus numbers (generator rows). What is left out does not grow.
+        q_limits, taps, shunts, phase_shifters: as in `power_flow`. Devices move between the steps.
         stop_at: "nose", a value of lambda, or "full" to go on down the lower branch.
         vm_min_pu: stop sooner where a bus falls to this voltage, or to its "own" lower limit.
         max_loading: stop sooner where a branch reaches this share of its rating.
@@ -73,8 +77,9 @@ def continuation(
     require_network(net)
     growth = direction(net, target, load_p_mw, load_q_mvar, gen_p_mw)
     rules = stop_rules(stop_at, vm_min_pu, max_loading, max_step, max_steps)
-    options, report = solve_options(net, q_limits, tolerance), reporter(progress, rules.max_steps)
-    found = _core.continuation(net._engine, growth.as_scenario(), options, rules, report)
+    options = solve_options(net, q_limits, taps, shunts, phase_shifters, tolerance=tolerance)
+    report = reporter(progress, rules.max_steps)
+    found = _core.continuation(options.engine(net), growth.as_scenario(), options, rules, report)
     margin = Margins(**vars(found.margin))
     return Curve(
         network=net,
@@ -84,6 +89,8 @@ def continuation(
         tangent_lambda=found.lambda_rates,
         load_growth_mw=float(margin.load_growth_pu[0]) * net.base_mva,
         critical_bus=None if margin.critical_row[0] < 0 else int(net.bus_ids[margin.critical_row[0]]),
+        _options=options,
+        _all_settings=found.settings,
         _peak=found.peak,
         _tangents=found.tangents,
         _events=Events(**vars(found.events)),

@@ -18,6 +18,7 @@ from gridlane.errors import InputError
 from gridlane.network import columns as col
 from gridlane.network.constraints import BY_VARIABLE, with_moved_columns
 from gridlane.network.controls import check_branch_controls, check_impedance_tables, check_switched_shunts
+from gridlane.network.engine import make_engine
 from gridlane.network.fields import FIELDS, Element, Field, Flag, Texts, cell_texts, former_rows
 from gridlane.network.validation import BusLookup, check_values, cost_table, frozen, standard_table
 
@@ -237,17 +238,14 @@ class NetworkData:
     @cached_property
     def _engine(self) -> _core.Engine:
         """The ordering, admittances and islands, found at the first solve."""
-        regulation = self.regulation
-        if regulation is not None:
-            targets, weights = regulation.T
-            target_rows = np.where(targets == 0, self.gen_bus_rows, self._lookup.find(targets)[0])
-            regulation = np.column_stack([target_rows, weights])
-        return _core.Engine(
-            *(self.base_mva, self.bus, self.gen, self.branch),
-            *(self.gen_bus_rows, self.from_bus_rows, self.to_bus_rows),
-            *(self.load_shares, regulation, self.branch_shunts),
-            None if self.slack_weights is None else self.slack_weights[:, None],
-        )
+        return make_engine(self, self._lookup, shunts_as_sources=False)
+
+    @cached_property
+    def _switching_engine(self) -> _core.Engine:
+        """For shunts that move. A continuous one holds its bus as a generator does, which takes no rounds."""
+        if self.switched_shunts is None or not self.switched_shunts[:, col.CONTINUOUS].any():
+            return self._engine
+        return make_engine(self, self._lookup, shunts_as_sources=True)
 
     def _arguments(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self) if item.init}

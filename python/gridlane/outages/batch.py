@@ -19,7 +19,7 @@ from gridlane.outages.analysis import OutageSettings, outage_settings
 from gridlane.outages.batch_result import ContingencyBatch
 from gridlane.outages.effects import Effects
 from gridlane.outages.lists import Elements, Outage, OutageList, outage_list
-from gridlane.outcomes import Outcomes
+from gridlane.outcomes import Outcomes, stacked
 from gridlane.quantities import Summaries
 from gridlane.scenarios import INPUTS, Scenarios, output_array, read_scenarios
 
@@ -44,8 +44,11 @@ def contingency_batch(
     generators: Elements | None = None,
     outages: Iterable[Outage] | None = None,
     model: Literal["ac", "dc"] = "ac",
-    q_limits: QLimits = False,
+    q_limits: QLimits = None,
     p_limits: bool = False,
+    taps: bool = False,
+    shunts: bool = False,
+    phase_shifters: bool = False,
     keep_voltages: bool = False,
     keep: Literal["voltages", "summary", "flows"] | None = None,
     out: Complexes | None = None,
@@ -72,8 +75,8 @@ def contingency_batch(
         keep = "voltages" if keep_voltages else "summary"
     elif choice("keep", keep, ("voltages", "summary", "flows")) == "summary" and keep_voltages:
         raise InputError('keep="summary" and keep_voltages=True contradict each other')
-    options = solve_options(net, q_limits, tolerance, max_iterations, p_limits=p_limits)
-    settings = outage_settings(options, model, max_violations, keep != "summary" or out is not None)
+    options = solve_options(net, q_limits, taps, shunts, phase_shifters, p_limits, tolerance, max_iterations)
+    settings = outage_settings(options, q_limits, model, max_violations, keep != "summary" or out is not None)
     given = dict(zip(INPUTS, (load_p_mw, load_q_mvar, gen_p_mw, gen_q_mvar), strict=True))
     scenarios, labels = read_scenarios(net, given)
     listed = outage_list(net, branches, generators, outages)
@@ -90,7 +93,9 @@ def contingency_batch(
         parts = _solve_here(net, listed, settings, thread_count(threads), scenarios, progress)
     else:
         parts = _solve_on_cluster(client, net, listed, settings, task_threads(threads), scenarios, progress)
-    result = ContingencyBatch(net, listed, model, voltage, labels, **_gathered(parts, shape, voltage))
+    result = ContingencyBatch(
+        net, listed, model, voltage, labels, _options=settings.options, **_gathered(parts, shape, voltage)
+    )
     if keep == "flows":
         result._flows  # noqa: B018 (computes and keeps them)
     return result
@@ -112,7 +117,7 @@ def _solve(
     options, dc, most_violations, keep_voltages = settings
     voltage = np.empty((len(part) * len(listed), len(net.bus)), np.complex128) if keep_voltages else None
     found = _core.contingency_batch(
-        net._engine, part, listed, options, dc, most_violations, voltage, threads, report
+        options.engine(net), part, listed, options, dc, most_violations, voltage, threads, report
     )
     return _Part(found, voltage)
 
@@ -163,7 +168,7 @@ def _gathered(parts: Iterable[_Part], shape: tuple[int, int], voltage: Complexes
         "worst_of_base": [],
         "violations": [],
     }
-    first = 0
+    first, settings = 0, []
     for found, voltages in parts:
         rows = len(found.base_status)
         for group, columns in cells.items():
@@ -173,6 +178,8 @@ def _gathered(parts: Iterable[_Part], shape: tuple[int, int], voltage: Complexes
                 columns[name][first : first + rows] = values.reshape(rows, shape[1])
         if voltage is not None and voltages is not None:
             voltage[first : first + rows] = voltages.reshape(rows, *voltage.shape[1:])
+        moved = found.settings
+        settings.append(None if moved is None else moved.reshape(rows, shape[1], moved.shape[1]))
         for name, collected in lists.items():
             collected.append(getattr(found, name).copy())
         lists["worst_of_base"][-1]["scenario"] += first
@@ -183,6 +190,7 @@ def _gathered(parts: Iterable[_Part], shape: tuple[int, int], voltage: Complexes
         "base_violations": np.concatenate(lists["base_violations"]),
         "_worst_of_base": np.concatenate(lists["worst_of_base"]),
         "_violations": np.concatenate(lists["violations"]),
+        "_settings": stacked(settings),
         "_outcomes": Outcomes(**cells["outcomes"]),
         "_summaries": Summaries(**cells["summaries"]),
         "_effects": Effects(**cells["effects"]),

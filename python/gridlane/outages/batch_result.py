@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane._types import Complexes, Ints
+from gridlane._types import Complexes, Floats, Ints
 from gridlane.errors import InputError
 from gridlane.network import Network
+from gridlane.options import SolveOptions
 from gridlane.outages._plots import plot_worst_outages
 from gridlane.outages.effects import Effects, OutageEffects, consequence, worst_first
 from gridlane.outages.lists import OutageList
@@ -48,6 +49,8 @@ class ContingencyBatch(VoltageQuantities, OutageEffects, Result):
     """Per row: how many limits are broken with no outage."""
     _worst_of_base: NDArray[np.void]
     _violations: NDArray[np.void]
+    _options: SolveOptions
+    _settings: Floats | None
     _outcomes: Outcomes
     _summaries: Summaries
     _effects: Effects
@@ -75,6 +78,13 @@ class ContingencyBatch(VoltageQuantities, OutageEffects, Result):
         return table.sort_values(
             ["severity", "row", "outage_row"], ascending=[False, True, True], ignore_index=True
         )
+
+    @cached_property
+    def moves(self) -> pd.DataFrame:
+        """A line for each device that is away from its stored setting, for each outage in each row."""
+        table = self._moves(self._devices.stored, "row", "outage_row")
+        table.insert(2, "outage", self._names[table["outage_row"]])
+        return table
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Each row with its worst outage, and each outage with its worst row. `table` has all the pairs."""
@@ -122,6 +132,8 @@ class ContingencyBatch(VoltageQuantities, OutageEffects, Result):
             f"{len(self.outages):,} outages ({self.model.upper()}).",
             f"  secure      {figures['secure']:,} of {self.status.size:,} cases",
         ]
+        if self.model == "ac":
+            lines.append(f"  settings    {self._options.words()}")
         if not self.converged.all():
             lines.append(f"  not solved  {failure_counts(self.status)}")
         if figures["base_converged"] < len(self):
@@ -200,7 +212,7 @@ class ContingencyBatch(VoltageQuantities, OutageEffects, Result):
             **({"consequence": self._consequences(rows, outages)} if explained else {}),
             **summaries.columns(net),
             **taken(self._effects, at)._asdict(),
-            **taken(self._outcomes, at).columns(net),
+            **taken(self._outcomes, at).columns(net, self._options),
             **summaries.names(net),
         }
         return self._places(rows, outages, columns).assign(**columns)

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridlane._plotting import BLUE, GREY, ORANGE, RED, canvas, count_along_x, leave_empty, legend
-from gridlane._types import Complexes, Ints
+from gridlane._types import Complexes, Floats, Ints
 from gridlane.network import Network
+from gridlane.options import SolveOptions
 from gridlane.outages.effects import Effects, OutageEffects, consequence, worst_first
 from gridlane.outages.lists import OutageList
 from gridlane.outages.violations import (
@@ -43,6 +44,9 @@ class Contingencies(OutageEffects, Result):
     model: str
     base_status: Status
     voltage: Complexes | None
+    _options: SolveOptions
+    _settings: Floats | None
+    _base_settings: Floats
     _outcomes: Outcomes
     _summaries: Summaries
     _effects: Effects
@@ -67,7 +71,7 @@ class Contingencies(OutageEffects, Result):
             "lost_load_mw": self.lost_load_mw,
             "lost_generation_mw": self.lost_generation_mw,
             "secure": self.secure,
-            **self._outcomes.columns(self.network),
+            **self._outcomes.columns(self.network, self._options),
             **self._summaries.names(self.network),
         }
         return pd.DataFrame(columns).rename_axis("row")
@@ -92,11 +96,19 @@ class Contingencies(OutageEffects, Result):
         table = violation_table(self.network, found).assign(**element_names(self.network, found))
         return table.sort_values("severity", ascending=False, kind="stable", ignore_index=True)
 
+    @cached_property
+    def moves(self) -> pd.DataFrame:
+        """A line for each device that an outage moves from where the base case left it."""
+        table = self._moves(self._devices.stored if self._settings is None else self._base_settings, "row")
+        table.insert(1, "outage", self.table["outage"].to_numpy()[table["row"]])
+        return table
+
     def tables(self) -> dict[str, pd.DataFrame]:
         return {
             "outages": self.table.iloc[self.ranking],
             "violations": self.violations,
             "base_violations": self.base_violations,
+            **({} if self._settings is None else {"moves": self.moves}),
         }
 
     def summary(self) -> dict[str, Any]:
@@ -178,6 +190,8 @@ class Contingencies(OutageEffects, Result):
             f"  islanding       {figures['islanded']:,}, "
             f"with load lost in {np.count_nonzero(self.lost_load_mw > 0):,}",
         ]
+        if self.model == "ac":
+            lines.append(f"  settings        {self._options.words()}")
         if worsening := figures["violating"] - figures["with_new_violations"]:
             lines.append(
                 f"  worse than before  after {worsening:,} more, which deepen those of the base case"
