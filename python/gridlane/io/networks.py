@@ -14,11 +14,11 @@ from gridlane.io.text import as_utf8, read_bytes
 from gridlane.network import Network
 from gridlane.network.conversion import apply_dclines
 
-_SUFFIXES = (".m", ".mat", ".raw")
+_SUFFIXES = (".m", ".mat", ".raw", ".rawx")
 
 
 def load(source: FilePath, *, dclines: Literal["ignore", "inject"] = "ignore") -> Network:
-    """Read a MATPOWER .m or .mat file or a PSS/E RAW file, or take a standard case by name.
+    """Read a MATPOWER .m or .mat file or a PSS/E RAW or RAWX file, or take a standard case by name.
 
     A .m file is interpreted, never executed. Its DC lines are ignored with a warning, as in MATPOWER's
     `runpf`, or with `dclines="inject"` become generators at their scheduled power; a RAW file's always do.
@@ -96,10 +96,11 @@ def _read(data: bytes, path: Path) -> Network:
     suffix = path.suffix.lower()
     if suffix not in _SUFFIXES:
         suffix = _suffix_from_contents(data)
-    if suffix == ".raw":
-        from gridlane.io.psse import read_raw
+    if suffix in (".raw", ".rawx"):
+        from gridlane.io.psse import read_raw, read_rawx
 
-        return read_raw(data, path.stem)
+        is_json = suffix == ".rawx" or re.match(rb"\W{0,3}?\s*+\{", data)
+        return (read_rawx if is_json else read_raw)(data, path.stem)
     from gridlane.io.matpower import read_m, read_mat
 
     return (read_m if suffix == ".m" else read_mat)(data, path.stem)
@@ -111,6 +112,8 @@ def _suffix_from_contents(data: bytes) -> str:
     text = as_utf8(data)
     if re.match(rb"\s*+(?:@!.*\s*)*+[01][ \t,]", text):
         return ".raw"
+    if re.match(rb"\s*+\{", text) and b'"network"' in text and b'"fields"' in text:
+        return ".rawx"
     if b"baseMVA" in text and not text.lstrip().startswith(b"{"):
         return ".m"
-    raise InputError("it is not a MATPOWER .m or .mat file, or a PSS/E .raw file")
+    raise InputError("it is not a MATPOWER .m or .mat file, or a PSS/E .raw or .rawx file")

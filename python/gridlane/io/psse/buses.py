@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gridlane._types import Floats, Ints
+from gridlane._types import Bools, Complexes, Floats, Ints
 from gridlane.errors import InputError
+from gridlane.io.psse.contents import Omissions, RawFile
 from gridlane.io.psse.records import Records
-from gridlane.io.psse.sections import RawFile
 from gridlane.network import columns as col
 from gridlane.network.validation import BusLookup
 
@@ -39,6 +39,20 @@ class Buses:
         records.refuse(unknown, name, "which is not in the bus data")
         return rows
 
+    def numbers(self, records: Records, name: str) -> Floats:
+        return self.table[self.rows(records, name), col.BUS_I]
+
+    def usable(self, numbers: Floats) -> Bools:
+        """Which of these buses exist and are not of the isolated type."""
+        rows, unknown = self.lookup.find(numbers)
+        return ~unknown & (self.table[rows, col.BUS_TYPE] != col.ISOLATED)
+
+    def stored_voltage(self) -> Complexes:
+        vm_pu = self.table[:, col.VM]
+        return np.where((vm_pu > 0.5) & (vm_pu < 1.5), vm_pu, 1) * np.exp(
+            1j * np.radians(self.table[:, col.VA])
+        )
+
     def totals(self, records: Records, *values: Floats) -> Floats:
         """(buses, values): sums over the records that are in service."""
         rows, used = self.rows(records, "I"), records.in_service()
@@ -53,9 +67,9 @@ def add_shunts(raw: RawFile, buses: Buses) -> None:
     buses.table[:, [col.BS]] += buses.totals(switched, switched.numbers("BINIT", 0))
 
 
-def add_loads(raw: RawFile, buses: Buses, omissions: list[str]) -> Floats:
+def add_loads(raw: RawFile, buses: Buses, omissions: Omissions) -> Floats:
     """Sets PD and QD, and returns the `load_shares`."""
-    loads = raw["load"]
+    loads = raw["bus" if "PL" in raw["bus"].layout else "load"]
     generating = loads.numbers("DGENF", 0) != 0
     power = buses.totals(
         loads, *(loads.numbers(f"{part}L", 0) - generating * loads.numbers(f"DGEN{part}", 0) for part in "PQ")
@@ -70,6 +84,7 @@ def add_loads(raw: RawFile, buses: Buses, omissions: list[str]) -> Floats:
     admittance -= as_shunt
     total = buses.table[:, [col.PD, col.QD]] = power + current + admittance
     cancels = abs(total) <= least
-    if lost := np.count_nonzero((cancels & (current != 0)).any(1)):
-        omissions.append(f"constant-current loads that constant power cancels ({lost})")
+    lost = (cancels & (current != 0)).any(1)
+    what = "buses whose constant-current load is cancelled by constant power"
+    omissions.add(what, "both left out", raw["bus"], lost, current[:, 0])
     return np.hstack([current, admittance]) / np.tile(np.where(cancels, np.inf, total), 2)

@@ -1,118 +1,160 @@
-"""From a RAW file's records to a network."""
+"""From a RAW or RAWX file's records to a network."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from gridlane._types import Floats, Ints
-from gridlane.errors import warn
-from gridlane.io.psse import branches, dc
+from gridlane._types import Complexes
+from gridlane.errors import InputError, warn
+from gridlane.io.psse.branches import Branches, adjust, lines
 from gridlane.io.psse.buses import Buses, add_loads, add_shunts
-from gridlane.io.psse.records import Records
-from gridlane.io.psse.sections import RawFile, parse
+from gridlane.io.psse.contents import Omissions, RawFile
+from gridlane.io.psse.dc_lines import multi_terminal_lines, two_terminal_lines
+from gridlane.io.psse.facts import Facts
+from gridlane.io.psse.induction import InductionMachines
+from gridlane.io.psse.machines import machines, settle_regulation
+from gridlane.io.psse.rawx import parse_rawx
+from gridlane.io.psse.sections import parse
+from gridlane.io.psse.shunts import switched_shunts
+from gridlane.io.psse.substations import split_buses
+from gridlane.io.psse.taps import Controls, Corrections
+from gridlane.io.psse.transformers import transformers
+from gridlane.io.psse.units import Devices, Units
+from gridlane.io.psse.vsc import VscLines
 from gridlane.io.text import as_utf8
 from gridlane.network import Network
 from gridlane.network import columns as col
 
-_LIMITS_FROM_POWER_FACTOR, _FIXED_POWER_FACTOR = 2, 3
+_MOST_FITS = 15
+_FIT_TOLERANCE_PU = 1e-7
 
 
-def _apply_power_factors(records: Records, gen: Floats, bus: Floats, rows: Ints) -> None:
-    """Renewable machines may have their reactive limits, or their output, set by WPF."""
-    mode = records.numbers("WMOD", 0)
-    by_factor = np.flatnonzero((mode == _LIMITS_FROM_POWER_FACTOR) | (mode == _FIXED_POWER_FACTOR))
-    machines, fixed = records.subset(by_factor), mode[by_factor] == _FIXED_POWER_FACTOR
-    factor = machines.numbers("WPF", 1)
-    machines.refuse((factor == 0) | (abs(factor) > 1), "WPF", "but must be a power factor")
-    q_mvar = gen[by_factor, col.PG] * np.sqrt(1 - factor**2) / factor
-    gen[by_factor, col.QMAX] = np.where(fixed, q_mvar, abs(q_mvar))
-    gen[by_factor, col.QMIN] = np.where(fixed, q_mvar, -abs(q_mvar))
-    gen[by_factor[fixed], col.QG] = q_mvar[fixed]
-    regulating = (gen[:, col.GEN_STATUS] > 0) & (mode != _FIXED_POWER_FACTOR)
-    unheld = np.setdiff1d(rows[by_factor[fixed]], rows[regulating])
-    bus[unheld[bus[unheld, col.BUS_TYPE] == col.PV], col.BUS_TYPE] = col.PQ
-
-
-def _generators(raw: RawFile, buses: Buses, omissions: list[str]) -> tuple[Floats, Floats | None]:
-    """The generator table and the `regulation`."""
-    records, kinds = raw["generator"], buses.table[:, col.BUS_TYPE]
-    rows = buses.rows(records, "I")
-    defaults = {"PG": 0, "QG": 0, "QT": 9999, "QB": -9999, "VS": 1, "MBASE": raw.base_mva}
-    gen = np.column_stack(
-        [
-            buses.table[rows, col.BUS_I],
-            *(records.numbers(name, default) for name, default in defaults.items()),
-            records.in_service(),
-            records.numbers("PT", 9999),
-            records.numbers("PB", -9999),
-        ]
+def _devices(raw: RawFile, buses: Buses, omissions: Omissions) -> list[Devices]:
+    found: list[Devices] = [*two_terminal_lines(raw, buses)]
+    if raw["VSC DC"]:
+        found.append(VscLines(raw, buses))
+    found += multi_terminal_lines(raw, buses, omissions)
+    if raw["FACTS device"]:
+        found.append(Facts(raw["FACTS device"], buses, omissions))
+    if raw["induction machine"]:
+        found.append(InductionMachines(raw["induction machine"], buses, raw.base_mva, omissions))
+    models = raw["GNE status"]
+    omissions.add(
+        "GNE devices, whose power is in no record", "left out", models, models.numbers_or_nan("STAT") != 0
     )
-    _apply_power_factors(records, gen, buses.table, rows)
-    running = gen[:, col.GEN_STATUS] > 0
-    holds = running & np.isin(kinds[rows], (col.PV, col.REF))
-    records.refuse(holds & (gen[:, col.VG] <= 0), "VS", "but must be positive")
-
-    # A machine holds its own bus unless it stands on a PV bus and IREG names another of type 1 or 2.
-    target = abs(records.numbers("IREG", 0))
-    target_rows, unknown = buses.lookup.find(target)
-    if lost := np.count_nonzero(holds & unknown & (target != 0)):
-        omissions.append(f"regulation of buses that do not exist ({lost}; the generator holds its own)")
-    remote = ~unknown & (target_rows != rows) & (kinds[rows] == col.PV) & (kinds[target_rows] <= col.PV)
-    regulation = np.column_stack([target * remote, records.numbers("RMPCT", 100).clip(min=0)])
-    # RMPCT is the share of a whole plant, which each of its machines repeats.
-    regulation[:, col.REACTIVE_WEIGHT] /= np.bincount(rows[running], minlength=len(kinds)).clip(min=1)[rows]
-
-    # A swing bus needs no generator record.
-    bare = np.setdiff1d(np.flatnonzero(kinds == col.REF), rows)
-    added = np.tile([0, 0, 0, np.inf, -np.inf, 1, raw.base_mva, 1, np.inf, -np.inf], (len(bare), 1))
-    added[:, col.GEN_BUS] = buses.table[bare, col.BUS_I]
-    added[:, col.VG] = np.where(buses.table[bare, col.VM] > 0, buses.table[bare, col.VM], 1)
-    return np.vstack([gen, added]), np.pad(regulation, ((0, len(bare)), (0, 0))) if remote.any() else None
+    return found
 
 
-def _not_modelled(raw: RawFile) -> list[str]:
-    controls = sum(np.count_nonzero(raw[f"winding {k}"].numbers("COD", 0) > 0) for k in (1, 2, 3))
-    shunts = raw["switched shunt"]
-    switching = np.count_nonzero(shunts.in_service() & (shunts.numbers("MODSW", 1) != 0))
-    counts = {
-        "transformer controls ({}, held at their stored taps)": controls,
-        "shunt switching ({}, held at their stored values)": switching,
-        "multi-terminal DC lines ({}, left out)": raw["multi-terminal DC"].in_service().sum(),
-        "FACTS devices ({}, left out)": raw["FACTS device"].in_service().sum(),
-        "GNE devices ({}, left out)": len(raw["GNE device"]),
-        "induction machines ({}, left out)": raw["induction machine"].in_service().sum(),
-        "DC converter controls ({} lines, at their scheduled power)": sum(
-            np.count_nonzero(raw[section].numbers("MDC", 0)) for section in ("two-terminal DC", "VSC DC")
-        ),
-        "substation nodes and switches (each bus stays whole)": len(raw["substation"]),
+def _fitted(
+    network_at: Callable[[Complexes], Network], voltage: Complexes, omissions: Omissions
+) -> tuple[Network, Complexes]:
+    """The network whose devices are fitted at its own solution, and that solution."""
+    from gridlane.flow import power_flow
+
+    net = at_stored = network_at(stored := voltage)
+    for _ in range(_MOST_FITS):
+        flow = power_flow(net, q_limits=net.default_q_limits)
+        if not flow.converged:
+            omissions.remarks.append(
+                "the case does not solve, so DC converters, series FACTS devices and induction machines "
+                "are fitted at the stored voltages"
+            )
+            return at_stored, stored
+        solved = flow.voltage[: len(voltage)]
+        before, voltage = voltage, np.where(abs(solved) > 0.5, solved, stored)
+        net = network_at(voltage)
+        if abs(voltage - before).max() < _FIT_TOLERANCE_PU:
+            break
+    return net, voltage
+
+
+def _network(raw: RawFile, name: str, omissions: Omissions) -> Network:
+    origins = split_buses(raw, omissions) if raw["node"] else []
+    buses = Buses(raw["bus"])
+    if raw.settings.get("IC") == 1 and col.REF not in buses.table[:, col.BUS_TYPE]:
+        raise InputError("it has no swing bus")
+    add_shunts(raw, buses)
+    load_shares = add_loads(raw, buses, omissions)
+    shunts, _ = switched_shunts(raw["switched shunt"], buses, omissions)
+    own_units = machines(raw, buses, omissions)
+
+    controls = Controls(buses, Corrections(raw), omissions)
+    groups = [lines(raw, "branch", buses)]
+    if raw["adjustment"]:
+        adjust(groups[0], raw["adjustment"], controls)
+    windings, stars, star_names = transformers(raw, controls)
+    devices = _devices(raw, buses, omissions)
+    groups += [lines(raw, "switching device", buses)] if raw["switching device"] else []
+    groups += [windings, *(device.branches() for device in devices if isinstance(device, Facts))]
+    groups += [lines(raw, "coupler", buses)] if raw["coupler"] else []
+    branches = Branches.joined(groups)
+    is_tie = ~branches.is_transformer & ~branches.table[:, [col.BR_R, col.BR_X]].any(1)
+    ties = branches.table[is_tie & (branches.table[:, col.BR_STATUS] > 0), col.F_BUS : col.T_BUS + 1]
+    ties = ties[buses.usable(ties).all(1)]
+
+    currents = (raw.settings.get(key, 0) > 0 for key in ("XFRRAT", "NXFRAT"))
+    fields: dict[str, Any] = {
+        "name": name,
+        "bus_names": (*buses.names, *star_names),
+        "auxiliary_buses": np.arange(len(buses.table) + len(stars)) >= len(buses.table),
+        "load_shares": np.vstack([load_shares, np.zeros((len(stars), 4))]),
+        "switched_shunts": shunts,
+        "branch_names": branches.names.tolist(),
+        "branch_shunts": branches.shunts,
+        "branch_controls": branches.controls,
+        "impedance_tables": controls.corrections.points(),
+        "current_ratings": np.where(branches.is_transformer, *currents),
+        "default_q_limits": raw.settings.get("VARLIM", 0) >= 0,
     }
-    return [text.format(count) for text, count in counts.items() if count]
+    yielded = 0
+
+    def network_at(voltage: Complexes) -> Network:
+        nonlocal yielded
+        units = Units.joined([own_units, *(device.units(voltage) for device in devices)])
+        units.table[len(own_units.table) :, col.MBASE] = raw.base_mva
+        yielded = settle_regulation(units, buses, ties)
+        return Network(
+            *(raw.base_mva, np.vstack([buses.table, stars]), units.table, branches.table),
+            gen_names=tuple(units.names),
+            gen_origins=tuple(units.origins),
+            gen_roles=units.roles,
+            regulation=units.regulation if units.regulation[:, col.REGULATED_BUS].any() else None,
+            reactive_shares=units.shares,
+            **fields,
+        )
+
+    voltage = buses.stored_voltage()
+    if any(device.follow_voltage for device in devices):
+        net, voltage = _fitted(network_at, voltage, omissions)
+    else:
+        net = network_at(voltage)
+    for device in devices:
+        device.report(voltage, omissions)
+    if yielded:
+        omissions.remarks.append(
+            f"units that hold one voltage at different set-points ({yielded}): given one"
+        )
+    return net
+
+
+def _read(raw: RawFile, name: str) -> Network:
+    omissions = Omissions()
+    try:
+        with np.errstate(all="ignore"):  # every form is computed for every record, and then one is chosen
+            net = _network(raw, name, omissions)
+    except InputError as error:
+        if raw.settings.get("IC") != 1:
+            raise
+        raise InputError(f"{error}; IC is 1, so it may hold only changes to another case") from None
+    if sentences := omissions.sentences():
+        warn(f"{name}: not modelled as written: {'; '.join(sentences)}")
+    return net
 
 
 def read_raw(data: bytes, name: str) -> Network:
-    raw = parse(as_utf8(data).decode())
-    omissions = _not_modelled(raw)
-    with np.errstate(all="ignore"):  # every form is computed for every record, and then one is chosen
-        buses = Buses(raw["bus"])
-        add_shunts(raw, buses)
-        load_shares = add_loads(raw, buses, omissions)
-        gen, regulation = _generators(raw, buses, omissions)
-        transformers, stars, star_names = branches.transformers(raw, buses)
-        groups = [
-            branches.lines(raw["branch"], buses),
-            branches.lines(raw["switching device"], buses),
-            transformers,
-        ]
-        net = Network(
-            raw.base_mva,
-            np.vstack([buses.table, stars]),
-            gen,
-            np.vstack([group.table for group in groups]),
-            name=name,
-            bus_names=(*buses.names, *star_names),
-            load_shares=np.pad(load_shares, ((0, len(stars)), (0, 0))),
-            regulation=regulation,
-            branch_shunts=np.vstack([group.shunts for group in groups]),
-        )
-        net = dc.with_vsc_lines(dc.with_two_terminal_lines(net, raw, buses), raw, buses)
-    if omissions:
-        warn(f"{name}: not modelled: {'; '.join(omissions)}")
-    return net
+    return _read(parse(as_utf8(data).decode()), name)
+
+
+def read_rawx(data: bytes, name: str) -> Network:
+    return _read(parse_rawx(as_utf8(data).decode()), name)

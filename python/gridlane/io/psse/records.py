@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice, zip_longest
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from gridlane.errors import InputError
 # A comma or blanks part fields, and two commas leave one out. A quote closes only before a separator,
 # since names such as 'O'HARE' occur.
 _FIELD = re.compile(r"""(?:([^\s,/'"][^\s,/]*|'.*?'(?![^\s,/])|".*?"(?![^\s,/])|['"/].*)\s*,?|,)\s*""")
+_CLOSING = re.compile(r"\s*0\s*(/.*)")
 _LARGEST = 1e30
 
 
@@ -51,6 +53,11 @@ class Lines:
         self.number, self.comment = number, comment
         return fields or []
 
+    def next_comment(self) -> str:
+        """That of the next line which closes a section and has one."""
+        closing = filter(None, map(_CLOSING.match, islice(self._lines, self.number, None)))
+        return next((found[1] for found in closing), "")
+
 
 def number(text: str) -> float:
     """NaN if it is none. Fortran may write 1.5D-3."""
@@ -58,6 +65,14 @@ def number(text: str) -> float:
         return float(text.strip("'\"").lower().replace("d", "e"))
     except ValueError:
         return math.nan
+
+
+def is_quoted(text: str) -> bool:
+    return text.startswith(("'", '"'))
+
+
+def unquoted(text: str) -> str:
+    return (text[1:].removesuffix(text[0]) if text and text[0] in "'\"" else text).strip()
 
 
 @dataclass
@@ -68,6 +83,9 @@ class Records:
     layout: list[str]
     rows: list[list[str]] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)
+    spelling: list[str] | None = None
+    """What a RAWX table calls the fields of the layout. `lines` are then its rows."""
+    _columns: list[tuple[str, ...]] | None = field(default=None, init=False)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -75,46 +93,83 @@ class Records:
     def add(self, fields: list[str], line: int) -> None:
         self.rows.append(fields)
         self.lines.append(line)
+        self._columns = None
+
+    def put(self, row: int, name: str, text: str) -> None:
+        if name not in self.layout:
+            self.layout = [*self.layout, name]
+            self.spelling = self.spelling and [*self.spelling, name]
+            self.rows = [fields[: len(self.layout) - 1] for fields in self.rows]
+        place, fields = self.layout.index(name), self.rows[row]
+        self.rows[row] = [*fields[:place], *[""] * (place - len(fields)), text, *fields[place + 1 :]]
+        self._columns = None
 
     def subset(self, rows: Iterable[int]) -> Records:
         rows = list(rows)
-        return Records(self.section, self.layout, [self.rows[k] for k in rows], [self.lines[k] for k in rows])
+        return replace(self, rows=[self.rows[k] for k in rows], lines=[self.lines[k] for k in rows])
 
-    def _fields(self, name: str) -> list[str]:
-        if name not in self.layout:
-            return [""] * len(self)
-        place = self.layout.index(name)
-        return [row[place] if place < len(row) else "" for row in self.rows]
+    def where(self, mask: Bools) -> Records:
+        return self.subset(np.flatnonzero(mask).tolist())
+
+    def fields(self, name: str) -> Sequence[str]:
+        """As written; "" where the field is left out, or is not in this version."""
+        if self._columns is None:
+            self._columns = list(islice(zip_longest(*self.rows, fillvalue=""), len(self.layout)))
+        place = self.layout.index(name) if name in self.layout else len(self._columns)
+        return self._columns[place] if place < len(self._columns) else [""] * len(self)
 
     def text(self, name: str) -> list[str]:
-        return [
-            (text[1:].removesuffix(text[0]) if text[:1] in "'\"" and text else text).strip()
-            for text in self._fields(name)
-        ]
+        fields = self.fields(name)
+        return list(map({text: unquoted(text) for text in set(fields)}.__getitem__, fields))
+
+    def identifiers(self, name: str = "ID") -> list[str]:
+        """Of circuits, units and loads. Their blanks mean nothing, and the default is 1."""
+        fields = self.fields(name)
+        known = {text: "".join(unquoted(text).split()) or "1" for text in set(fields)}
+        return list(map(known.__getitem__, fields))
+
+    def numbers_or_nan(self, name: str, default: float | Floats | None = None) -> Floats:
+        """`default` fills in where the field is left out."""
+        values = self._values(name, default)
+        return np.where(abs(values) < _LARGEST, values, np.nan)
 
     def numbers(self, name: str, default: float | Floats | None = None) -> Floats:
-        """`default` fills in where the field is left out, or is not in this version."""
-        fields = self._fields(name)
+        """As `numbers_or_nan`, but anything else than a number is refused."""
+        values = self._values(name, default)
+        if len(values) and not abs(values).max() < _LARGEST:
+            self.refuse(~(abs(values) < _LARGEST), name, "but must be a number")
+        return values
+
+    def _values(self, name: str, default: float | Floats | None) -> Floats:
+        fields, fill = self.fields(name), math.nan if default is None else default
+        if not any(fields):
+            return np.full(len(fields), fill, float)
         try:
-            values = np.array(list(map(float, fields)))
+            return np.fromiter(map(float, fields), float, len(fields))
         except ValueError:
             values = np.array([number(text) if text else math.nan for text in fields])
-            omitted = np.array([not text for text in fields])
-            if default is not None:
-                values = np.where(omitted, default, values)
-        self.refuse(~(abs(values) < _LARGEST), name, "but must be a number")
-        return values
+            return np.where([not text for text in fields], fill, values)
 
     def codes(self, name: str, default: int, allowed: range) -> Floats:
         values = self.numbers(name, default)
-        self.refuse(~np.isin(values, allowed), name, f"but must be from {allowed[0]} to {allowed[-1]}")
+        known = values == values.round().clip(allowed[0], allowed[-1])
+        self.refuse(~known, name, f"but must be from {allowed[0]} to {allowed[-1]}")
         return values
 
     def in_service(self) -> Bools:
         return self.numbers("STAT", 1) != 0
 
+    def place(self, row: int) -> str:
+        if self.spelling is None:
+            return f"line {self.lines[row]}"
+        return f"row {self.lines[row]} of {self.section!r}"
+
     def refuse(self, bad: Bools, name: str, cause: str) -> None:
-        if bad.any():
-            row = int(bad.argmax())
-            found = self._fields(name)[row][:40] or "left out"
-            raise InputError(f"line {self.lines[row]}, {self.section} data: {name} is {found}, {cause}")
+        if not bad.any():
+            return
+        row = int(bad.argmax())
+        found = self.fields(name)[row][:40] or "left out"
+        if self.spelling is None:
+            raise InputError(f"{self.place(row)}, {self.section} data: {name} is {found}, {cause}")
+        name = self.spelling[self.layout.index(name)] if name in self.layout else name
+        raise InputError(f"{self.place(row)}: {name} is {found}, {cause}")
