@@ -48,7 +48,10 @@ class Bridges(NamedTuple):
         moved = (at_unit_tap / ideal_kv).clip(records.numbers("TMN", 0.51), records.numbers("TMX", 1.5))
         reaches = (at_unit_tap / moved > needed / (1 + _MOST_MISSED)) & (at_unit_tap / moved < 3 * needed)
         no_load_kv = np.select([fits, reaches], [stored.no_load_kv, at_unit_tap / moved], ideal_kv)
-        return stored._replace(no_load_kv=no_load_kv), (no_load_kv != stored.no_load_kv) & (current != 0)
+        # A commutation capacitor, charged to (2 pi / 3) XCAP I, advances the valve voltage's zero crossing.
+        advance = 2 * count * records.numbers("XCAP", 0).clip(min=0) * abs(current) / no_load_kv
+        highest = np.cos((np.arccos(highest) - advance).clip(min=0))
+        return cls(no_load_kv, *ohms, highest), (no_load_kv != stored.no_load_kv) & (current != 0)
 
     def needed_kv(self, dc_kv: Floats, current: Floats) -> Floats:
         """V0 cos(a)."""

@@ -11,10 +11,12 @@ from gridlane.io.psse.contents import Omissions, RawFile
 from gridlane.io.psse.layouts import LISTS
 from gridlane.io.psse.records import Records
 from gridlane.io.psse.units import FIT_OFFSETS, Devices, Units
+from gridlane.network import columns as col
 
 Flows = Callable[[Floats], tuple[Floats, Floats]]
 """From shares of the scheduled DC voltage, (cases, 1), to each converter's DC voltage and current."""
 
+_TWO_TERMINAL = "twotermdc"
 _CURRENT_CONTROL = 2
 _LOWEST_SHARE = 0.5
 _MOST_DC_BUSES = 200
@@ -62,13 +64,14 @@ class DcLine(Devices):
         )
         units = Units.fixed(self._line.subset([0] * count), self._numbers, -p_mw[1], 0)
         self._line.refuse(~np.isfinite([(p_mw + q_mvar).sum()]), "MDC", "but the line has no operating point")
+        units.table[:, col.VG] = vm_pu
         return units.following(vm_pu, -q_mvar).belonging_to(*self._origin)
 
     def report(self, voltage: Complexes, omissions: Omissions) -> None:
         p_mw = np.prod(self._scheduled, 0).clip(min=0).sum(1)
         for what, outcome, found in [
             ("DC lines whose converter taps do not suit their voltage", "given taps that do", self._moved),
-            ("DC lines with commutation capacitors", "modelled without them", self._has_capacitors),
+            ("DC lines with commutation capacitors", "only their lower least angle counts", self._has_capacitors),
         ]:
             omissions.add(what, outcome, self._line, np.array([found]), p_mw)
 
@@ -94,7 +97,20 @@ def two_terminal_lines(raw: RawFile, buses: Buses) -> Iterator[DcLine]:
     for row in np.flatnonzero(raw["two-terminal DC"].numbers("MDC", 0)).tolist():
         line, *ends = (raw[kind].subset([row]) for kind in ("two-terminal DC", "converter 1", "converter 2"))
         if all(buses.usable(buses.numbers(end, "IP")) for end in ends):
-            yield DcLine(line, ("twotermdc", row), ends, _two_terminal_flows(line), buses)
+            yield DcLine(line, (_TWO_TERMINAL, row), ends, _two_terminal_flows(line), buses)
+
+
+def hold_terminal_voltages(units: Units, buses: Buses, ties: Floats) -> None:
+    """Without reactive limits, a two-terminal line's ends hold their voltages, as they do in MATPOWER.
+
+    With limits they cannot, since their range is empty. None takes a voltage from another unit.
+    """
+    bus, kinds = units.table[:, col.GEN_BUS], buses.table[:, col.BUS_TYPE]
+    rows, regulated = buses.lookup.find(bus)[0], units.regulation[:, col.REGULATED_BUS]
+    holds = np.array([origin.startswith(_TWO_TERMINAL) for origin in units.origins], bool)
+    holds &= (kinds[rows] == col.PQ) & ~np.isin(bus, np.r_[regulated, ties.ravel()])
+    holds &= ~np.isin(bus, bus[(units.roles == 0) & (units.table[:, col.GEN_STATUS] > 0)])
+    kinds[rows[holds]], units.roles[holds] = col.PV, col.NEVER_SLACK
 
 
 def _dc_circuit(converters: Records, nodes: Records, links: Records) -> tuple[Floats, Floats] | None:
@@ -130,7 +146,7 @@ def _dc_circuit(converters: Records, nodes: Records, links: Records) -> tuple[Fl
 
 
 def _multi_terminal_flows(line: Records, converters: Records, nodes: Records, links: Records) -> Flows | None:
-    """G u = A I. A converter fixes its voltage, its current, or their product. None if that has no solution."""
+    """G u = A I, where a converter fixes its voltage, current or power. None if that has no solution."""
     if not 2 <= len(converters) <= len(nodes) <= _MOST_DC_BUSES:
         return None
     if (circuit := _dc_circuit(converters, nodes, links)) is None:

@@ -10,7 +10,7 @@ from gridlane.errors import InputError, warn
 from gridlane.io.psse.branches import Branches, adjust, lines
 from gridlane.io.psse.buses import Buses, add_loads, add_shunts
 from gridlane.io.psse.contents import Omissions, RawFile
-from gridlane.io.psse.dc_lines import multi_terminal_lines, two_terminal_lines
+from gridlane.io.psse.dc_lines import hold_terminal_voltages, multi_terminal_lines, two_terminal_lines
 from gridlane.io.psse.facts import Facts
 from gridlane.io.psse.induction import InductionMachines
 from gridlane.io.psse.machines import machines, settle_regulation
@@ -107,13 +107,16 @@ def _network(raw: RawFile, name: str, omissions: Omissions) -> Network:
         "current_ratings": np.where(branches.is_transformer, *currents),
         "default_q_limits": raw.settings.get("VARLIM", 0) >= 0,
     }
-    yielded = 0
+    yielded, types = 0, buses.table[:, col.BUS_TYPE].copy()
 
     def network_at(voltage: Complexes) -> Network:
         nonlocal yielded
         units = Units.joined([own_units, *(device.units(voltage) for device in devices)])
         units.table[len(own_units.table) :, col.MBASE] = raw.base_mva
+        buses.table[:, col.BUS_TYPE] = types
         yielded = settle_regulation(units, buses, ties)
+        if devices and fields["default_q_limits"]:
+            hold_terminal_voltages(units, buses, ties)
         return Network(
             *(raw.base_mva, np.vstack([buses.table, stars]), units.table, branches.table),
             gen_names=tuple(units.names),
