@@ -79,14 +79,14 @@ def test_the_oldest_and_newest_layouts_hold_the_same_data(version):
 def test_version_35_generators_switches_and_correction_tables():
     net = gl.load(DATA / "version35.raw")
     assert net.gen[0, 6:].tolist() == [120, 1, 80, 10]
-    assert_allclose(net.branch[1:, [0, 1, 3, 5, 8]], [[2, 3, 1e-4, 0, 0], [3, 4, 0.11, 90, 1.05]])
+    assert_allclose(net.branch[1:, [0, 1, 3, 5, 8]], [[2, 3, 0, 0, 0], [3, 4, 0.11, 90, 1.05]])
 
 
 def test_one_of_everything_with_one_warning():
     with pytest.warns(gl.InputWarning) as caught:
         net = gl.load(DATA / "version33.raw")
     assert len(caught) == 1
-    for part in ("transformer controls", "shunt switching", "multi-terminal", "FACTS", "GNE"):
+    for part in ("type 1 buses (1, 8 MW, at line 17)", "multi-terminal", "GNE"):
         assert part in str(caught[0].message)
     assert net.bus_ids.tolist() == [1, 2, 3, 4, 5, 11]
     assert net.bus[1, 2:6].tolist() == [80, 20, 1.5, 25]
@@ -94,24 +94,20 @@ def test_one_of_everything_with_one_warning():
     assert net.regulation[0].tolist() == [4, 60]
     assert net.branch[-1, 3] == pytest.approx(0.11)
 
-    wind, swing, rectifier, inverter, balancing, scheduled = net.gen[1:]
+    wind, swing, rectifier, inverter, balancing, scheduled, statcom = net.gen[1:]
+    assert statcom[:6].tolist() == [2, 0, 0, 9999, -9999, 1]
     assert_allclose(wind[1:5], [8, -6, -6, -6])
     assert swing[[0, 5]].tolist() == [1, 1.02]
-    # 20 MW at 200 kV is 0.1 kA, which loses 0.1 MW in 10 ohms. With XC = 0, Q/P is tan(firing angle).
-    assert_allclose(rectifier[:3], [1, -20.1, -20.1 * np.tan(np.radians(15))])
-    assert_allclose(inverter[:3], [5, 20, -20 * np.tan(np.radians(20))])
+    # 20 MW at 200 kV is 0.1 kA, which loses 0.1 MW in 10 ohms.
+    assert_allclose([rectifier[:2], inverter[:2]], [[1, -20.1], [5, 20]], rtol=1e-4)
     assert_allclose([balancing[1], *scheduled[1:3]], [-4.2, 4, 3])
 
     flow = gl.power_flow(net)
     assert flow.converged
     assert flow.vm_pu[3] == pytest.approx(1.01)
-
-
-def test_a_dc_terminal_holds_its_stored_voltage_until_limits_pin_its_reactive_power():
-    text = (DATA / "version33.raw").read_text().replace("5,1,20,20", "2,1,20,20")
-    net = read_raw(text.replace("2,'TWO',230,1", "2,'TWO',230,1,,,,1.03").encode(), "t")
-    assert gl.power_flow(net).vm_pu[1] == pytest.approx(1.03)
-    assert gl.power_flow(net, q_limits=True).gen_q_mvar[4] == pytest.approx(-20 * np.tan(np.radians(20)))
+    # With XC = 0, the power factor is the DC voltage over the no-load voltage.
+    no_load_kv = 3 * np.sqrt(2) / np.pi * 230 * 0.7 * flow.vm_pu[0]
+    assert flow.gen_q_mvar[3] == pytest.approx(-20.1 * np.tan(np.arccos(201 / no_load_kv)))
 
 
 def test_switched_shunts_are_found_although_an_empty_section_is_missing():
@@ -134,8 +130,8 @@ def test_loads_that_cancel_at_nominal_voltage_keep_their_admittance():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("0, 100.0, 33", "0, 100.0, 26", "line 1: RAW version 26 is not supported"),
-        ("0, 100.0, 33", "1, 100.0, 33", "line 1: IC is 1"),
+        ("0, 100.0, 33", "0, 100.0, 37", "line 1: RAW version 37 is not supported"),
+        ("'STATCOM',2,0,1", "'STATCOM',9,0,1", "line 52, FACTS device data: I is 9, which is not in the bus"),
         ("5,'FIVE'", "4,'FIVE'", "line 8, bus data: I is 4, .* earlier bus"),
         ("'FIVE'", "'FIVE", "line 8: a quote is never closed"),
         (

@@ -67,15 +67,27 @@ def add_shunts(raw: RawFile, buses: Buses) -> None:
     buses.table[:, [col.BS]] += buses.totals(switched, switched.numbers("BINIT", 0))
 
 
+def load_records(raw: RawFile) -> Records:
+    """Version 23 has the loads in its bus records."""
+    if "PL" not in (buses := raw["bus"]).layout:
+        return raw["load"]
+    return buses.where((buses.numbers("PL", 0) != 0) | (buses.numbers("QL", 0) != 0))
+
+
+def load_parts(loads: Records) -> Floats:
+    """(3, 2, loads): the MW and Mvar at 1 p.u. of constant power, constant current and constant admittance."""
+    generating = loads.numbers("DGENF", 0) != 0
+    power = [loads.numbers(f"{part}L", 0) - generating * loads.numbers(f"DGEN{part}", 0) for part in "PQ"]
+    current = [loads.numbers("IP", 0), loads.numbers("IQ", 0)]
+    return np.array(
+        [power, current, [loads.numbers("YP", 0), -loads.numbers("YQ", 0)]]
+    )  # YQ > 0 is capacitive
+
+
 def add_loads(raw: RawFile, buses: Buses, omissions: Omissions) -> Floats:
     """Sets PD and QD, and returns the `load_shares`."""
-    loads = raw["bus" if "PL" in raw["bus"].layout else "load"]
-    generating = loads.numbers("DGENF", 0) != 0
-    power = buses.totals(
-        loads, *(loads.numbers(f"{part}L", 0) - generating * loads.numbers(f"DGEN{part}", 0) for part in "PQ")
-    )
-    current = buses.totals(loads, loads.numbers("IP", 0), loads.numbers("IQ", 0))
-    admittance = buses.totals(loads, loads.numbers("YP", 0), -loads.numbers("YQ", 0))  # YQ > 0 is capacitive
+    loads = load_records(raw)
+    power, current, admittance = (buses.totals(loads, *part) for part in load_parts(loads))
 
     # Parts that cancel at 1 p.u. have no shares. The admittance part is then a shunt.
     least = 1e-9 * (abs(current) + abs(admittance))

@@ -71,7 +71,11 @@ class DcLine(Devices):
         p_mw = np.prod(self._scheduled, 0).clip(min=0).sum(1)
         for what, outcome, found in [
             ("DC lines whose converter taps do not suit their voltage", "given taps that do", self._moved),
-            ("DC lines with commutation capacitors", "only their lower least angle counts", self._has_capacitors),
+            (
+                "DC lines with commutation capacitors",
+                "only their lower least angle counts",
+                self._has_capacitors,
+            ),
         ]:
             omissions.add(what, outcome, self._line, np.array([found]), p_mw)
 

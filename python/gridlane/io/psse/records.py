@@ -16,6 +16,8 @@ from gridlane.errors import InputError
 # A comma or blanks part fields, and two commas leave one out. A quote closes only before a separator,
 # since names such as 'O'HARE' occur.
 _FIELD = re.compile(r"""(?:([^\s,/'"][^\s,/]*|'.*?'(?![^\s,/])|".*?"(?![^\s,/])|['"/].*)\s*,?|,)\s*""")
+# Most lines have only commas between their fields, and are split faster.
+_PLAIN = re.compile(r"(?: *+(?:[-+.0-9A-Za-z]++|'[^',]*+') *+,)*+ *+(?:[-+.0-9A-Za-z]++|'[^',]*+')")
 _CLOSING = re.compile(r"\s*0\s*(/.*)")
 _LARGEST = 1e30
 
@@ -37,6 +39,9 @@ class Lines:
         while self.number < len(self._lines):
             line = self._lines[self.number].strip()
             self.number += 1
+            if _PLAIN.fullmatch(line):
+                self.comment = ""
+                return list(map(str.strip, line.split(",")))
             if line.startswith("@!"):
                 continue
             fields: list[str] = _FIELD.findall(line)
