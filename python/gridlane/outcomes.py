@@ -143,7 +143,7 @@ class RowOutcomes(RowSummaries, DeviceSettings):
                 f"such as {self._devices.name(self._outcomes.first_unsettled[worst])}"
                 f"{f' and {others} more' if others else ''} {place(*worst)}"
             )
-        if figures["left_lanes"]:
+        if figures["left_lanes"] and self.status.size > 2:  # fewer never enter them
             lines.append(
                 f"  {figures['left_lanes']:,} of {self.status.size:,} left the lanes for the robust solver"
             )
