@@ -1,15 +1,16 @@
 """gridlane against tuned lightsim2grid: whole Python calls, one thread, tolerance 1e-8.
 
-python benchmarks/engine/compare.py [WORK ...] [--cases CASE ...]
+python benchmarks/engine/compare.py [WORK ...] [--cases CASE ...] [--chart FILE]
 """
 
 import argparse
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import peer
+from chart import draw_ratios
 from oracle import (
     CASES,
     Timed,
@@ -20,14 +21,16 @@ from oracle import (
     race,
     random_loads,
     residual,
+    rounds_within,
     solved_rows,
+    some_outages,
     start_voltages,
 )
 
 import gridlane as gl
 
-ROWS = 1024
-MOST_OUTAGES = 512
+ROWS, OUTAGES, OPERATOR_ROWS = 1024, 512, 256
+RACE_SECONDS = 3
 
 
 class Match(NamedTuple):
@@ -38,21 +41,32 @@ class Match(NamedTuple):
 
 
 def best_of(jobs: dict[str, Timed]) -> str:
-    """The fastest of the methods that solve the most rows."""
-    race(*jobs.values(), rounds=1, seconds=0.02)
-    if min(job.seconds for job in jobs.values()) < 0.2:
-        race(*jobs.values(), rounds=8, seconds=0.02)
+    """The fastest of the methods that solve the most rows. A first call, which also orders, is never all."""
+    race(*jobs.values(), rounds=2)
+    if sum(job.seconds for job in jobs.values()) < 0.5:
+        race(*jobs.values(), rounds=rounds_within(1, *jobs.values()))
     return min(jobs, key=lambda method: (-solved_rows(jobs[method].answer), jobs[method].seconds))
 
 
 def match(ours: Timed, jobs: dict[str, Timed], check: Callable[[np.ndarray], float]) -> Match:
     method = best_of(jobs)
     theirs = jobs[method]
-    # Many short turns, so that each side meets the machine's fast spells.
-    rounds = int(np.clip(15 / theirs.seconds, 1, 60))
-    race(ours, theirs, rounds=rounds, seconds=np.clip(theirs.seconds / 4, 0.02, 3))
-    solved = f"{solved_rows(ours.answer)} / {solved_rows(theirs.answer)}"
-    return Match(ours, theirs, (check(ours.answer), check(theirs.answer)), f"{method}; solved {solved}")
+    rounds, theirs.seconds = rounds_within(RACE_SECONDS, theirs), np.inf
+    race(ours, theirs, rounds=rounds)
+    gaps = np.fmax.reduce(abs(abs(np.atleast_2d(ours.answer)) - abs(theirs.answer)), axis=1)
+    remark = f"{method}; solved {solved_rows(ours.answer)} / {solved_rows(theirs.answer)}"
+    if apart := np.count_nonzero(gaps > 1e-6):
+        remark += f"; {apart} differ, by up to {np.nanmax(gaps):.0e} p.u."
+    return Match(ours, theirs, (check(ours.answer), check(theirs.answer)), remark)
+
+
+def settings_for(net: gl.Network) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """Our options, and the peer's methods. Shared slack and reactive limits go together, as in `peer`."""
+    return (
+        ({}, peer.BATCH_METHODS)
+        if net.slack_weights is None
+        else ({"q_limits": "all"}, peer.OPERATOR_METHODS)
+    )
 
 
 def single(net: gl.Network, start: str, cold: bool) -> Match | None:
@@ -60,95 +74,63 @@ def single(net: gl.Network, start: str, cold: bool) -> Match | None:
     given = start_voltages(net, start)
     setup = (lambda: (net.replace(),)) if cold else lambda: (net,)
     ours = Timed(lambda network: gl.power_flow(network, start=start), lambda flow: flow.voltage, setup)
-    jobs = {method: peer.single(net, given, method, cold=cold) for method in peer.METHODS}
+    jobs = {method: peer.single(net, given, method, cold=cold) for method in peer.SINGLE_METHODS}
     found = match(ours, jobs, partial(residual, net))
     return found if solved_rows(found.theirs.answer) else None
 
 
-def batch(
-    net: gl.Network, make: Callable[[gl.Network, int], dict[str, np.ndarray]], methods: tuple[str, ...]
-) -> Match:
-    scenarios, solved = make(net, ROWS), gl.power_flow(net).voltage
-    ours = Timed(lambda: gl.power_flow_batch(net, **scenarios, threads=1), lambda result: result.voltage)
+def batch(net: gl.Network, rows: int, make: Callable[..., dict[str, np.ndarray]] = random_loads) -> Match:
+    options, methods = settings_for(net)
+    scenarios, solved = make(net, rows), gl.power_flow(net, **options).voltage
+    ours = Timed(lambda: gl.power_flow_batch(net, **scenarios, **options, threads=1), lambda b: b.voltage)
     jobs = {method: peer.batch(net, solved, scenarios, method) for method in methods}
     return match(ours, jobs, partial(residual, net, **scenarios))
 
 
-def limited_batch(net: gl.Network) -> Match | None:
-    """The peer has no reactive limits, so this is against our own single solves of a sample of the rows."""
-    if len(net.gen) < 2:
+def outages(net: gl.Network, count: int, kind: str = "branches") -> Match | None:
+    options, methods = settings_for(net)
+    units = np.sort(np.random.default_rng(0).permutation(np.flatnonzero(net.gen_in_service))[:count])
+    lost = {kind: some_outages(net, count) if kind == "branches" else units}
+    if len(lost[kind]) == 0:
         return None
-    scenarios, sample = random_loads(net, ROWS), 32
     ours = Timed(
-        lambda: gl.power_flow_batch(net, **scenarios, q_limits=True, threads=1), lambda result: result.voltage
-    )
-    networks = []
-    for row in range(sample):
-        bus = net.bus.copy()
-        bus[:, 2], bus[:, 3] = scenarios["load_p_mw"][row], scenarios["load_q_mvar"][row]
-        networks.append(net.replace(bus=bus))
-    loop = Timed(
-        lambda: [gl.power_flow(n, q_limits=True) for n in networks],
-        lambda flows: np.array([f.voltage for f in flows]),
-    )
-    race(ours, loop)
-    loop.seconds *= ROWS / sample
-    first = {name: values[:sample] for name, values in scenarios.items()}
-    gap = np.nanmax(abs(ours.answer[:sample] - loop.answer))
-    remark = f"solved {solved_rows(ours.answer)}; voltages differ by {gap:.0e}"
-    return Match(
-        ours, loop, (residual(net, ours.answer, **scenarios), residual(net, loop.answer, **first)), remark
-    )
-
-
-def outages(net: gl.Network) -> Match | None:
-    """Of branches that do not island the network, since the peer skips those that do."""
-    meshed = np.flatnonzero(net.branch_in_service)[~gl.contingency_analysis(net, model="dc").islanded]
-    if len(meshed) == 0:
-        return None
-    lost = np.sort(np.random.default_rng(0).permutation(meshed)[:MOST_OUTAGES])
-    ours = Timed(
-        lambda: gl.contingency_analysis(net, branches=lost, keep_voltages=True, threads=1),
+        lambda: gl.contingency_analysis(net, **lost, **options, keep_voltages=True, threads=1),
         lambda n1: n1.voltage,
     )
-    solved = gl.power_flow(net).voltage
-    return match(
-        ours, {"chord": peer.outages(net, solved, lost, "chord")}, partial(residual, net, opened=lost)
-    )
+    solved = gl.power_flow(net, **options).voltage
+    jobs = {method: peer.outages(net, solved, method, **lost) for method in methods}
+    return match(ours, jobs, partial(residual, net, **lost))
+
+
+def as_operator(work: Callable[..., Match | None], **more: Any) -> Callable[[gl.Network], Match | None]:
+    return lambda net: work(net.with_distributed_slack(), OPERATOR_ROWS, **more) if len(net.gen) > 1 else None
 
 
 def nose(net: gl.Network) -> Match:
     ours = Timed(lambda: gl.continuation(net), lambda curve: (curve.lambda_max, curve.voltage[-1]))
     theirs = peer.nose(net, gl.power_flow(net).voltage)
-    race(ours, theirs)
+    race(ours, theirs, rounds=1)
+    race(ours, theirs, rounds=rounds_within(RACE_SECONDS, theirs))
 
     def check(lam: float, voltage: np.ndarray) -> float:
         grown = {name: (1 + lam) * getattr(net, name) for name in ("load_p_mw", "load_q_mvar", "gen_p_mw")}
         return residual(net, voltage, **grown)
 
-    return Match(
-        ours,
-        theirs,
-        (check(*ours.answer), check(*theirs.answer)),
-        f"lambda {ours.answer[0]:.8f} / {theirs.answer[0]:.8f}",
-    )
+    remark = f"lambda {ours.answer[0]:.6f} / {theirs.answer[0]:.6f}"
+    return Match(ours, theirs, (check(*ours.answer), check(*theirs.answer)), remark)
 
 
 WORKS: dict[str, tuple[str, Callable[[gl.Network], Match | None]]] = {
-    "batch": (
-        f"Batch of {ROWS:,}, loads at 0.9 to 1.1",
-        partial(batch, make=random_loads, methods=("chord",)),
-    ),
-    "n1": (f"AC N-1, up to {MOST_OUTAGES} outages", outages),
-    "single": ("One solve, repeated, from the stored voltages", partial(single, start="stored", cold=False)),
-    "flat": ("One solve, repeated, from flat", partial(single, start="flat", cold=False)),
-    "cold": ("One solve, cold, from the stored voltages", partial(single, start="stored", cold=True)),
+    "batch": ("Batch", partial(batch, rows=ROWS)),
+    "daily": ("Batch of a daily profile", partial(batch, rows=ROWS, make=daily_profile)),
+    "n1": ("N-1", partial(outages, count=OUTAGES)),
+    "operator-batch": ("Operator's batch", as_operator(batch)),
+    "operator-branches": ("Operator's N-1, branches", as_operator(outages)),
+    "operator-generators": ("Operator's N-1, generators", as_operator(outages, kind="generators")),
     "nose": ("Continuation to the nose", nose),
-    "daily": (
-        "Batch of a daily profile, 60 to 110 %",
-        partial(batch, make=daily_profile, methods=("chord", "every3")),
-    ),
-    "limits": ("Batch with reactive limits, against our own single solves", limited_batch),
+    "single": ("One solve, from the stored voltages", partial(single, start="stored", cold=False)),
+    "flat": ("One solve, from flat", partial(single, start="flat", cold=False)),
+    "cold": ("One solve, cold", partial(single, start="stored", cold=True)),
 }
 
 
@@ -156,20 +138,24 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("works", nargs="*", help=f"default: {' '.join(WORKS)}")
     parser.add_argument("--cases", nargs="+", default=CASES)
+    parser.add_argument("--chart", help="draw the ratios into this file")
     arguments = parser.parse_args()
     print(f"Instruction set: {gl.build_info()['instruction_set']}. Pairs are ours / theirs.")
+    ratios: dict[str, dict[str, float]] = {}
     for title, work in (WORKS[name] for name in arguments.works or WORKS):
-        rows, ratios = [], []
+        rows, ratios[title] = [], {}
         for name in arguments.cases:
             if (found := work(load(name))) is None:
                 continue
-            ratios.append(found.theirs.seconds / found.ours.seconds)
+            ratio = ratios[title][name] = found.theirs.seconds / found.ours.seconds
             times = duration(found.ours.seconds), duration(found.theirs.seconds)
-            rows.append(
-                [name, *times, f"{ratios[-1]:.1f}", "{:.1e} / {:.1e}".format(*found.residuals), found.remark]
-            )
-        rows.append(["geometric mean", "", "", f"**{np.exp(np.mean(np.log(ratios))):.1f}**", "", ""])
+            residuals = "{:.1e} / {:.1e}".format(*found.residuals)
+            rows.append([name, *times, f"{ratio:.1f}", residuals, found.remark])
+        mean = np.exp(np.log(list(ratios[title].values())).mean())
+        rows.append(["geometric mean", "", "", f"**{mean:.1f}**", "", ""])
         print_table(title, ["Case", "Ours", "Theirs", "Ratio", "Residuals", "Notes"], rows)
+    if arguments.chart:
+        draw_ratios(ratios, arguments.cases, arguments.chart)
 
 
 if __name__ == "__main__":

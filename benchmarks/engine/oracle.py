@@ -1,5 +1,6 @@
 """Timing, and residuals recomputed from PYPOWER's admittance matrix: nothing here trusts either engine."""
 
+import os
 import time
 import warnings
 from collections.abc import Callable
@@ -10,6 +11,8 @@ import numpy as np
 from pypower.makeYbus import makeYbus
 
 import gridlane as gl
+
+os.environ.setdefault("GRIDLANE_INSTRUCTION_SET", "avx2")  # what most users have
 
 TOLERANCE = 1e-8
 CASES = ("case118", "case533mt_hi", "case1354pegase", "case_ACTIVSg2000", "case9241pegase", "case_ACTIVSg10k")
@@ -36,13 +39,17 @@ class Timed:
         return took
 
 
-def race(*jobs: Timed, rounds: int = 3, seconds: float = 0.1) -> None:
-    """Keeps each job's best time. They take turns, so that a slow spell of the machine hits all."""
-    for _ in range(rounds):
+def race(*jobs: Timed, rounds: int = 3) -> None:
+    """Runs each job that often, and keeps its best time. They take turns, to meet the same slow spells."""
+    in_a_row = int(np.clip(rounds // 4, 1, 20))
+    for _ in range(rounds // in_a_row):
         for job in jobs:
-            spent = job.run()
-            while spent < seconds:
-                spent += job.run()
+            for _ in range(in_a_row):
+                job.run()
+
+
+def rounds_within(seconds: float, *jobs: Timed) -> int:
+    return int(np.clip(seconds / sum(job.seconds for job in jobs), 3, 2000))
 
 
 def load(name: str) -> gl.Network:
@@ -90,23 +97,43 @@ def daily_profile(net: gl.Network, rows: int) -> dict[str, np.ndarray]:
 
 
 def residual(
-    net: gl.Network, voltage: np.ndarray, *, opened: np.ndarray | None = None, **scenarios: np.ndarray
+    net: gl.Network,
+    voltage: np.ndarray,
+    *,
+    branches: np.ndarray | None = None,
+    generators: np.ndarray | None = None,
+    **scenarios: np.ndarray,
 ) -> float:
-    """The largest power mismatch in p.u. over the solved rows; `opened` names each row's lost branch."""
+    """The largest power mismatch in p.u. over the solved rows, each without its branch or its generator."""
     case, voltage = plain_case(net), np.atleast_2d(voltage)
     admittance, into_from, into_to = makeYbus(net.base_mva, case["bus"], case["branch"])
-    current = (admittance @ voltage.T).T
-    if opened is not None:
-        rows, lost = np.arange(len(voltage)), np.cumsum(net.branch_in_service)[opened] - 1
+    current, rows = (admittance @ voltage.T).T, np.arange(len(voltage))
+    if branches is not None:
+        lost = np.cumsum(net.branch_in_service)[branches] - 1
         for ends, into in ((net.from_bus_rows, into_from), (net.to_bus_rows, into_to)):
-            current[rows, ends[opened]] -= np.asarray(into[lost].multiply(voltage).sum(axis=1)).ravel()
+            current[rows, ends[branches]] -= np.asarray(into[lost].multiply(voltage).sum(axis=1)).ravel()
+    running = np.tile(net.gen_in_service, (len(voltage), 1))
+    if generators is not None:
+        running[rows, generators] = False
     power = voltage * current.conj() * net.base_mva
     power += scenarios.get("load_p_mw", net.load_p_mw) + 1j * scenarios.get("load_q_mvar", net.load_q_mvar)
-    outputs = (scenarios.get("gen_p_mw", net.gen_p_mw) + 1j * net.gen[:, 2]) * net.gen_in_service
-    np.subtract.at(power.T, net.gen_bus_rows, np.atleast_2d(outputs).T)
+    outputs = (scenarios.get("gen_p_mw", net.gen_p_mw) + 1j * net.gen[:, 2]) * running
+    np.subtract.at(power.T, net.gen_bus_rows, outputs.T)
     kind = case["bus"][:, 1]
-    mismatch = np.hstack([power.real[:, kind != 3], power.imag[:, kind == 1]])
+    if net.slack_weights is None:
+        active = power.real[:, kind != 3]
+    else:  # the imbalance is one more unknown, so it is fitted
+        shares = np.zeros(power.shape)
+        np.add.at(shares.T, net.gen_bus_rows, (net.slack_weights * running).T)
+        active = power.real - shares * ((shares * power.real).sum(1) / (shares**2).sum(1))[:, None]
+    mismatch = np.hstack([active, power.imag[:, kind == 1]])
     return float(np.fmax.reduce(np.abs(mismatch), axis=None)) / net.base_mva
+
+
+def some_outages(net: gl.Network, count: int) -> np.ndarray:
+    """Of branches that do not island the network, since the peer skips those that do."""
+    meshed = np.flatnonzero(net.branch_in_service)[~gl.contingency_analysis(net, model="dc").islanded]
+    return np.sort(np.random.default_rng(0).permutation(meshed)[:count])
 
 
 def solved_rows(voltage: np.ndarray) -> int:

@@ -1,12 +1,10 @@
 """lightsim2grid at its best settings. Each function prepares off the clock and returns the call to time."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from lightsim2grid import lightsim2grid_cpp
-from lightsim2grid.algorithm import AlgorithmType
 from lightsim2grid.continuationPowerflow import ContinuationPowerFlow
 from lightsim2grid.network import init_from_matpower
 from oracle import TOLERANCE, Timed, plain_case
@@ -14,44 +12,68 @@ from oracle import TOLERANCE, Timed, plain_case
 import gridlane as gl
 
 # KLU throughout. "chord" factorises once per solve, "every3" at each third step; "xb" and "bx" are decoupled.
-METHODS = ("newton", "chord", "every2", "every3", "every4", "xb", "bx")
+# The static ones do without a search for pivots.
+SINGLE_METHODS = ("newton", "chord", "every3", "static newton", "static chord", "static every3", "xb", "bx")
+BATCH_METHODS = ("chord", "static chord", "static every3", "xb")
+OPERATOR_METHODS = ("chord", "static chord", "static every3")
+_POLICY, _INTERVAL, _SWITCHES = 1, 3, 4  # places among a configuration's integers
 _EVERY_NTH, _ONCE = 1, 2
 
 
-def _choose(
-    solver: Any, method: str, get_config: Callable[[], Any], set_config: Callable[[Any], None]
-) -> None:
-    decoupled = {"xb": AlgorithmType.FDPF_XB_KLU, "bx": AlgorithmType.FDPF_BX_KLU}
-    solver.change_algorithm(decoupled.get(method, AlgorithmType.NRSing_KLU))
-    if method == "newton" or method in decoupled:
+def _choose(solver: Any, method: str, *, outer_loops: bool = False) -> None:
+    if method in ("xb", "bx"):
+        solver.change_algorithm(f"FDPF_{method.upper()}_KLU")
         return
-    config = get_config()
-    settings = list(config.int_params[:4])
-    settings[1] = _ONCE if method == "chord" else _EVERY_NTH
-    if method != "chord":
-        settings[3] = int(method.removeprefix("every"))
+    *static, steps = method.split()
+    family = "NROuterDist" if outer_loops else "NRSing"
+    solver.change_algorithm(f"{family}_KLU{'StaticPivot' if static else ''}")
+    topic = "ac_algo_config" if hasattr(solver, "get_ac_algo_config") else "algo_config"
+    config = getattr(solver, f"get_{topic}")()
+    settings = list(config.int_params[:5])
+    if steps != "newton":
+        settings[_POLICY] = _ONCE if steps == "chord" else _EVERY_NTH
+    if steps == "every3":
+        settings[_INTERVAL] = 3
+    if static:
+        settings[_SWITCHES] = 3 if outer_loops else 2
     config.int_params = settings
-    set_config(config)
+    getattr(solver, f"set_{topic}")(config)
 
 
 def _grid(net: gl.Network, method: str) -> Any:
+    """A network that shares its slack gets the outer loops for that, and for reactive limits everywhere."""
+    case = plain_case(net)
     with warnings.catch_warnings(action="ignore"):
-        grid = init_from_matpower(plain_case(net))
+        grid = init_from_matpower(case)
     grid.deactivate_result_computation()
-    _choose(grid, method, grid.get_ac_algo_config, grid.set_ac_algo_config)
+    if net.slack_weights is not None:
+        weights = net.slack_weights[net.gen_in_service]
+        unbounded = np.full(len(weights), 1e9)
+        grid.set_gen_p_limits(-unbounded, unbounded)
+        at_reference = case["bus"][case["gen"][:, 0].astype(int), 1] == 3
+        for unit in np.flatnonzero(at_reference & (weights > 0)).tolist():
+            grid.add_gen_slackbus(unit, weights[unit])
+        grid.set_gen_can_participate_slack((weights > 0).tolist(), weights)
+        grid.clear_outer_loops()
+        grid.add_outer_loop(lightsim2grid_cpp.DistributedSlack(slack_bus_p_max_mismatch_mw=1e-3))
+        grid.add_outer_loop(lightsim2grid_cpp.ReactiveLimits(max_reactive_power_mismatch=TOLERANCE))
+        grid.set_outer_loop_driver_params(lightsim2grid_cpp.OuterLoopDriverParams(max_outer_iterations=100))
+    _choose(grid, method, outer_loops=net.slack_weights is not None)
     return grid
 
 
 def _study(kind: Any, net: gl.Network, method: str) -> Any:
     study = kind(_grid(net, method))
-    _choose(study, method, study.get_algo_config, study.set_algo_config)
+    _choose(study, method, outer_loops=net.slack_weights is not None)
     study.nb_thread = 1
+    if net.slack_weights is not None:
+        study.init_from_n_powerflow = True
     return study
 
 
 def _limits(net: gl.Network, method: str) -> tuple[int, float]:
     """The most steps, and the tolerance, which these calls take in MVA."""
-    return 30 if method == "newton" else 100, TOLERANCE * net.base_mva
+    return 30 if method.endswith("newton") else 100, TOLERANCE * net.base_mva
 
 
 def _solved_rows(study: Any, voltage: np.ndarray) -> np.ndarray:
@@ -85,20 +107,34 @@ def batch(net: gl.Network, start: np.ndarray, scenarios: dict[str, np.ndarray], 
     return Timed(call, lambda voltage: _solved_rows(study, voltage))
 
 
-def outages(net: gl.Network, start: np.ndarray, branches: np.ndarray, method: str) -> Timed:
-    """The peer numbers the lines in service before the transformers, and answers in that order."""
+def outages(
+    net: gl.Network,
+    start: np.ndarray,
+    method: str,
+    *,
+    branches: np.ndarray | None = None,
+    generators: np.ndarray | None = None,
+) -> Timed:
+    """The peer numbers what is in service, lines before transformers, and answers in its own order."""
     study, limits = _study(lightsim2grid_cpp.ContingencyAnalysisCPP, net, method), _limits(net, method)
-    closed = np.flatnonzero(net.branch_in_service)
-    transformer = net.branch[closed, 8:10].any(axis=1)
-    number = np.empty(len(net.branch), int)
-    number[np.r_[closed[~transformer], closed[transformer]]] = np.arange(len(closed))
-    study.add_multiple_n1(number[branches].tolist())
+    if branches is not None:
+        closed = np.flatnonzero(net.branch_in_service)
+        transformer = net.branch[closed, 8:10].any(axis=1)
+        number = np.empty(len(net.branch), int)
+        number[np.r_[closed[~transformer], closed[transformer]]] = np.arange(len(closed))
+        study.add_multiple_n1(number[branches].tolist())
+        place = np.searchsorted(np.sort(number[branches]), number[branches])
+    else:
+        units = (np.cumsum(net.gen_in_service) - 1)[generators].tolist()
+        for unit in units:
+            study.add_contingency_gen(unit)
+        answered = {lost[3][0]: row for row, lost in enumerate(study.my_contingencies())}
+        place = np.array([answered[unit] for unit in units])
 
     def call() -> np.ndarray:
         study.compute(start, *limits)
         return study.get_voltages()
 
-    place = np.searchsorted(np.sort(number[branches]), number[branches])
     return Timed(call, lambda voltage: _solved_rows(study, voltage)[place])
 
 

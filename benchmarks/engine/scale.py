@@ -19,7 +19,7 @@ from oracle import CASES, TOLERANCE, Timed, duration, load, print_table, race, r
 import gridlane as gl
 
 
-def best(*calls, rounds: int = 3) -> list[float]:
+def best(*calls, rounds: int = 5) -> list[float]:
     jobs = [Timed(call, lambda _: True) for call in calls]
     race(*jobs, rounds=rounds)
     return [job.seconds for job in jobs]
@@ -60,6 +60,7 @@ _JOBS = {
     "Load and solve case_SyntheticUSA": "assert gl.power_flow(gl.load('case_SyntheticUSA')).converged",
     "Full N-1 of case_ACTIVSg10k, one thread": "n1('case_ACTIVSg10k', 1)",
     "Full N-1 of case_ACTIVSg25k, two threads": "n1('case_ACTIVSg25k', 2)",
+    "8,760 hours times 100 outages of case1354pegase, two threads (input: 208 MB)": "year('case1354pegase')",
     "Continuation of case_ACTIVSg70k to its nose": "nose('case_ACTIVSg70k')",
     "256 rows of case_ACTIVSg10k (input and output: 61 MB)": "batch('case_ACTIVSg10k', 256, 'voltages')",
     "2,560 rows of it (614 MB)": "batch('case_ACTIVSg10k', 2560, 'voltages')",
@@ -71,6 +72,19 @@ import numpy as np, gridlane as gl
 def n1(name, threads):
     result = gl.contingency_analysis(gl.load(name), threads=threads)
     print(f"{{result.converged.sum():,}} of {{len(result):,}} solved")
+
+def year(name):
+    net, rng = gl.load(name).with_distributed_slack(), np.random.default_rng(0)
+    hours = np.arange(8760)[:, None]
+    level = 0.8 - 0.12 * np.cos(hours * np.pi / 12) + 0.08 * np.cos(hours * np.pi / 4380)
+    p = rng.uniform(0.98, 1.02, (8760, len(net.bus)))
+    p *= level
+    q = p * net.load_q_mvar
+    p *= net.load_p_mw
+    lost = rng.permutation(len(net.branch))[:100]
+    inputs = dict(load_p_mw=p, load_q_mvar=q, gen_p_mw=level * net.gen_p_mw)
+    result = gl.contingency_batch(net, **inputs, branches=lost, q_limits="all", threads=2)
+    print(f"{{result.converged.sum():,}} solved; {{result.left_lanes.sum():,}} left the lanes")
 
 def nose(name):
     curve = gl.continuation(gl.load(name))
@@ -204,7 +218,7 @@ def others() -> None:
         scenarios = random_loads(net, 1024)
         ours = Timed(partial(gl.power_flow_batch, net, **scenarios, threads=1), lambda batch: batch.voltage)
         peer = _grid_model_batch(net, scenarios)
-        race(ours, peer)
+        race(ours, peer, rounds=20)
         residuals = " / ".join(f"{residual(net, job.answer, **scenarios):.1e}" for job in (ours, peer))
         rows.append(
             [

@@ -5,19 +5,10 @@
 #include <stdexcept>
 #include <string>
 
+#include "gridlane/parallel/processor.hpp"
+
 namespace gridlane {
 namespace {
-
-int widest_available() {
-#ifdef GRIDLANE_X86
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 128;
-  const bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-                      __builtin_cpu_supports("avx512vl");
-  return avx512 ? 512 : 256;
-#else
-  return 128;
-#endif
-}
 
 int widest_allowed() {
   const char* setting = std::getenv("GRIDLANE_INSTRUCTION_SET");
@@ -31,7 +22,7 @@ int widest_allowed() {
 }  // namespace
 
 int vector_bits() {
-  static const int bits = std::min(widest_available(), widest_allowed());
+  static const int bits = std::min(widest_vector_bits(), widest_allowed());
   return bits;
 }
 
