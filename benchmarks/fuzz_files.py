@@ -1,5 +1,6 @@
-"""Coverage-guided fuzzing of one parser: python benchmarks/fuzz_files.py m|mat|raw|csv [SECONDS].
+"""Coverage-guided fuzzing of one parser: python benchmarks/fuzz_files.py PARSER [SECONDS].
 
+PARSER is m, mat, raw, rawx, csv, con, sub or outages (a table of them).
 Needs `pip install atheris`. A fault stops the run and is saved as crash-* or timeout-* in this folder.
 """
 

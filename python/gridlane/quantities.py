@@ -45,8 +45,9 @@ class Summaries(NamedTuple):
         """The names that go with `columns`, where the network has them."""
         names = name_column(net, "min_vm_bus_name", self.min_vm_row)
         names |= name_column(net, "max_vm_bus_name", self.max_vm_row)
-        if any(net.branch_names):
-            names["worst_branch_name"] = np.array([*net.branch_names, ""], object)[self.worst_branch]
+        if any(net.branch_names) or any(net.circuit_ids):
+            names["worst_branch_name"], circuits = branch_columns(net, self.worst_branch)
+            names |= {f"worst_branch_{key}": column for key, column in circuits.items()}
         return names
 
 
@@ -77,9 +78,13 @@ def loading(net: Network, into_from: Complexes, into_to: Complexes, vm_pu: Float
     return np.maximum(*ends) / ratings_mva(net)
 
 
-def _identity(names: Sequence[str], origins: Sequence[str]) -> dict[str, object]:
+def _identity(
+    names: Sequence[str], origins: Sequence[str], **identifiers: Sequence[str]
+) -> dict[str, object]:
     """The columns by which users know a branch or a generator, where the network has them."""
-    columns: dict[str, object] = {"name": names} if any(names) else {}
+    columns: dict[str, object] = {
+        key: texts for key, texts in {**identifiers, "name": names}.items() if any(texts)
+    }
     if any(origins):
         tables, _, indices = zip(*(origin.partition(" ") for origin in origins), strict=True)
         numbers = np.array([int(index) if index.isdecimal() else -1 for index in indices])
@@ -91,7 +96,7 @@ def branch_table(net: Network, **columns: object) -> pd.DataFrame:
     import pandas as pd
 
     ends = {"from_bus": net.bus_ids[net.from_bus_rows], "to_bus": net.bus_ids[net.to_bus_rows]}
-    names = _identity(net.branch_names, net.branch_origins)
+    names = _identity(net.branch_names, net.branch_origins, circuit=net.circuit_ids)
     if net.bus_names is not None and any(net.bus_names):
         names |= {"from_name": bus_names(net, net.from_bus_rows), "to_name": bus_names(net, net.to_bus_rows)}
     return pd.DataFrame(ends | {"in_service": net.branch_in_service} | columns | names).rename_axis("branch")
@@ -100,7 +105,8 @@ def branch_table(net: Network, **columns: object) -> pd.DataFrame:
 def gen_table(net: Network, **columns: object) -> pd.DataFrame:
     import pandas as pd
 
-    names = _identity(net.gen_names, net.gen_origins) | name_column(net, "bus_name", net.gen_bus_rows)
+    names = _identity(net.gen_names, net.gen_origins, unit=net.unit_ids)
+    names |= name_column(net, "bus_name", net.gen_bus_rows)
     return pd.DataFrame({"bus": net.bus_ids[net.gen_bus_rows]} | columns | names).rename_axis("generator")
 
 
@@ -127,6 +133,21 @@ def kilovolts(net: Network, vm_pu: Floats) -> Floats:
     return vm_pu * np.where(base > 0, base, np.nan)
 
 
+def _branch_label(net: Network, row: int | np.intp) -> str:
+    """Its name, or else those of its buses, as most lines of a RAW file have none."""
+    if net.branch_names[row] or net.bus_names is None:
+        return net.branch_names[row]
+    ends = net.bus_names[net.from_bus_rows[row]], net.bus_names[net.to_bus_rows[row]]
+    return " - ".join(ends) if all(ends) else ""
+
+
+def branch_columns(net: Network, rows: Ints) -> tuple[NDArray[np.object_], dict[str, object]]:
+    """For a table: these branches' labels, and a column of circuits if there are any. -1 gives blanks."""
+    distinct, places = np.unique(rows, return_inverse=True)
+    labels = np.array([_branch_label(net, row) if row >= 0 else "" for row in distinct], object)[places]
+    return labels, {"circuit": np.array([*net.circuit_ids, ""], object)[rows]} if any(net.circuit_ids) else {}
+
+
 def _named(text: str, name: str) -> str:
     return f"{text} {' '.join(name.split())!r}" if name.strip() else text
 
@@ -138,11 +159,17 @@ def bus_name(net: Network, row: int | np.intp) -> str:
 
 def branch_name(net: Network, row: int | np.intp) -> str:
     ends = net.bus_ids[net.from_bus_rows[row]], net.bus_ids[net.to_bus_rows[row]]
-    return _named(f"branch {row} ({ends[0]}-{ends[1]})", net.branch_names[row])
+    if not (circuit := net.circuit_ids[row]):
+        return _named(f"branch {row} ({ends[0]}-{ends[1]})", net.branch_names[row])
+    return _named(f"branch {row} ({ends[0]}-{ends[1]} ckt {circuit})", _branch_label(net, row))
 
 
 def generator_name(net: Network, row: int | np.intp) -> str:
-    return _named(f"generator {row} (bus {net.bus_ids[net.gen_bus_rows[row]]})", net.gen_names[row])
+    bus, name = net.gen_bus_rows[row], net.gen_names[row]
+    if not (unit := net.unit_ids[row]):
+        return _named(f"generator {row} (bus {net.bus_ids[bus]})", name)
+    name = name or (net.bus_names[bus] if net.bus_names else "")
+    return _named(f"generator {row} (bus {net.bus_ids[bus]} unit {unit})", name)
 
 
 class VoltageQuantities:

@@ -24,9 +24,22 @@ def damaged(data, draw):
     return b"".join(pieces[: draw.randrange(20 * len(pieces))])
 
 
-@pytest.mark.parametrize("parser", ["m", "mat", "raw", "csv"])
+@pytest.mark.parametrize("parser", ["m", "mat", "raw", "rawx", "csv", "con", "sub", "outages"])
 def test_damaged_files(parser, tmp_path):
     draw, seeds = random.Random(0), fuzzing.seeds(parser)
     assert all(fuzzing.accepts(parser, seed, tmp_path) for seed in seeds)
     outcomes = {fuzzing.accepts(parser, damaged(draw.choice(seeds), draw), tmp_path) for _ in range(200)}
+    assert outcomes == {True, False}
+
+
+@pytest.mark.parametrize("parser", ["raw", "rawx"])
+def test_odd_numbers_in_any_field(parser, tmp_path):
+    """The file keeps its shape, so that these reach the models of the devices."""
+    draw, outcomes = random.Random(1), set()
+    pieces = re.split(rb"(?<=[,[ ])(-?[\d.]+)(?=[],\n])", (fuzzing.DATA / f"devices.{parser}").read_bytes())
+    for _ in range(40):
+        changed = list(pieces)
+        for place in draw.sample(range(1, len(pieces), 2), 4):
+            changed[place] = draw.choice(b"0 1 2 3 4 -1 0.5 -500 999 1e-300 1e29".split())
+        outcomes.add(fuzzing.accepts(parser, b"".join(changed), tmp_path))
     assert outcomes == {True, False}

@@ -23,6 +23,7 @@ TOLERANCES = {
     **dict.fromkeys(["case33_ohms.m", "case5_2grids_v1.m", "case2_inline.m", "case14_inf.m"], EXACT),
     **dict.fromkeys(["case24_rts_mpc.mat", "v33_zip4.raw", "v34_ieee14_pst.raw"], EXACT),
     **dict.fromkeys(["v33_remote_spaces.raw", "v35_nodebreaker14.raw"], (1e-5, 1e-3)),
+    **dict.fromkeys(["v23_wscc9.raw", "v35_ieee14.rawx"], (1e-5, 1e-3)),
     "v33_3w_cw2_cz3_cm2.raw": (1e-4, 0.05),
     "v33_ieee300_dc.raw": (5e-3, 0.15),
 }
@@ -32,7 +33,7 @@ TOLERANCES = {
 def test_other_peoples_files_give_their_known_voltages(name):
     net = gl.load(shared(f"files/{name}"))
     buses, vm_pu, va_deg = np.loadtxt(shared(f"files/expected/{net.name}.csv"), delimiter=",", skiprows=1).T
-    flow, rows = gl.power_flow(net), net.bus_rows(buses)
+    flow, rows = gl.power_flow(net, q_limits=False), net.bus_rows(buses)
     assert_allclose(flow.vm_pu[rows], vm_pu, rtol=0, atol=TOLERANCES[name][0])
     assert_allclose(flow.va_deg[rows], va_deg, rtol=0, atol=TOLERANCES[name][1])
 

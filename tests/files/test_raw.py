@@ -104,7 +104,7 @@ def test_one_of_everything_with_one_warning():
 
     flow = gl.power_flow(net)
     assert flow.converged
-    assert flow.vm_pu[3] == pytest.approx(1.01)
+    assert gl.power_flow(net, q_limits=False).vm_pu[3] == pytest.approx(1.01)
     # With XC = 0, the power factor is the DC voltage over the no-load voltage.
     no_load_kv = 3 * np.sqrt(2) / np.pi * 230 * 0.7 * flow.vm_pu[0]
     assert flow.gen_q_mvar[3] == pytest.approx(-20.1 * np.tan(np.arccos(201 / no_load_kv)))

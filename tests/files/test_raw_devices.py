@@ -152,10 +152,15 @@ def test_converters_are_exact_at_the_solved_voltage(ratio, stored):
     assert_same(net, with_loads(rectifier, inverter), 1e-6)
 
 
-def test_converters_follow_the_voltage_when_the_load_changes():
-    net, heavier = raw(dc=dc_line()), raw(dc=dc_line(), load=[load(3, 80, 70)])
-    assert abs(voltages(net) - voltages(heavier)).max() > 0.015
-    assert_same(net.replace(bus=heavier.bus), heavier, 1e-3)
+@pytest.mark.parametrize("set_point", [1.02, 1.05])
+def test_converters_follow_the_voltage_in_later_studies(set_point):
+    net, raised = (raw(dc=dc_line(), gen=[unit(1, vs=vs)]) for vs in (1.0, set_point))
+    gen = net.gen.copy()
+    gen[0, col.VG] = set_point
+    before, fitted, exact = (
+        gl.power_flow(each).gen_q_mvar[1:] for each in (net, net.replace(gen=gen), raised)
+    )
+    assert (abs(fitted - exact) < 0.35 * abs(before - exact)).all()
 
 
 def test_without_limits_the_terminals_hold_their_solved_voltages():

@@ -88,7 +88,7 @@ def test_one_wrong_comment_does_not():
 
 def test_ic_1_is_read_if_the_case_is_whole():
     assert_same(raw(33, "1,100,33"), raw())
-    with pytest.raises(gl.InputError, match=r"line 11, branch data: J is 2.*IC is 1"):
+    with pytest.raises(gl.InputError, match=r"line 11, branch data: I is 2.*IC is 1"):
         raw(33, "1,100,33", bus=["1,'A',230,3"], load=[])
 
 

@@ -15,6 +15,8 @@ def command(
     case: options.Case,
     branches: options.Branches = None,
     generators: options.Generators = None,
+    outages: options.Outages = None,
+    subsystems: options.Subsystems = None,
     profile: Annotated[
         Path | None,
         typer.Option(help="Check the outages in every row of this table, which is written as for batch."),
@@ -45,8 +47,9 @@ def command(
     options.check_dc(dc, **controls)
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
     settings: dict[str, Any] = {
-        "branches": options.outage_rows("--branches", branches, net.branch_in_service),
-        "generators": options.outage_rows("--generators", generators, net.gen_in_service),
+        "branches": options.outage_rows(net, "branch", branches),
+        "generators": options.outage_rows(net, "generator", generators),
+        "outages": options.listed_outages(net, outages, subsystems),
         "model": "dc" if dc else "ac",
         **controls,
         "threads": threads,

@@ -32,6 +32,8 @@ def command(
     ] = None,
     branches: options.Branches = None,
     generators: options.Generators = None,
+    outages: options.Outages = None,
+    subsystems: options.Subsystems = None,
     q_limits: options.QLimits = None,
     taps: options.Taps = False,
     shunts: options.Shunts = False,
@@ -56,19 +58,24 @@ def command(
         "vm_min_pu": _number_or_word(vm_min_pu),
         "max_loading": max_loading,
     }
-    if branches is None and generators is None:
+    if all(given is None for given in (branches, generators, outages, subsystems)):
         if scheduler is not None:
-            raise gl.InputError("--scheduler spreads outages, so it needs --branches or --generators")
+            raise gl.InputError(
+                "--scheduler spreads outages, so it needs --branches, --generators or --outages"
+            )
         thread_count(threads)  # one curve takes one thread, which is within any limit
         curve = gl.continuation(net, stop_at=_number_or_word(stop_at), **settings)
         finish(curve, solved=curve.converged, as_json=as_json, out=out, plot=plot)
     if stop_at != "nose":
-        raise gl.InputError("--stop-at is for a single curve; it cannot go with --branches or --generators")
+        raise gl.InputError(
+            "--stop-at is for a single curve; it cannot go with --branches, --generators or --outages"
+        )
     with options.cluster_client(scheduler) as client, progress_bar("Outages") as progress:
         margins = gl.outage_margins(
             net,
-            branches=options.outage_rows("--branches", branches, net.branch_in_service),
-            generators=options.outage_rows("--generators", generators, net.gen_in_service),
+            branches=options.outage_rows(net, "branch", branches),
+            generators=options.outage_rows(net, "generator", generators),
+            outages=options.listed_outages(net, outages, subsystems),
             threads=threads,
             progress=progress,
             client=client,

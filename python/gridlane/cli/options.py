@@ -1,6 +1,7 @@
 """Arguments and options that several subcommands take."""
 
 import math
+import re
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,11 +9,11 @@ from typing import Annotated, Any
 import typer
 
 import gridlane as gl
-from gridlane._types import Bools
 
 _LEAST_PERCENTAGE = 3
+_ROWS = re.compile(r"[-+\d\s]*")
 
-Case = Annotated[str, typer.Argument(help="A .m, .mat or .raw file, or the name of a standard case.")]
+Case = Annotated[str, typer.Argument(help="A .m, .mat, .raw or .rawx file, or the name of a standard case.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary and the tables as JSON.")]
 Out = Annotated[Path | None, typer.Option(help="Write the tables: to a folder, a .csv or an .xlsx file.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw the result into a .png, .svg or .pdf file.")]
@@ -92,21 +93,61 @@ def whole_numbers(option: str, text: str) -> list[int]:
 
 Branches = Annotated[
     str | None,
-    typer.Option(help="Branch outages by 0-based row, such as 0,5,10-12; 3+4 loses two at once; or all."),
+    typer.Option(
+        help="Branch outages: 0-based rows such as 0,5,10-12, names, or buses and circuit as in 101-102:1; "
+        "3+4 loses two at once; or all."
+    ),
 ]
-Generators = Annotated[str | None, typer.Option(help="Generator outages, written in the same way.")]
+Generators = Annotated[
+    str | None, typer.Option(help="Generator outages, written in the same way; 7:G1 is unit G1 at bus 7.")
+]
+Outages = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="A list of outages: a .con file, or a .csv or .xlsx table."),
+]
+Subsystems = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE", help="The .sub file of a .con file.", show_default="the one of the same name"
+    ),
+]
 
 
-def outage_rows(option: str, text: str | None, in_service: Bools) -> list[tuple[int, ...]] | None:
-    """'0,3+4' as [(0,), (3, 4)]."""
+def listed_outages(
+    net: gl.Network, outages: Path | None, subsystems: Path | None
+) -> "list[gl.Outage] | None":
+    if outages is None:
+        if subsystems is not None:
+            raise gl.InputError("--subsystems belongs to a list of outages, so it needs --outages")
+        return None
+    from gridlane.outages import load_outages
+
+    return load_outages(outages, net, subsystems)
+
+
+def outage_rows(net: gl.Network, element: str, text: str | None) -> list[tuple[int, ...]] | None:
+    """'0,3+4,NORTH LINE' as [(0,), (3, 4), (7,)]. `element` is "branch" or "generator"."""
+    option = "--branches" if element == "branch" else "--generators"
     if text is None:
         return None
     if text.strip() == "all":
+        in_service = net.branch_in_service if element == "branch" else net.gen_in_service
         return [(row,) for row in in_service.nonzero()[0].tolist()]
+
+    def rows_of(word: str) -> list[int]:
+        if not word.strip():
+            raise gl.InputError(f"{option}: {text!r} needs a row on each side of the +, as in 3+4")
+        if _ROWS.fullmatch(word):
+            return whole_numbers(option, word)
+        try:
+            return list(net._directory.rows(element, word))
+        except gl.InputError as error:
+            raise gl.InputError(f"{option}: {error}") from None
+
     outages: list[tuple[int, ...]] = []
-    for part in text.replace(",", " ").split():
-        if "" in part.split("+"):
-            raise gl.InputError(f"{option}: {part!r} needs a row on each side of the +, as in 3+4")
-        rows = whole_numbers(option, part.replace("+", " "))
-        outages += [tuple(rows)] if "+" in part else zip(rows)
+    for item in [text] if net._directory.is_named(element, text) else text.split(","):
+        for part in item.split() if _ROWS.fullmatch(item) else [item]:
+            words = [part] if net._directory.is_named(element, part) else part.split("+")
+            rows = [row for word in words for row in rows_of(word)]
+            outages += zip(rows) if len(words) == 1 and _ROWS.fullmatch(part) else [tuple(rows)]
     return outages

@@ -24,6 +24,9 @@ ON_VOLTAGE, ON_MVAR, ON_MW = 1, 2, 3  # the values of CONTROL
 TABLE_NUMBER, TABLE_SETTING, FACTOR_REAL, FACTOR_IMAGINARY = range(4)  # impedance_tables
 SHUNT_BUS = 0  # switched_shunts, whose next three columns are those of branch_controls
 CONTINUOUS, PRESENT_MVAR, MW_PER_MVAR, LEVEL_COUNT, LEVELS = range(4, 9)
+DEVICE_BUS, DEVICE_KIND, DEVICE_P, DEVICE_Q, DEVICE_INEXACT = range(5)  # bus_devices
+LOAD, FIXED_SHUNT, LOCKED_SHUNT, MOVING_SHUNT = 1, 2, 3, 4  # the values of DEVICE_KIND
 
+DEVICES = "twotermdc", "ntermdc", "vscdc", "facts", "indmach"  # in gen_origins, the rows that are no machines
 NEVER_SLACK, FIXED_INJECTION = 1, 2  # the values of gen_roles
 UNLIMITED = -1  # a value of opf_ratings

@@ -19,7 +19,8 @@ from gridlane.network import columns as col
 from gridlane.network.constraints import BY_VARIABLE, with_moved_columns
 from gridlane.network.controls import check_branch_controls, check_impedance_tables, check_switched_shunts
 from gridlane.network.engine import make_engine
-from gridlane.network.fields import FIELDS, Element, Field, Flag, Texts, cell_texts, former_rows
+from gridlane.network.fields import FIELDS, Element, Field, Flag, Texts, Words, cell_texts, former_rows
+from gridlane.network.renumbering import NAMING_BUSES, following_buses
 from gridlane.network.validation import BusLookup, check_values, cost_table, frozen, standard_table
 
 if TYPE_CHECKING:
@@ -47,9 +48,21 @@ class NetworkData:
     branch_names: tuple[str, ...] = ()
     """One per row, "" where the file has none."""
     gen_names: tuple[str, ...] = ()
+    circuit_ids: tuple[str, ...] = ()
+    """One per branch: what tells it from others between the same buses, or ""."""
+    unit_ids: tuple[str, ...] = ()
+    """One per generator: what tells it from others at its bus, or ""."""
     branch_origins: tuple[str, ...] = ()
-    """One per row: the table and index that it has in pandapower, such as "line 7", or ""."""
+    """One per row: its table and index in pandapower ("line 7"), its device in RAW ("facts 0"), or ""."""
     gen_origins: tuple[str, ...] = ()
+    line_groups: tuple[str, ...] = ()
+    """One per branch: the identifier of the multi-section line that it is a part of, or ""."""
+    bus_owners: Floats | None = None
+    split_from: Floats | None = None
+    """(buses,): where open switches have parted it from a bus, the number of that bus."""
+    bus_devices: Floats | None = None
+    """A row per load, as shares of PD and QD, and per shunt, as its part of GS and BS. For outage lists."""
+    bus_device_ids: tuple[str, ...] = ()
     auxiliary_buses: Floats | None = None
     """(buses,): 1 at a bus that only the model has, such as a star point or the open end of a line."""
     load_shares: Floats | None = None
@@ -125,6 +138,8 @@ class NetworkData:
             check_branch_controls(self.branch_controls, lookup, self.impedance_tables)
         if self.switched_shunts is not None:
             check_switched_shunts(self.switched_shunts, lookup)
+        if self.bus_devices is not None and len(self.bus_devices) != len(self.bus_device_ids):
+            raise InputError(f"bus_device_ids must hold one text for each of {len(self.bus_devices)} devices")
 
     def _check_fields(self, which: Iterable[Field]) -> None:
         labels: dict[str | None, Any] = {
@@ -193,7 +208,7 @@ class NetworkData:
             if element not in changes:
                 continue
             changes[element] = table = standard_table(element, changes[element])
-            ours = [item for item in FIELDS if item.element == element and not isinstance(item, Flag)]
+            ours = [item for item in FIELDS if item.element == element and not isinstance(item, Flag | Words)]
             used = [item for item in ours if item.stored(arguments[item.name]) is not None]
             arguments |= {item.name: None for item in ours if item not in used}
             if (used or constraints) and (
@@ -201,6 +216,15 @@ class NetworkData:
             ) is not None:
                 moves[element] = moved
                 arguments |= {item.name: item.taken(arguments[item.name], moved) for item in used}
+        names_buses = any(arguments[name] is not None for name in NAMING_BUSES)
+        if (
+            names_buses
+            and "bus" in changes
+            and not np.array_equal(changes["bus"][:, col.BUS_I], self.bus_ids)
+        ):
+            kept_fields = {name: value for name, value in arguments.items() if name not in changes}
+            former = former_rows("bus", self.bus, changes["bus"])
+            arguments |= following_buses(kept_fields, self.bus, changes["bus"], former)
         for name, element, columns in _OVERRIDDEN:  # a limit that is edited is meant for every study
             old, new = getattr(self, element), changes.get(element)
             if new is not None and element not in moves and arguments[name] is not None:

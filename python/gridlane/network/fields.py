@@ -118,14 +118,42 @@ class Flag:
         return 1.0 if value else None
 
 
-Field = Numbers | Texts | Flag
+@dataclass(frozen=True)
+class Words:
+    """A tuple of texts that follows no element."""
+
+    name: str
+    element: None = None
+
+    @property
+    def key(self) -> str:
+        return self.name
+
+    def checked(self, value: Any, labels: None) -> tuple[str, ...]:
+        if value is None or (type(value) is tuple and set(map(type, value)) <= {str}):
+            return value or ()
+        cells = [value] if isinstance(value, str) or not isinstance(value, Iterable) else value
+        return tuple(str(_cell_text(cell)) for cell in cells)
+
+    def stored(self, value: tuple[str, ...]) -> tuple[str, ...] | None:
+        return value or None
+
+
+Field = Numbers | Texts | Flag | Words
 
 FIELDS: tuple[Field, ...] = (
     Texts("bus_names", "bus", "bus_name", optional=True),
     Texts("branch_names", "branch", "branch_name"),
     Texts("gen_names", "gen", "gen_name"),
+    Texts("circuit_ids", "branch", "circuit_id"),
+    Texts("unit_ids", "gen", "unit_id"),
     Texts("branch_origins", "branch", "branch_origin"),
     Texts("gen_origins", "gen", "gen_origin"),
+    Texts("line_groups", "branch", "line_group"),
+    Numbers("bus_owners", "bus"),
+    Numbers("split_from", "bus"),
+    Rows("bus_devices", None, (col.DEVICE_INEXACT + 1,)),
+    Words("bus_device_ids"),
     Numbers("auxiliary_buses", "bus"),
     Numbers("load_shares", "bus", (4,), "voltage-dependent loads (it takes them at 1 p.u.)"),
     Numbers("regulation", "gen", (2,), "remote voltage regulation (each generator holds its own bus)"),

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence, Set
 from difflib import get_close_matches
 from functools import cached_property
 from itertools import count
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from gridlane.network import columns as col
 from gridlane.network.data import NetworkData
 
 _Key = TypeVar("_Key", bound=Hashable)
+_NUMBER = re.compile(r"\s*[-+]?[0-9]+(?:\.[0-9]*)?\s*")
 _IDENTIFIER = r"(?:(?::|(?: |, )(?:CIRCUIT|CKT|UNIT) | ?\()([^()]+)\)?)"
 _BRANCH = re.compile(rf"(\d+) ?- ?(\d+)(?: ?- ?(\d+))?{_IDENTIFIER}?")
 _GENERATOR = re.compile(rf"(?:BUS )?(\d+){_IDENTIFIER}?")
@@ -32,6 +33,22 @@ class Equipment(NamedTuple):
 
     def __str__(self) -> str:
         return f"{'-'.join(map(str, self.buses))}:{self.identifier}"
+
+
+def is_name(item: object) -> bool:
+    """Text that is a number is a row."""
+    return isinstance(item, str) and not _NUMBER.fullmatch(item)
+
+
+def listing(given: Any) -> list[Any]:
+    return [given] if isinstance(given, str) else list(given)
+
+
+def has_names(given: Any) -> bool:
+    """Whether it is a name, or a flat collection that holds one."""
+    is_flat_text = getattr(given, "ndim", 0) == 1 and getattr(given.dtype, "kind", "O") in "OUT"
+    is_collection = is_flat_text or isinstance(given, str | list | tuple | Set)
+    return is_collection and any(map(is_name, listing(given)))
 
 
 def plain(name: str) -> str:
@@ -202,6 +219,10 @@ class Directory:
             for element, (origins, names) in texts.items()
         }
 
+    def is_named(self, element: str, text: str) -> bool:
+        """Whether the whole text is a name, for one that has a comma or a plus sign."""
+        return ("," in text or "+" in text) and plain(text) in self._names[element]
+
     def rows(self, element: str, text: str) -> tuple[int, ...]:
         """Of the "branch" or "generator" with this name, or with an identifier such as 1-2:A or 7:G1."""
         names = self._names[element]
@@ -214,7 +235,7 @@ class Directory:
             return tuple(rows)
         if not (found := (_BRANCH if element == "branch" else _GENERATOR).fullmatch(plain(text))):
             near = get_close_matches(plain(text), names.keys() - {""}, 2)
-            example = "1-2 or 1-2:A" if element == "branch" else "7:G1"
+            example = "1-2:A" if element == "branch" else "7:G1"
             hint = (
                 f"did you mean {' or '.join(map(repr, near))}?"
                 if near

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from gridlane._arguments import rows
 from gridlane._labels import aligned
+from gridlane._types import Ints
 from gridlane.errors import InputError
 from gridlane.network import columns as col
 from gridlane.network import conversion, editing
 from gridlane.network.data import NetworkData
+from gridlane.network.identifiers import Directory, has_names, is_name, listing
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -50,11 +53,26 @@ class Network(NetworkData):
         return conversion.matpower_case(self)
 
     def without(self, *, branches: ArrayLike = (), generators: ArrayLike = ()) -> Network:
-        """A network with these rows, or those of a mask, out of service."""
+        """A network with these out of service: rows, names, identifiers such as "1-2:A", or a mask."""
         branch, gen = self.branch.copy(), self.gen.copy()
-        branch[rows("branch", branches, len(branch)), col.BR_STATUS] = 0
-        gen[rows("generator", generators, len(gen)), col.GEN_STATUS] = 0
+        branch[self._rows("branch", branches), col.BR_STATUS] = 0
+        gen[self._rows("generator", generators), col.GEN_STATUS] = 0
         return self.replace(branch=branch, gen=gen)
+
+    @cached_property
+    def _directory(self) -> Directory:
+        return Directory(self)
+
+    def _rows(self, element: str, given: Any) -> Ints:
+        """Of "branch" or "generator", as `without` takes them."""
+        if isinstance(given, Iterator):
+            given = list(given)
+        if has_names(given):
+            given = [row for item in listing(given) for row in self._named(element, item)]
+        return rows(element, given, len(self.branch if element == "branch" else self.gen))
+
+    def _named(self, element: str, item: Any) -> tuple[Any, ...]:
+        return self._directory.rows(element, item) if is_name(item) else (item,)
 
     def with_generators(
         self,

@@ -5,6 +5,7 @@ from gridlane.outages.batch import contingency_batch
 from gridlane.outages.batch_result import ContingencyBatch
 from gridlane.outages.factors import lodf, ptdf
 from gridlane.outages.lists import BusLoss, Outage
+from gridlane.outages.reading import load_outages
 from gridlane.outages.result import Contingencies
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "Outage",
     "contingency_analysis",
     "contingency_batch",
+    "load_outages",
     "lodf",
     "ptdf",
 ]

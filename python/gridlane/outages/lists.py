@@ -14,10 +14,11 @@ from gridlane._labels import Labels, is_pandas
 from gridlane._types import Floats, Ints
 from gridlane.errors import InputError
 from gridlane.network import Network
+from gridlane.network.identifiers import has_names, listing
 from gridlane.quantities import branch_name, generator_name
 
-Elements: TypeAlias = Iterable[int | Iterable[int]]
-"""One outage per entry: a row, or several rows that are lost together. Or a mask: one outage per True."""
+Elements: TypeAlias = Iterable[int | str | Iterable[int | str]]
+"""One outage per entry: a row, a name or an identifier, or several that are lost together. Or a mask."""
 
 _FIRST_BUS_LOSS = 1 << 32
 
@@ -43,7 +44,10 @@ class _Rows(NamedTuple):
 
 
 class Outage(_Rows):
-    """Branches and generators that are lost together, by their 0-based rows. It unpacks into those two."""
+    """Branches and generators that are lost together, by their 0-based rows. It unpacks into those two.
+
+    Studies also take names and identifiers in place of the rows.
+    """
 
     name: str = ""
     at_buses: tuple[BusLoss, ...] = ()
@@ -76,8 +80,11 @@ class Outage(_Rows):
 
     def describe(self, net: Network) -> str:
         """'branch 7 (8-5) + generator 2 (bus 10)', after its name if it has one."""
-        parts = [branch_name(net, row) for row in self.branches]
-        parts += [generator_name(net, row) for row in self.generators]
+        branches, generators = self
+        if has_names(branches) or has_names(generators):
+            branches, generators = map(tuple, map(net._rows, ("branch", "generator"), self))
+        parts = [branch_name(net, row) for row in branches]
+        parts += [generator_name(net, row) for row in generators]
         parts += [
             f"{'load' if loss.load_p_share or loss.load_q_share else 'shunt'} at bus {loss.bus}"
             for loss in self.at_buses
@@ -125,19 +132,23 @@ class OutageList:
         )
 
 
-def _group(element: str, entry: Any, total: int) -> list[Any]:
+def _group(net: Network, element: str, entry: Any, total: int) -> list[Any]:
     """The rows of one outage, which may be given as a mask."""
+    if has_names(entry):
+        return net._rows(element, entry).tolist()
     if not isinstance(entry, Iterable) or isinstance(entry, str):
         return [entry]
     masked, entry = selection(entry, Labels(element, range(total)))
     return list(entry if masked is None else masked)
 
 
-def _groups(element: str, given: Any, total: int) -> tuple[Ints, Ints]:
+def _groups(net: Network, element: str, given: Any, total: int) -> tuple[Ints, Ints]:
     """The size of each outage, and all their rows."""
     if is_pandas(given, "DataFrame"):
         is_mask = all(dtype.kind == "b" for dtype in given.dtypes)
         given = [row for _, row in given.iterrows()] if is_mask else given.to_numpy()
+    if has_names(given) or (isinstance(given, np.ndarray) and given.ndim == 2 and has_names(given.ravel())):
+        given = listing(given)
     if isinstance(given, np.ndarray) and given.ndim == 2 and given.dtype != np.bool_:
         return np.full(len(given), given.shape[1]), rows(element, given.ravel(), total)
     if not isinstance(given, Mapping):
@@ -146,7 +157,7 @@ def _groups(element: str, given: Any, total: int) -> tuple[Ints, Ints]:
         isinstance(given, list) or np.ndim(given) == 2 or getattr(given, "dtype", None) == np.dtype(object)
     )
     if nested and np.iterable(given) and any(isinstance(entry, Iterable) for entry in given):
-        groups = [_group(element, entry, total) for entry in given]
+        groups = [_group(net, element, entry, total) for entry in given]
         return np.array([len(group) for group in groups]), rows(element, chain(*groups), total)
     found = rows(element, given, total)
     return np.ones(len(found), np.int64), found
@@ -159,14 +170,14 @@ def outage_list(
     if generators is None and outages is None:
         if branches is None:
             branches = np.flatnonzero(net.branch_in_service)
-        if isinstance(branches, np.ndarray) and branches.ndim == 1 and branches.dtype != object:
+        if isinstance(branches, np.ndarray) and branches.ndim == 1 and branches.dtype.kind in "biuf":
             found = rows("branch", branches, len(net.branch))
             return OutageList(np.arange(len(found) + 1), found)
     parts = [(np.zeros(1, np.int64), np.zeros(0, np.int64))]
     if branches is not None:
-        parts.append(_groups("branch", branches, len(net.branch)))
+        parts.append(_groups(net, "branch", branches, len(net.branch)))
     if generators is not None:
-        sizes, found = _groups("generator", generators, len(net.gen))
+        sizes, found = _groups(net, "generator", generators, len(net.gen))
         parts.append((sizes, -1 - found))
     names = [""] * sum(len(sizes) for sizes, _ in parts[1:])
     losses: list[BusLoss] = []
@@ -174,8 +185,8 @@ def outage_list(
         if not isinstance(outage, Outage):
             raise InputError(f"outages must hold gridlane.Outage(branches, generators), not {outage!r}")
         lost = (
-            rows("branch", outage.branches, len(net.branch)),
-            -1 - rows("generator", outage.generators, len(net.gen)),
+            net._rows("branch", outage.branches),
+            -1 - net._rows("generator", outage.generators),
             _FIRST_BUS_LOSS + len(losses) + np.arange(len(outage.at_buses)),
         )
         parts.append((np.array([sum(map(len, lost))]), np.concatenate(lost)))

@@ -10,7 +10,7 @@ from gridlane._types import Floats
 from gridlane.limits import Breach, BrokenLimits
 from gridlane.network import Network
 from gridlane.outages.lists import OutageList
-from gridlane.quantities import branch_name, bus_name, bus_names
+from gridlane.quantities import branch_columns, branch_name, bus_name, bus_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,18 +62,13 @@ def base_limits(net: Network, violations: NDArray[np.void]) -> BrokenLimits:
 
 
 def element_names(net: Network, found: NDArray[np.void]) -> dict[str, object]:
-    """A table's column with the name of each violation's bus or branch, if the network has any names."""
-    if not any(net.bus_names or ()) and not any(net.branch_names):
-        return {}
+    """A table's columns with the name of each violation's bus or branch and its circuit, if there are any."""
     on_branch = found["kind"] == OVERLOAD
+    labels, circuits = branch_columns(net, np.where(on_branch, found["element"], -1))
+    if not any(net.bus_names or ()) and not any(net.branch_names):
+        return circuits
     names = bus_names(net, np.where(on_branch, -1, found["element"]))
-    rows = found["element"][on_branch]
-    own = np.array(net.branch_names, object)[rows]
-    ends = bus_names(net, net.from_bus_rows[rows]), bus_names(net, net.to_bus_rows[rows])
-    names[on_branch] = np.where(
-        (own == "") & (ends[0] != "") & (ends[1] != ""), ends[0] + " - " + ends[1], own
-    )
-    return {"name": names}
+    return {"name": np.where(on_branch, labels, names), **circuits}
 
 
 def violation_table(net: Network, found: NDArray[np.void]) -> pd.DataFrame:

@@ -26,6 +26,7 @@ class Branches:
     is_transformer: Bools
     names: NDArray[np.object_]
     circuits: NDArray[np.object_]
+    origins: NDArray[np.object_]
 
     @classmethod
     def of(cls, records: Records, from_bus: Floats, to_bus: Floats, impedance: Complexes) -> Branches:
@@ -35,7 +36,9 @@ class Branches:
         table.T[[col.F_BUS, col.T_BUS, col.BR_R, col.BR_X]] = from_bus, to_bus, impedance.real, impedance.imag
         table.T[_RATINGS] = _ratings(records)
         table[:, [col.BR_STATUS, col.ANGMIN, col.ANGMAX]] = 1, -360, 360
-        texts = (np.array(column, object) for column in (records.text("NAME"), records.identifiers()))
+        texts = (
+            np.array(column, object) for column in (records.text("NAME"), records.identifiers(), [""] * count)
+        )
         return cls(table, np.zeros((count, 4)), np.zeros((count, COLUMNS)), np.zeros(count, bool), *texts)
 
     @classmethod

@@ -44,7 +44,7 @@ class Facts(Devices):
         records = self._records.where(passive)
         impedance = records.numbers("SET1", 0) + 1j * records.numbers("SET2", 0)
         found = Branches.of(records, *self._ends[:, passive], impedance * (self._mode[passive] == _IMPEDANCE))
-        found.circuits[:] = "FACTS"
+        found.circuits[:], found.origins[:] = "", [f"facts {row}" for row in self._index[passive]]
         return found
 
     def _series_part(self, voltage: Complexes) -> tuple[Complexes, Floats]:

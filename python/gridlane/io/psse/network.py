@@ -13,6 +13,7 @@ from gridlane.io.psse.contents import Omissions, RawFile
 from gridlane.io.psse.dc_lines import hold_terminal_voltages, multi_terminal_lines, two_terminal_lines
 from gridlane.io.psse.facts import Facts
 from gridlane.io.psse.induction import InductionMachines
+from gridlane.io.psse.listings import bus_devices, line_groups
 from gridlane.io.psse.machines import machines, settle_regulation
 from gridlane.io.psse.rawx import parse_rawx
 from gridlane.io.psse.sections import parse
@@ -54,7 +55,7 @@ def _fitted(
 
     net = at_stored = network_at(stored := voltage)
     for _ in range(_MOST_FITS):
-        flow = power_flow(net, q_limits=net.default_q_limits)
+        flow = power_flow(net)
         if not flow.converged:
             omissions.remarks.append(
                 "the case does not solve, so DC converters, series FACTS devices and induction machines "
@@ -76,7 +77,7 @@ def _network(raw: RawFile, name: str, omissions: Omissions) -> Network:
         raise InputError("it has no swing bus")
     add_shunts(raw, buses)
     load_shares = add_loads(raw, buses, omissions)
-    shunts, _ = switched_shunts(raw["switched shunt"], buses, omissions)
+    shunts, moving = switched_shunts(raw["switched shunt"], buses, omissions)
     own_units = machines(raw, buses, omissions)
 
     controls = Controls(buses, Corrections(raw), omissions)
@@ -94,12 +95,21 @@ def _network(raw: RawFile, name: str, omissions: Omissions) -> Network:
     ties = ties[buses.usable(ties).all(1)]
 
     currents = (raw.settings.get(key, 0) > 0 for key in ("XFRRAT", "NXFRAT"))
+    devices_at_buses, their_ids = bus_devices(raw, buses, moving)
+    own_buses = len(buses.table) - len(origins)
     fields: dict[str, Any] = {
         "name": name,
         "bus_names": (*buses.names, *star_names),
         "auxiliary_buses": np.arange(len(buses.table) + len(stars)) >= len(buses.table),
         "load_shares": np.vstack([load_shares, np.zeros((len(stars), 4))]),
+        "bus_owners": np.r_[np.nan_to_num(raw["bus"].numbers_or_nan("OWNER", 1)), np.zeros(len(stars))],
+        "split_from": np.r_[np.zeros(own_buses), origins, np.zeros(len(stars))],
+        "bus_devices": devices_at_buses,
+        "bus_device_ids": tuple(their_ids),
         "switched_shunts": shunts,
+        "circuit_ids": branches.circuits.tolist(),
+        "branch_origins": branches.origins.tolist(),
+        "line_groups": line_groups(raw["multi-section line"], branches.table),
         "branch_names": branches.names.tolist(),
         "branch_shunts": branches.shunts,
         "branch_controls": branches.controls,
@@ -120,6 +130,7 @@ def _network(raw: RawFile, name: str, omissions: Omissions) -> Network:
         return Network(
             *(raw.base_mva, np.vstack([buses.table, stars]), units.table, branches.table),
             gen_names=tuple(units.names),
+            unit_ids=tuple(units.identifiers),
             gen_origins=tuple(units.origins),
             gen_roles=units.roles,
             regulation=units.regulation if units.regulation[:, col.REGULATED_BUS].any() else None,

@@ -8,6 +8,7 @@ from gridlane._types import Floats
 from gridlane.errors import InputError, listed
 from gridlane.network import columns as col
 from gridlane.network.pandapower import dispatch
+from gridlane.network.pandapower.controllers import controls
 from gridlane.network.pandapower.source import Source, added_column, optional, prepared, texts
 from gridlane.network.pandapower.units import generators
 
@@ -50,6 +51,7 @@ def network_arguments(original: Any) -> dict[str, Any]:
         "opf_vm_limits": dispatch.voltage_limits(source, units, bus),
         "opf_ratings": dispatch.ratings(source, branch),
         "extra_fields": dispatch.dc_line_constraints(source, units, len(bus), case["baseMVA"]),
+        **controls(source),
     }
 
 

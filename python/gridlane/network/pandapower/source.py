@@ -36,6 +36,8 @@ class Source(NamedTuple):
     load_shares: Floats
     """Per bus of the case."""
     distributed_slack: bool
+    controllers: dict[int, Any]
+    """Those in service, by their index."""
 
     @property
     def has_costs(self) -> bool:
@@ -66,6 +68,7 @@ def prepared(original: Any) -> Source:
     if not hasattr(original, "ext_grid"):
         raise InputError(f"from_pandapower takes a pandapower network, not a {type(original).__name__}")
     net: Any = deepcopy(original)
+    controllers = dict(net.controller.object[net.controller.in_service.to_numpy(bool)].items())
     _switch_off_unmodelled(net)
     _sort_out_options(net)
     distributed = bool(net.user_pf_options.pop("distributed_slack", False))  # the weights are read without it
@@ -85,17 +88,17 @@ def prepared(original: Any) -> Source:
             net.load.filter(regex="^const_[zi]").to_numpy(float).any()
         ):  # buses that it fuses share their shares
             fused = deepcopy(net)
-            fused_shares = _load_shares(_per_unit_case(fused))[fused._pd2ppc_lookups["bus"][net.bus.index]]
+            fused_shares = _load_shares(per_unit_case(fused))[fused._pd2ppc_lookups["bus"][net.bus.index]]
         # pandapower fuses the buses of an ideal switch. With an impedance, it makes a branch of it instead.
         net.switch.loc[ideal, "z_ohm"] = 1.0
         # The engine's switch has a tiny reactance in p.u., which suits flows of about 1 p.u.
         largest_mw = max(1, *(net[kind].p_mw.abs().sum() for kind in ("load", "gen", "sgen")))
         net.sn_mva = max(net.sn_mva, min(100, 10 ** np.floor(np.log10(largest_mw))))
-    case = _per_unit_case(net)
+    case = per_unit_case(net)
     shares = _load_shares(case)
     if fused_shares is not None:
         shares[net._pd2ppc_lookups["bus"][net.bus.index]] = fused_shares
-    return Source(net, case, ideal[closed].to_numpy(bool), shares, distributed)
+    return Source(net, case, ideal[closed].to_numpy(bool), shares, distributed, controllers)
 
 
 def _load_shares(case: dict[str, Any]) -> Floats:
@@ -112,13 +115,6 @@ def _switch_off_unmodelled(net: Any) -> None:
         and "in_service" in getattr(table, "columns", ())
         and table.in_service.any()
     ]
-    if "controller" in used:
-        running = net.controller.object[net.controller.in_service.to_numpy(bool)]
-        warn(
-            "the pandapower network's controllers "
-            f"({listed(dict.fromkeys(type(x).__name__ for x in running))}) "
-            "are not run: taps and set-points stay as they are stored; call pandapower's run_control first"
-        )
     if elements := [kind for kind in used if kind != "controller"]:
         warn(f"not modelled, and left out of the pandapower network: {', '.join(elements)}")
     for kind in used:
@@ -177,7 +173,7 @@ def _limit_static_generators(net: Any) -> None:
             )
 
 
-def _per_unit_case(net: Any) -> dict[str, Any]:
+def per_unit_case(net: Any) -> dict[str, Any]:
     """The steps of `runpp` before it solves. Even with no iteration, it would overwrite the schedules."""
     from pandapower import runpp
     from pandapower.auxiliary import _add_auxiliary_elements, _init_runpp_options
