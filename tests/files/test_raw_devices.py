@@ -1,4 +1,4 @@
-"""Machines, FACTS devices, DC lines and substations of RAW files, each against a plain file of its circuit."""
+"""Machines, FACTS devices, DC lines and substations of RAW files, against plain files of their circuits."""
 
 import numpy as np
 import pytest
@@ -279,6 +279,16 @@ def test_a_load_or_a_machine_behind_an_open_breaker_is_off():
     assert_same(
         raw(35, bus=PV_AT_2, gen=[unit(1), unit(2, 30)], substation=station(terminals, 4, bus=2)), raw()
     )
+
+
+def test_a_swing_bus_that_loses_its_machine_is_not_given_another():
+    terminals = ["1,2,'B',2,'1'", "1,3,'B',3,'1'", "1,4,'M','1'"]
+    net = raw(35, bus=PV_AT_2, gen=[unit(1), unit(2, 30)], substation=station(terminals, 4, bus=1))
+    assert gl.power_flow(net).reference_buses.tolist() == [2]
+
+
+def test_equipment_that_is_off_makes_no_new_bus():
+    assert len(raw(35, load=["3,'1',0,1,1,80,40"], substation=station(TERMINALS, 4)).bus) == 3
 
 
 def test_an_open_coupler_splits_the_bus_and_the_controls_follow():

@@ -132,7 +132,8 @@ def outage_rows(net: gl.Network, element: str, text: str | None) -> list[tuple[i
         return None
     if text.strip() == "all":
         in_service = net.branch_in_service if element == "branch" else net.gen_in_service
-        return [(row,) for row in in_service.nonzero()[0].tolist()]
+        rows = in_service.nonzero()[0].tolist()
+        return list(zip(rows) if element == "branch" else dict.fromkeys(map(net._directory.with_ends, rows)))
 
     def rows_of(word: str) -> list[int]:
         if not word.strip():

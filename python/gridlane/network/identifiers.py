@@ -160,9 +160,9 @@ class Directory:
     def circuit(self, buses: Sequence[int], identifier: str | None) -> list[Equipment]:
         """One, unless the file repeats an identifier. Without one, all between these buses."""
         group, ends = self._circuits.get(tuple(sorted(buses)), []), "-".join(map(str, buses))
-        if identifier and len(buses) == 2 and identifier.lstrip().startswith("&"):
-            if rows := self._sections(buses[0], buses[1], identifier):
-                return [Equipment(tuple(buses), identifier, rows)]
+        of_sections = identifier is not None and identifier.lstrip().startswith("&") and len(buses) == 2
+        if identifier and of_sections and (rows := self._sections(buses[0], buses[1], identifier)):
+            return [Equipment(tuple(buses), identifier, rows)]
         return _chosen(group, identifier, f"there is no branch {ends}", f"{ends} has no circuit")
 
     @cached_property
@@ -187,10 +187,13 @@ class Directory:
         group = self._units.get((bus,), [])
         return _chosen(group, identifier, f"bus {bus} has no generator", f"bus {bus} has no unit")
 
+    def with_ends(self, generator: int) -> tuple[int, ...]:
+        """This row, and the others of its DC line or series device."""
+        return tuple(self._devices.get(self.net.gen_origins[generator], [generator]))
+
     def generators_at(self, bus: int) -> list[int]:
-        """With the other ends of the DC lines and series devices that end here."""
         rows = np.flatnonzero(self.bus_numbers[self.net.gen_bus_rows] == bus).tolist()
-        return sorted({end for row in rows for end in self._devices.get(self.net.gen_origins[row], [row])})
+        return sorted({end for row in rows for end in self.with_ends(row)})
 
     def device(self, table: str, name: str) -> tuple[list[int], list[int]]:
         """The branch rows and the generator rows of a DC line or a FACTS device."""

@@ -13,7 +13,7 @@ NAMING_BUSES = ("regulation", "branch_controls", "switched_shunts", "bus_devices
 
 
 def following_buses(fields: dict[str, Any], old: Floats, new: Floats, former: Ints | None) -> dict[str, Any]:
-    """Those of `NAMING_BUSES` that are in `fields`, for the new bus table. `former` has each row's old one."""
+    """Those of `NAMING_BUSES` in `fields`, for the new bus table. `former` has each row's old one."""
     now, lookup = np.full(len(old), np.nan), BusLookup(old)
     former = np.arange(len(new)) if former is None else former
     now[former[former >= 0]] = new[former >= 0, col.BUS_I]

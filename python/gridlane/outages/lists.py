@@ -15,7 +15,7 @@ from gridlane._types import Floats, Ints
 from gridlane.errors import InputError
 from gridlane.network import Network
 from gridlane.network.identifiers import has_names, listing
-from gridlane.quantities import branch_name, generator_name
+from gridlane.quantities import branch_name, bus_name, generator_name
 
 Elements: TypeAlias = Iterable[int | str | Iterable[int | str]]
 """One outage per entry: a row, a name or an identifier, or several that are lost together. Or a mask."""
@@ -85,10 +85,11 @@ class Outage(_Rows):
             branches, generators = map(tuple, map(net._rows, ("branch", "generator"), self))
         parts = [branch_name(net, row) for row in branches]
         parts += [generator_name(net, row) for row in generators]
-        parts += [
-            f"{'load' if loss.load_p_share or loss.load_q_share else 'shunt'} at bus {loss.bus}"
+        parts += dict.fromkeys(
+            f"{'load' if loss.load_p_share or loss.load_q_share else 'shunt'} at "
+            + bus_name(net, net.bus_rows(loss.bus)[0])
             for loss in self.at_buses
-        ]
+        )
         elements = " + ".join(parts) or "no outage"
         return f"{self.name}: {elements}" if self.name else elements
 

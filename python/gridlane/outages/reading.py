@@ -83,8 +83,8 @@ def _subsystems(
         given = next(filter(Path.is_file, map(path.with_suffix, (".sub", ".SUB"))), None)
         if given is None:
             raise InputError(
-                f"{path}: line {needing[0].line.number}: the subsystem {needing[0].subsystem!r} needs a .sub file; "
-                f"name it with subsystems= (--subsystems), or call it {path.with_suffix('.sub').name}"
+                f"{path}: line {needing[0].line.number}: the subsystem {needing[0].subsystem!r} needs a "
+                f".sub file; name it with subsystems= (--subsystems), or call it {path.stem}.sub"
             )
     return ("", {}) if given is None else (str(given), _parsed(Path(given).expanduser(), parse_subsystems))
 

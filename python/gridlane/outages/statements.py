@@ -117,8 +117,8 @@ class Matcher:
             inexact = table[chosen, col.DEVICE_INEXACT].any()
             if inexact and len(chosen) < len(rows):
                 self.problems.append(
-                    f"{statement.place}: the loads at bus {bus} cancel, or differ in how they depend on voltage; "
-                    "this one is taken as a share of their sum"
+                    f"{statement.place}: the loads at bus {bus} cancel, or differ in how they depend on "
+                    "voltage; this one is taken as a share of their sum"
                 )
         return losses
 

@@ -47,6 +47,11 @@ class Branches:
             *(np.concatenate([vars(part)[item.name] for part in parts])[order] for item in fields(cls))
         )
 
+    def ties(self) -> Floats:
+        """The ends of the closed branches that hold two buses at one voltage."""
+        joins = ~self.is_transformer & (self.table[:, col.BR_R] == 0) & (self.table[:, col.BR_X] == 0)
+        return self.table[joins & (self.table[:, col.BR_STATUS] > 0), col.F_BUS : col.T_BUS + 1]
+
 
 def _ratings(records: Records) -> Floats:
     return np.array([records.numbers(f"RATE{k}", 0) for k in (1, 2, 3)])
@@ -68,7 +73,7 @@ def lines(raw: RawFile, kind: str, buses: Buses) -> Branches:
     if "RATIO" in records.layout:
         table.T[[col.TAP, col.SHIFT]] = records.numbers("RATIO", 0), records.numbers("ANGLE", 0)
         records.refuse(table[:, col.TAP] < 0, "RATIO", "but must be positive")
-        found.is_transformer = table[:, [col.TAP, col.SHIFT]].any(1)
+        found.is_transformer = (table[:, col.TAP] != 0) | (table[:, col.SHIFT] != 0)
     if "RSETNAM" in records.layout:
         sets = dict(zip(raw["rating set"].text("NAME"), _ratings(raw["rating set"]).T, strict=True))
         for row, name in enumerate(records.text("RSETNAM")):

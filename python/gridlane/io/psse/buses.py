@@ -42,6 +42,10 @@ class Buses:
     def numbers(self, records: Records, name: str) -> Floats:
         return self.table[self.rows(records, name), col.BUS_I]
 
+    def first_spare_number(self) -> int:
+        """For buses that the file does not have: 1001 if its own end below 1000."""
+        return 10 ** len(str(int(self.table[:, col.BUS_I].max()))) + 1
+
     def usable(self, numbers: Floats) -> Bools:
         """Which of these buses exist and are not of the isolated type."""
         rows, unknown = self.lookup.find(numbers)
@@ -75,7 +79,7 @@ def load_records(raw: RawFile) -> Records:
 
 
 def load_parts(loads: Records) -> Floats:
-    """(3, 2, loads): the MW and Mvar at 1 p.u. of constant power, constant current and constant admittance."""
+    """(3, 2, loads): the MW and Mvar at 1 p.u. of constant power, current and admittance."""
     generating = loads.numbers("DGENF", 0) != 0
     power = [loads.numbers(f"{part}L", 0) - generating * loads.numbers(f"DGEN{part}", 0) for part in "PQ"]
     current = [loads.numbers("IP", 0), loads.numbers("IQ", 0)]

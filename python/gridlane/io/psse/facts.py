@@ -7,7 +7,7 @@ from gridlane.io.psse.branches import Branches
 from gridlane.io.psse.buses import Buses
 from gridlane.io.psse.contents import Omissions
 from gridlane.io.psse.records import Records
-from gridlane.io.psse.units import Devices, Units
+from gridlane.io.psse.units import Devices, Units, count_lost_targets
 from gridlane.network import columns as col
 
 _UNIFIED, _IMPEDANCE = 1, 3
@@ -33,6 +33,7 @@ class Facts(Devices):
         records.refuse(self._has_shunt & (records.numbers("VSET", 1) <= 0), "VSET", "but must be positive")
         self.follow_voltage = bool(self._sets_flow.any())
 
+        count_lost_targets(records, self._has_shunt, buses, omissions)
         p_mw = records.numbers("PDES", 0)
         fixed, paired = np.isin(mode, _SETS_VOLTAGE), np.isin(mode, _PAIRED)
         omissions.add("FACTS devices with a fixed series voltage", "bypassed", records, fixed, p_mw)
@@ -43,7 +44,8 @@ class Facts(Devices):
         passive = (self._mode != 0) & ~self._sets_flow
         records = self._records.where(passive)
         impedance = records.numbers("SET1", 0) + 1j * records.numbers("SET2", 0)
-        found = Branches.of(records, *self._ends[:, passive], impedance * (self._mode[passive] == _IMPEDANCE))
+        sending, terminal = self._ends[:, passive]
+        found = Branches.of(records, sending, terminal, impedance * (self._mode[passive] == _IMPEDANCE))
         found.circuits[:], found.origins[:] = "", [f"facts {row}" for row in self._index[passive]]
         return found
 

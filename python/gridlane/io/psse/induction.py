@@ -99,7 +99,7 @@ class InductionMachines(Devices):
         return drawn * self._mva, power * self._mva
 
     def units(self, voltage: Complexes) -> Units:
-        vm_pu = abs(voltage[self._rows])
+        vm_pu = np.abs(voltage[self._rows])
         drawn, power = self._solved(vm_pu + FIT_OFFSETS)
         p_mw = np.where(self._at_shaft, drawn[1].real + self._p_mw - power[1], self._p_mw)
         units = Units.fixed(self._records, self._bus[:, col.BUS_I], -p_mw, 0)
@@ -107,6 +107,6 @@ class InductionMachines(Devices):
         return units.following(vm_pu, -drawn.imag).belonging_to("indmach", self._index)
 
     def report(self, voltage: Complexes, omissions: Omissions) -> None:
-        stalled = abs(self._solved(abs(voltage[None, self._rows]))[1][0] - self._p_mw) > 1e-6 * self._mva
+        stalled = abs(self._solved(np.abs(voltage[None, self._rows]))[1][0] - self._p_mw) > 1e-6 * self._mva
         what, outcome = "induction machines beyond their peak torque", "they keep PSET"
         omissions.add(what, outcome, self._records, stalled, self._p_mw)

@@ -29,7 +29,7 @@ def _loads(records: Records, buses: Buses) -> Floats:
 
 
 def bus_devices(raw: RawFile, buses: Buses, moving: Bools) -> tuple[Floats, list[str]]:
-    """`bus_devices` and `bus_device_ids`. `moving` marks the switched shunts that are in `switched_shunts`."""
+    """`bus_devices` and `bus_device_ids`. `moving` marks the shunts that are in `switched_shunts`."""
     loads, fixed, switched = load_records(raw), raw["fixed shunt"], raw["switched shunt"]
     if "GL" in raw["bus"].layout:
         fixed = raw["bus"].where((raw["bus"].numbers("GL", 0) != 0) | (raw["bus"].numbers("BL", 0) != 0))
@@ -46,7 +46,8 @@ def line_groups(records: Records, branch: Floats) -> Sequence[str]:
     """Per branch, the identifier of its multi-section line: that of the dummy bus at either end."""
     if not records:
         return ()
-    names, groups = records.identifiers(), {}
+    groups: dict[float, str] = {}
+    names = records.identifiers()
     for k in range(1, 10):
         groups |= dict(zip(abs(records.numbers_or_nan(f"DUM{k}")).tolist(), names, strict=True))
     return [groups.get(first) or groups.get(second, "") for first, second in branch[:, :2].tolist()]

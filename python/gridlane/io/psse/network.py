@@ -34,7 +34,7 @@ _FIT_TOLERANCE_PU = 1e-7
 def _devices(raw: RawFile, buses: Buses, omissions: Omissions) -> list[Devices]:
     found: list[Devices] = [*two_terminal_lines(raw, buses)]
     if raw["VSC DC"]:
-        found.append(VscLines(raw, buses))
+        found.append(VscLines(raw, buses, omissions))
     found += multi_terminal_lines(raw, buses, omissions)
     if raw["FACTS device"]:
         found.append(Facts(raw["FACTS device"], buses, omissions))
@@ -70,85 +70,97 @@ def _fitted(
     return net, voltage
 
 
-def _network(raw: RawFile, name: str, omissions: Omissions) -> Network:
-    origins = split_buses(raw, omissions) if raw["node"] else []
-    buses = Buses(raw["bus"])
-    if raw.settings.get("IC") == 1 and col.REF not in buses.table[:, col.BUS_TYPE]:
-        raise InputError("it has no swing bus")
-    add_shunts(raw, buses)
-    load_shares = add_loads(raw, buses, omissions)
-    shunts, moving = switched_shunts(raw["switched shunt"], buses, omissions)
-    own_units = machines(raw, buses, omissions)
-
-    controls = Controls(buses, Corrections(raw), omissions)
+def _branches(raw: RawFile, controls: Controls, windings: Branches, devices: list[Devices]) -> Branches:
+    buses = controls.buses
     groups = [lines(raw, "branch", buses)]
     if raw["adjustment"]:
         adjust(groups[0], raw["adjustment"], controls)
-    windings, stars, star_names = transformers(raw, controls)
-    devices = _devices(raw, buses, omissions)
     groups += [lines(raw, "switching device", buses)] if raw["switching device"] else []
     groups += [windings, *(device.branches() for device in devices if isinstance(device, Facts))]
     groups += [lines(raw, "coupler", buses)] if raw["coupler"] else []
-    branches = Branches.joined(groups)
-    is_tie = ~branches.is_transformer & ~branches.table[:, [col.BR_R, col.BR_X]].any(1)
-    ties = branches.table[is_tie & (branches.table[:, col.BR_STATUS] > 0), col.F_BUS : col.T_BUS + 1]
-    ties = ties[buses.usable(ties).all(1)]
+    return Branches.joined(groups)
 
-    currents = (raw.settings.get(key, 0) > 0 for key in ("XFRRAT", "NXFRAT"))
-    devices_at_buses, their_ids = bus_devices(raw, buses, moving)
-    own_buses = len(buses.table) - len(origins)
-    fields: dict[str, Any] = {
-        "name": name,
-        "bus_names": (*buses.names, *star_names),
-        "auxiliary_buses": np.arange(len(buses.table) + len(stars)) >= len(buses.table),
-        "load_shares": np.vstack([load_shares, np.zeros((len(stars), 4))]),
-        "bus_owners": np.r_[np.nan_to_num(raw["bus"].numbers_or_nan("OWNER", 1)), np.zeros(len(stars))],
-        "split_from": np.r_[np.zeros(own_buses), origins, np.zeros(len(stars))],
-        "bus_devices": devices_at_buses,
-        "bus_device_ids": tuple(their_ids),
-        "switched_shunts": shunts,
-        "circuit_ids": branches.circuits.tolist(),
-        "branch_origins": branches.origins.tolist(),
-        "line_groups": line_groups(raw["multi-section line"], branches.table),
-        "branch_names": branches.names.tolist(),
-        "branch_shunts": branches.shunts,
-        "branch_controls": branches.controls,
-        "impedance_tables": controls.corrections.points(),
-        "current_ratings": np.where(branches.is_transformer, *currents),
-        "default_q_limits": raw.settings.get("VARLIM", 0) >= 0,
-    }
-    yielded, types = 0, buses.table[:, col.BUS_TYPE].copy()
 
-    def network_at(voltage: Complexes) -> Network:
-        nonlocal yielded
-        units = Units.joined([own_units, *(device.units(voltage) for device in devices)])
-        units.table[len(own_units.table) :, col.MBASE] = raw.base_mva
-        buses.table[:, col.BUS_TYPE] = types
-        yielded = settle_regulation(units, buses, ties)
-        if devices and fields["default_q_limits"]:
-            hold_terminal_voltages(units, buses, ties)
+class _Builder:
+    """Holds all that does not depend on the voltages at which the devices are fitted."""
+
+    def __init__(self, raw: RawFile, name: str, omissions: Omissions) -> None:
+        origins = split_buses(raw, omissions) if raw["node"] else []
+        self.buses = buses = Buses(raw["bus"])
+        if raw.settings.get("IC") == 1 and col.REF not in buses.table[:, col.BUS_TYPE]:
+            raise InputError("it has no swing bus")
+        add_shunts(raw, buses)
+        load_shares = add_loads(raw, buses, omissions)
+        shunts, moving = switched_shunts(raw["switched shunt"], buses, omissions)
+        loads_and_shunts, their_ids = bus_devices(raw, buses, moving)
+        self._machines, self._types = machines(raw, buses, omissions), buses.table[:, col.BUS_TYPE].copy()
+
+        controls = Controls(buses, Corrections(raw), omissions)
+        windings, self._stars, star_names = transformers(raw, controls)
+        self.devices = _devices(raw, buses, omissions)
+        branches = _branches(raw, controls, windings, self.devices)
+        ties = branches.ties()
+        self._ties = ties[buses.usable(ties).all(1)]
+        self.changed_set_points = 0
+
+        stars, currents = (
+            np.zeros(len(star_names)),
+            (raw.settings.get(key, 0) > 0 for key in ("XFRRAT", "NXFRAT")),
+        )
+        self._fields: dict[str, Any] = {
+            "name": name,
+            "base_mva": raw.base_mva,
+            "default_q_limits": raw.settings.get("VARLIM", 0) >= 0,
+            "bus_names": (*buses.names, *star_names),
+            "auxiliary_buses": np.r_[np.zeros(len(buses.table)), stars + 1],
+            "load_shares": np.vstack([load_shares, np.zeros((len(stars), 4))]),
+            "bus_owners": np.r_[np.nan_to_num(raw["bus"].numbers_or_nan("OWNER", 1)), stars],
+            "split_from": np.r_[np.zeros(len(buses.table) - len(origins)), origins, stars],
+            "bus_devices": loads_and_shunts,
+            "bus_device_ids": tuple(their_ids),
+            "switched_shunts": shunts,
+            "branch": branches.table,
+            "branch_names": branches.names.tolist(),
+            "circuit_ids": branches.circuits.tolist(),
+            "branch_origins": branches.origins.tolist(),
+            "line_groups": line_groups(raw["multi-section line"], branches.table),
+            "branch_shunts": branches.shunts,
+            "branch_controls": branches.controls,
+            "impedance_tables": controls.corrections.points(),
+            "current_ratings": np.where(branches.is_transformer, *currents),
+        }
+
+    def network_at(self, voltage: Complexes) -> Network:
+        units = Units.joined([self._machines, *(device.units(voltage) for device in self.devices)])
+        units.table[len(self._machines.table) :, col.MBASE] = self._fields["base_mva"]
+        self.buses.table[:, col.BUS_TYPE] = self._types
+        self.changed_set_points = settle_regulation(units, self.buses, self._ties)
+        if self.devices and self._fields["default_q_limits"]:
+            hold_terminal_voltages(units, self.buses, self._ties)
         return Network(
-            *(raw.base_mva, np.vstack([buses.table, stars]), units.table, branches.table),
+            bus=np.vstack([self.buses.table, self._stars]),
+            gen=units.table,
             gen_names=tuple(units.names),
             unit_ids=tuple(units.identifiers),
             gen_origins=tuple(units.origins),
             gen_roles=units.roles,
             regulation=units.regulation if units.regulation[:, col.REGULATED_BUS].any() else None,
             reactive_shares=units.shares,
-            **fields,
+            **self._fields,
         )
 
-    voltage = buses.stored_voltage()
-    if any(device.follow_voltage for device in devices):
-        net, voltage = _fitted(network_at, voltage, omissions)
+
+def _network(raw: RawFile, name: str, omissions: Omissions) -> Network:
+    builder = _Builder(raw, name, omissions)
+    voltage = builder.buses.stored_voltage()
+    if any(device.follow_voltage for device in builder.devices):
+        net, voltage = _fitted(builder.network_at, voltage, omissions)
     else:
-        net = network_at(voltage)
-    for device in devices:
+        net = builder.network_at(voltage)
+    for device in builder.devices:
         device.report(voltage, omissions)
-    if yielded:
-        omissions.remarks.append(
-            f"units that hold one voltage at different set-points ({yielded}): given one"
-        )
+    if count := builder.changed_set_points:
+        omissions.remarks.append(f"units that hold one voltage at different set-points ({count}): given one")
     return net
 
 

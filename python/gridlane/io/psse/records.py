@@ -169,7 +169,7 @@ class Records:
             return f"line {self.lines[row]}"
         return f"row {self.lines[row]} of {self.section!r}"
 
-    def refuse(self, bad: Bools, name: str, cause: str) -> None:
+    def refuse(self, bad: Bools | np.bool_, name: str, cause: str) -> None:
         if not bad.any():
             return
         row = int(bad.argmax())

@@ -4,7 +4,7 @@ The part with the most equipment keeps the bus's number. Each other part that ha
 the records of its equipment are changed to name it.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from gridlane._types import Ints
 from gridlane.io.psse.buses import Buses
 from gridlane.io.psse.contents import Omissions, RawFile
 from gridlane.io.psse.groups import leaders
-from gridlane.io.psse.records import Records
+from gridlane.io.psse.records import Records, unquoted
 from gridlane.network import columns as col
 
 Key = tuple[str, float, tuple[float, ...], str]
@@ -122,67 +122,77 @@ def _redirect_regulation(
             records.put(row, field, str(new))
 
 
+def _main_parts(
+    nodes: _Nodes, buses: Buses, equipment: dict[int, str], unlisted: set[float]
+) -> dict[int, int]:
+    """The part of each bus that keeps its number, and that number."""
+    sizes = np.bincount(nodes.part)
+
+    def claim(part: int) -> tuple[int, ...]:
+        number, kind = buses.table[nodes.bus_rows[part], [col.BUS_I, col.BUS_TYPE]]
+        letters = equipment.get(part, "")
+        if number in unlisted:  # equipment without a terminal record is taken to be at the bus bar
+            return sizes[part], not letters
+        return kind == col.REF and {"M", "B"} <= set(letters), "B" in letters, len(letters)
+
+    main: dict[int, int] = {}
+    for part in np.unique(nodes.part[nodes.on]).tolist():
+        main[nodes.bus_rows[part]] = max(main.get(nodes.bus_rows[part], part), part, key=claim)
+    return {part: int(buses.table[row, col.BUS_I]) for row, part in main.items()}
+
+
+def _add_bus(raw: RawFile, buses: Buses, nodes: _Nodes, part: int, letters: str, number: int) -> None:
+    records, row = raw["bus"], nodes.bus_rows[part]
+    kind = buses.table[row, col.BUS_TYPE]
+    if "B" not in letters or not nodes.on[part]:
+        kind = col.ISOLATED
+    elif kind != col.ISOLATED:
+        kind = min(kind, col.PV if "M" in letters else col.PQ)
+    name = f"{buses.names[row]} {unquoted(nodes.records.fields('NAME')[part])}".strip()
+    records.add(records.rows[row], records.lines[row])
+    for field, text in (("I", str(number)), ("IDE", f"{kind:.0f}"), ("NAME", f"'{name}'")):
+        records.put(len(records) - 1, field, text)
+
+
 def split_buses(raw: RawFile, omissions: Omissions) -> list[float]:
     """Adds bus records. Returns for each the number of the bus that it was a part of."""
     buses, terminals = Buses(raw["bus"]), raw["terminal"]
     nodes, keys = _Nodes(raw, buses), _terminal_keys(terminals)
     parts = nodes.part[nodes.rows(terminals, "NI")].tolist()
-    equipment: defaultdict[int, list[str]] = defaultdict(list)
-    for part, letter in [
-        *zip(parts, (key[0] for key in keys), strict=True),
-        *((p, "B") for p in nodes.coupled.flat),
-    ]:
-        equipment[part].append(letter)
-
-    def claim(part: int) -> tuple[bool, bool, int]:
-        counts, is_swing = (
-            Counter(equipment[part]),
-            buses.table[nodes.bus_rows[part], col.BUS_TYPE] == col.REF,
-        )
-        return bool(is_swing and counts["M"] and counts["B"]), counts["B"] > 0, counts.total()
-
-    # Equipment without a terminal record stays at the bus, which is then taken to be its first node.
     ends: defaultdict[Key, list[_End]] = defaultdict(list)
     for key, end in _ends(raw):
         ends[key].append(end)
-    unlisted = {key[1] for key in ends.keys() - set(keys)}
-    main: dict[int, int] = {}
-    for part in np.unique(nodes.part[nodes.on]).tolist():
-        row = nodes.bus_rows[part]
-        first = main.setdefault(row, part)
-        if buses.table[row, col.BUS_I] not in unlisted and claim(part) > claim(first):
-            main[row] = part
+    in_service = {kind: records.numbers_or_nan("STAT", 1) != 0 for kind, records in raw.records.items()}
+    equipment = defaultdict(str, dict.fromkeys(nodes.coupled.ravel().tolist(), "B"))
+    for part, key in zip(parts, keys, strict=True):
+        if any(in_service[end.kind][end.row] for end in ends.get(key, ())):
+            equipment[part] += key[0]
 
-    numbers = {part: int(buses.table[row, col.BUS_I]) for row, part in main.items()}
-    origins, records = [], raw["bus"]
-    first_number = 10 ** len(str(int(buses.table[:, col.BUS_I].max()))) + 1
-    for part in sorted(part for part, letters in equipment.items() if letters and part not in numbers):
-        row, letters = nodes.bus_rows[part], equipment[part]
-        numbers[part], kind = first_number + len(origins), buses.table[row, col.BUS_TYPE]
-        if "B" not in letters or not nodes.on[part]:
-            kind = col.ISOLATED
-        elif kind != col.ISOLATED:
-            kind = min(kind, col.PV if "M" in letters else col.PQ)
-        origins.append(buses.table[row, col.BUS_I])
-        records.add(records.rows[row], records.lines[row])
-        name = f"{buses.names[row]} {nodes.records.subset([part]).text('NAME')[0]}".strip()
-        for field, text in (("I", str(numbers[part])), ("IDE", f"{kind:.0f}"), ("NAME", f"'{name}'")):
-            records.put(len(records) - 1, field, text)
-
-    apart = np.array([numbers[part] >= first_number for part in parts], bool)
+    numbers = _main_parts(nodes, buses, equipment, {key[1] for key in ends.keys() - set(keys)})
+    apart = np.array([part not in numbers for part in parts], bool)
     unknown = np.array([key not in ends for key in keys], bool)
-    omissions.add(
-        "terminals behind open switches that name no equipment", "left out", terminals, apart & unknown
-    )
-    moved = {end: numbers[parts[k]] for k in np.flatnonzero(apart & ~unknown) for end in ends[keys[k]]}
+    what = "terminals behind open switches that name no equipment"
+    omissions.add(what, "left out", terminals, apart & unknown)
+    new_parts = sorted(equipment.keys() - numbers.keys())
+    for number, part in enumerate(new_parts, buses.first_spare_number()):
+        numbers[part] = number
+        _add_bus(raw, buses, nodes, part, equipment[part], number)
+
+    moved = {
+        end: numbers[parts[k]] for k in np.flatnonzero(apart) if parts[k] in numbers for end in ends[keys[k]]
+    }
     places = zip(
         _numbers(nodes.records, "I"), _numbers(nodes.records, "NI"), nodes.part.tolist(), strict=True
     )
     _redirect_regulation(raw, moved, {(bus, node): numbers[p] for bus, node, p in places if p in numbers})
+    had_machines = buses.rows(raw["generator"], "I")
     for end, number in moved.items():
         raw[end.kind].put(end.row, end.field, str(number))
+    for row in had_machines[~np.isin(buses.table[had_machines, col.BUS_I], _numbers(raw["generator"], "I"))]:
+        if buses.table[row, col.BUS_TYPE] == col.REF:  # or it would be given a machine
+            raw["bus"].put(row, "IDE", str(col.PQ))
 
     columns = nodes.couplers.fields("ID"), nodes.couplers.fields("NAME"), nodes.couplers.lines
     for pair, circuit, name, line in zip(nodes.coupled.tolist(), *columns, strict=True):
         raw["coupler"].add([*(str(numbers[part]) for part in pair), "0", circuit, name], line)
-    return origins
+    return buses.table[nodes.bus_rows[new_parts], col.BUS_I].tolist()

@@ -42,7 +42,8 @@ class Corrections:
         for row in np.flatnonzero(tables):
             if points := self._tables.get(tables[row]):
                 by_angle = shifts[row] or self._is_by_angle(tables[row])
-                factors[row] = np.interp((angle if by_angle else ratio)[row], *zip(*points, strict=True))
+                settings, values = zip(*points, strict=True)
+                factors[row] = np.interp((angle if by_angle else ratio)[row], settings, values)
         return factors
 
     def numbers(self, records: Records, shifts: Bools, tap_per_ratio: Floats) -> Floats:

@@ -96,9 +96,9 @@ class _Transformers:
         star[abs(star) < 1e-12 * abs(pairs).sum(0)] = 0  # what rounding leaves of an exact zero
         return list(star * np.where(between_buses, 1, factors))
 
-    def star_buses(self, largest_number: float) -> tuple[Floats, list[str]]:
+    def star_buses(self) -> tuple[Floats, list[str]]:
         table = np.zeros_like(self.windings[0].bus)
-        table[:, col.BUS_I] = 10 ** len(str(int(largest_number))) + 1 + np.arange(len(table))
+        table[:, col.BUS_I] = self._controls.buses.first_spare_number() + np.arange(len(table))
         connected = [
             self.closed(k) & (winding.bus[:, col.BUS_TYPE] != col.ISOLATED)
             for k, winding in enumerate(self.windings)
@@ -147,7 +147,7 @@ def transformers(raw: RawFile, controls: Controls) -> tuple[Branches, Floats, li
 
     rows += [np.flatnonzero(has_three).tolist()] * 3
     three = _Transformers(raw, controls, rows[1], 3)
-    stars, names = three.star_buses(controls.buses.table[:, col.BUS_I].max())
+    stars, names = three.star_buses()
     for k, impedance in enumerate(three.star_impedances()):
         parts.append(three.branches(k, stars[:, col.BUS_I], impedance, np.ones(len(stars))))
     return Branches.joined(parts, np.concatenate(rows).argsort(kind="stable")), stars, names

@@ -14,8 +14,8 @@ from gridlane.io.psse.contents import Omissions
 from gridlane.io.psse.records import Records
 from gridlane.network import columns as col
 
-# A device's reactive power is fitted at these distances from its voltage. Outages mostly lower it.
-FIT_OFFSETS = np.array([[-0.1], [0.0], [0.05]])
+# A device's reactive power is fitted at these distances from its voltage, which most outages stay within.
+FIT_OFFSETS = np.array([[-0.05], [0.0], [0.05]])
 
 
 @dataclass
@@ -60,7 +60,7 @@ class Units:
         weight = np.fmax(records.numbers_or_nan("RMPCT", 100), 0)
         self.regulation[which] = np.column_stack([np.where(remote, target, 0), weight])[which]
         settings = np.column_stack([np.clip(0, *limits), *limits, vm_pu])
-        self.table[np.ix_(which, [col.QG, col.QMIN, col.QMAX, col.VG])] = settings[which]
+        self.table[np.flatnonzero(which)[:, None], [col.QG, col.QMIN, col.QMAX, col.VG]] = settings[which]
         self.roles[which] = col.NEVER_SLACK
         return self
 
@@ -75,6 +75,12 @@ class Units:
         self.table.T[[col.QG, col.QMAX, col.QMIN]] = np.where(usable, nominal, q_mvar[1])
         self.shares[:] = np.where(usable, [linear / nominal, square / nominal], 0).T
         return self
+
+
+def count_lost_targets(records: Records, holds: Bools, buses: Buses, omissions: Omissions) -> None:
+    target = abs(records.numbers_or_nan("REMOT", 0))
+    lost = holds & (target != 0) & buses.lookup.find(target)[1]
+    omissions.add("devices that regulate a bus that does not exist", "they hold their own", records, lost)
 
 
 class Devices:

@@ -4,10 +4,10 @@ import numpy as np
 
 from gridlane._types import Complexes, Floats
 from gridlane.io.psse.buses import Buses
-from gridlane.io.psse.contents import RawFile
+from gridlane.io.psse.contents import Omissions, RawFile
 from gridlane.io.psse.dc_lines import line_current
 from gridlane.io.psse.records import Records
-from gridlane.io.psse.units import Devices, Units
+from gridlane.io.psse.units import Devices, Units, count_lost_targets
 
 _HOLDS_DC_VOLTAGE, _HOLDS_AC_VOLTAGE = 1, 1
 
@@ -36,7 +36,7 @@ def _converters(records: Records, lines: Records, buses: Buses, p_mw: Floats) ->
 class VscLines(Devices):
     follow_voltage = False
 
-    def __init__(self, raw: RawFile, buses: Buses) -> None:
+    def __init__(self, raw: RawFile, buses: Buses, omissions: Omissions) -> None:
         every = raw["VSC DC"], raw["VSC converter 1"], raw["VSC converter 2"]
         index = np.flatnonzero(every[0].numbers("MDC", 1))
         for end in every[1:]:
@@ -57,7 +57,8 @@ class VscLines(Devices):
             _converters(end, lines, buses, np.where(balances, -delivered - loss, delivered))
             for end, balances in zip(ends, holds_dc, strict=True)
         ]
-        for part in self._parts:
+        for part, end in zip(self._parts, ends, strict=True):
+            count_lost_targets(end, end.numbers("MODE", 1) == _HOLDS_AC_VOLTAGE, buses, omissions)
             part.belonging_to("vscdc", index)
 
     def units(self, voltage: Complexes) -> Units:
