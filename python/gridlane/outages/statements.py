@@ -146,10 +146,7 @@ class Matcher:
             raise InputError(f"bus {bus} has no {kind} {statement.identifier!r}, only '1'")
         if kind == "load":
             return {-1 - 2 * row: BusLoss(bus, 1.0, 1.0)}
-        moving = (
-            []
-            if net.switched_shunts is None
-            else np.flatnonzero(net.switched_shunts[:, col.SHUNT_BUS] == bus)
-        )
+        shunt_buses = np.empty(0) if net.switched_shunts is None else net.switched_shunts[:, col.SHUNT_BUS]
+        moving = np.flatnonzero(shunt_buses == bus)
         stopped = {len(net.bus_device_ids) + int(k): BusLoss(bus, switched_shunt=int(k)) for k in moving}
         return {-2 - 2 * row: BusLoss(bus, 0, 0, *values), **stopped}

@@ -36,7 +36,7 @@ def unstated_version(comment: str, first_bus: list[str]) -> int:
     return mentioned or 33
 
 
-def has_ratios_in_branches(branches: list[list[str]], closing_comment: str) -> bool:
+def has_ratios_in_branches(branches: list[tuple[str, ...]], closing_comment: str) -> bool:
     """Version 26 has GJ where 30 has the status, and the status where 30 has an owner."""
     if named_section(closing_comment, "BEGIN") == "adjustment":
         return True

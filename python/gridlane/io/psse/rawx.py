@@ -63,7 +63,7 @@ def _table(network: dict[str, Any], name: str, kind: str = "") -> Records:
         if not isinstance(row, list) or any(value is not None for value in row[len(fields) :]):
             raise InputError(f"row {number} of {name!r} must be a list of at most {len(fields)} values")
     spelling = [field.strip().lower() for field in fields]
-    texts = [list(map(_text, row)) for row in rows]
+    texts = [tuple(map(_text, row)) for row in rows]
     layout = [_name(kind, field) for field in spelling]
     return Records(name, layout, texts, list(range(1, len(rows) + 1)), spelling)
 

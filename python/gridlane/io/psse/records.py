@@ -86,7 +86,8 @@ class Records:
 
     section: str
     layout: list[str]
-    rows: list[list[str]] = field(default_factory=list)
+    rows: list[tuple[str, ...]] = field(default_factory=list)
+    """Tuples, which the garbage collector soon passes over. Lists would make reading a quarter slower."""
     lines: list[int] = field(default_factory=list)
     spelling: list[str] | None = None
     """What a RAWX table calls the fields of the layout. `lines` are then its rows."""
@@ -95,8 +96,8 @@ class Records:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def add(self, fields: list[str], line: int) -> None:
-        self.rows.append(fields)
+    def add(self, fields: Sequence[str], line: int) -> None:
+        self.rows.append(tuple(fields))
         self.lines.append(line)
         self._columns = None
 
@@ -106,7 +107,7 @@ class Records:
             self.spelling = self.spelling and [*self.spelling, name]
             self.rows = [fields[: len(self.layout) - 1] for fields in self.rows]
         place, fields = self.layout.index(name), self.rows[row]
-        self.rows[row] = [*fields[:place], *[""] * (place - len(fields)), text, *fields[place + 1 :]]
+        self.rows[row] = (*fields[:place], *[""] * (place - len(fields)), text, *fields[place + 1 :])
         self._columns = None
 
     def subset(self, rows: Iterable[int]) -> Records:
