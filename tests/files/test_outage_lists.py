@@ -281,10 +281,11 @@ def test_a_name_that_is_not_one_element_is_refused(name, message, meshed):
     ("columns", "expected"),
     [
         ({"From Bus": [2, 2], "To Bus": [1, 3], "Ckt": [2, None]}, [([3], []), ([1], [])]),
-        ({"name": ["a", "b", "a"], "branch": [0, "BANK", "2-3"]}, [([0, 1], []), ([4, 5, 6], [])]),
+        ({"name": ["a b", "b", "A\xa0b"], "branch": [0, "BANK", "2-3"]}, [([0, 1], []), ([4, 5, 6], [])]),
         ({"branch": [0, None], "generator": ["2:B", 1]}, [([0], [2]), ([], [1])]),
         ({"type": ["Gen", "Line"], "from": [2, 1], "to": [None, 3], "id": ["B", 1]}, [([], [2]), ([2], [])]),
         ({"from_bus": [3], "to_bus": [2], "third_bus": [1]}, [([4, 5, 6], [])]),
+        ({"from_bus": ["1E+00"], "to_bus": ["\uff13"]}, [([2], [])]),
         ({"bus": [3]}, [([1, 2, 6], [])]),
     ],
 )

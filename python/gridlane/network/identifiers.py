@@ -9,6 +9,7 @@ from difflib import get_close_matches
 from functools import cached_property
 from itertools import count
 from typing import Any, NamedTuple, TypeVar
+from unicodedata import normalize
 
 import numpy as np
 
@@ -52,12 +53,12 @@ def has_names(given: Any) -> bool:
 
 
 def plain(name: str) -> str:
-    """Names are compared in capitals, with single blanks."""
-    return " ".join(name.upper().split())
+    """Names are compared in capitals, with single blanks and letters of ordinary width."""
+    return " ".join(normalize("NFKC", name).upper().split())
 
 
 def same_identifier(first: str, second: str) -> bool:
-    return "".join(first.upper().split()) == "".join(second.upper().split())
+    return plain(first).replace(" ", "") == plain(second).replace(" ", "")
 
 
 def _grouped(keys: Iterable[_Key]) -> dict[_Key, list[int]]:
@@ -102,10 +103,10 @@ class Directory:
 
     def bus(self, text: str) -> int:
         """The number of the bus with this number or name."""
-        if re.fullmatch(r"-?[0-9]{1,18}", text):
-            if abs(int(text)) not in self._bus_rows:
-                raise InputError(f"there is no bus {text}")
-            return abs(int(text))
+        if re.fullmatch(r"[-+]?[0-9]+(\.[0-9]*)?(E\+[0-9]+)?", plain(text)):
+            if (number := abs(float(plain(text)))) not in self._bus_rows:
+                raise InputError(f"there is no bus {text[:40]}")
+            return int(number)
         extended = re.sub(r" ?([0-9]+\.[0-9]*|(?<= )[0-9]+)$", lambda kv: f" {float(kv[1]):g}", plain(text))
         rows = (self._bus_names.get(plain(text)) or self._bus_names.get(extended, [])) if text else []
         if len(rows) != 1:

@@ -5,6 +5,7 @@ import re
 from gridlane.errors import InputError
 from gridlane.io.psse.contingencies import Contingency, Statement
 from gridlane.io.tables import Table, TableSource, read_table
+from gridlane.network.identifiers import plain
 
 _HEADINGS = {
     "name": ("outage", "contingency", "outage_name", "contingency_name", "name", "label"),
@@ -78,6 +79,6 @@ def read_outage_table(source: TableSource) -> tuple[str, list[Contingency]]:
     for row, texts in enumerate(zip(*columns.values(), strict=True)):
         cells = dict.fromkeys(_HEADINGS, "") | dict(zip(columns, texts, strict=True))
         cells["third"] = cells["third"].strip("0") and cells["third"]
-        outage = outages.setdefault(cells["name"] or row, Contingency(cells["name"], []))
+        outage = outages.setdefault(plain(cells["name"]) or row, Contingency(cells["name"], []))
         outage.statements.extend(_statements(table, row, cells, headings))
     return table.source, list(outages.values())

@@ -94,10 +94,12 @@ def _heading(network: dict[str, Any]) -> RawFile:
 
 def _number_dc_networks(raw: RawFile) -> None:
     """RAWX ties converters, DC buses and links to their line by its name."""
-    numbers = {name: number for number, name in enumerate(raw["multi-terminal DC"].text("NAME"), 1)}
+    numbers = {
+        name: number for number, name in enumerate(map(str.upper, raw["multi-terminal DC"].text("NAME")), 1)
+    }
     for kind in ("DC converter", "DC bus", "DC link"):
         for row, name in enumerate(raw[kind].text("NAME")):
-            raw[kind].put(row, "OF", str(numbers.get(name, math.nan)))
+            raw[kind].put(row, "OF", str(numbers.get(name.upper(), math.nan)))
         unknown = ~(raw[kind].numbers_or_nan("OF") > 0)
         raw[kind].refuse(unknown, "NAME", "which is not in 'ntermdc'")
 
