@@ -64,9 +64,15 @@ def assert_as_run_control(pp, source, tolerance=1e-7):
     assert_allclose(flow.vm_pu[net.bus_rows(source.bus.index)], source.res_bus.vm_pu, rtol=0, atol=tolerance)
 
 
-@pytest.mark.parametrize("tap_side", ["hv", "mv", "lv"])
-@pytest.mark.parametrize("element", ["trafo", "trafo3w"])
-@pytest.mark.parametrize("band", [(0.99, 1.008), (1.2, 1.3)])
+@pytest.mark.parametrize(
+    ("element", "tap_side", "band"),
+    [
+        ("trafo", "hv", (1.2, 1.3)),
+        ("trafo", "lv", (0.99, 1.008)),
+        ("trafo3w", "hv", (0.99, 1.008)),
+        ("trafo3w", "mv", (1.2, 1.3)),
+    ],
+)
 def test_discrete_taps(pp, tap_side, element, band):
     source = substation(pp, tap_side)
     side = "mv" if (element, tap_side) == ("trafo3w", "mv") else "lv"

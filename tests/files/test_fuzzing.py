@@ -28,7 +28,8 @@ def damaged(data, draw):
 def test_damaged_files(parser, tmp_path):
     draw, seeds = random.Random(0), fuzzing.seeds(parser)
     assert all(fuzzing.accepts(parser, seed, tmp_path) for seed in seeds)
-    outcomes = {fuzzing.accepts(parser, damaged(draw.choice(seeds), draw), tmp_path) for _ in range(200)}
+    count = 80 if parser in ("rawx", "con", "sub", "outages") else 200  # these solve, or are short
+    outcomes = {fuzzing.accepts(parser, damaged(draw.choice(seeds), draw), tmp_path) for _ in range(count)}
     assert outcomes == {True, False}
 
 

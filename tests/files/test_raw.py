@@ -79,7 +79,7 @@ def test_the_oldest_and_newest_layouts_hold_the_same_data(version):
 def test_version_35_generators_switches_and_correction_tables():
     net = gl.load(DATA / "version35.raw")
     assert net.gen[0, 6:].tolist() == [120, 1, 80, 10]
-    assert_allclose(net.branch[1:, [0, 1, 3, 5, 8]], [[2, 3, 0, 0, 0], [3, 4, 0.11, 90, 1.05]])
+    assert_allclose(net.branch[1:, [0, 1, 3, 5, 8]], [[2, 3, 1e-4, 0, 0], [3, 4, 0.11, 90, 1.05]])
 
 
 def test_one_of_everything_with_one_warning():

@@ -55,15 +55,16 @@ def test_limits_are_on_unless_the_solver_settings_turn_them_off(setting, limited
     assert (abs(voltages(net)[1]) < 1.04) == limited
 
 
-def test_only_a_line_without_resistance_and_under_the_threshold_is_a_tie():
-    impedances = ["0,0.001", "0,-0.0005", "0,0.0011", "1e-6,0.0005"]
-    branch = [line(1, 2), *(line(2, 3, str(k), z) for k, z in enumerate(impedances))]
-    assert raw(35, system=["GENERAL, THRSHZ=0.001"], branch=branch).branch[1:, 3].tolist() == [
-        0,
-        0,
-        0.0011,
-        0.0005,
-    ]
+@pytest.mark.parametrize(
+    ("impedance", "joins"),
+    [("0,0.001", True), ("0,-0.0005", True), ("0,0.0011", False), ("1e-6,0.0005", False)],
+)
+def test_only_a_line_without_resistance_and_under_the_threshold_is_a_tie(impedance, joins):
+    net = raw(35, system=["GENERAL, THRSHZ=0.001"], branch=[line(1, 2), line(2, 3, z=impedance)])
+    assert (abs(np.diff(voltages(net)[1:])) < 1e-8) == joins
+    longer = net.branch.copy()
+    longer[1, col.BR_X] *= 50
+    assert abs(np.diff(voltages(net.replace(branch=longer))[1:])) > 0.01
 
 
 def test_units_that_hold_tied_buses_share_the_duty():

@@ -61,7 +61,8 @@ def test_version_36_has_names_rating_sets_a_bypass_and_droop_control():
         loadtype=["'RES','HOMES'"],
     )
     assert (net.gen_names, net.branch_names) == (("", "HYDRO 1"), ("LINE 0", "LINE 1", "BREAKER"))
-    assert net.branch[:, [col.BR_X, col.RATE_A]].tolist() == [[0.1, 100], [0, 100], [0, 120]]
+    assert net.branch[:, [col.BR_X, col.RATE_A]].tolist() == [[0.1, 100], [1e-4, 100], [1e-4, 120]]
+    assert np.ptp(gl.power_flow(net).va_deg) < 1e-6
     assert "droop control (1, 20 MW" in warning
 
 

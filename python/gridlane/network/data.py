@@ -79,6 +79,8 @@ class NetworkData:
     """(generators, 2): as `load_shares`, for QMAX and QMIN, or for a fixed QG. A STATCOM has (1, 0)."""
     current_ratings: Floats | None = None
     """(branches,): 1 where the rating is a current, given as MVA at 1 p.u."""
+    tie_reactances: Floats | None = None
+    """(branches,): with no resistance, and a reactance no larger than this, a branch is a closed switch."""
     branch_controls: Floats | None = None
     """(branches, 13): how taps and phase shifters move, if a study lets them. See docs/controls.md."""
     impedance_tables: Floats | None = None

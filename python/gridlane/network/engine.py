@@ -10,7 +10,7 @@ from gridlane._types import Floats
 from gridlane.network import columns as col
 from gridlane.network.validation import BusLookup
 
-_AS_THEY_ARE = "base_mva", "bus", "gen", "branch", "load_shares", "branch_shunts", "reactive_shares"
+_AS_THEY_ARE = "base_mva", "bus", "gen", "load_shares", "branch_shunts", "reactive_shares"
 _AS_COLUMNS = "slack_weights", "gen_roles", "current_ratings"
 
 
@@ -30,10 +30,15 @@ def make_engine(net: Any, lookup: BusLookup, *, shunts_as_sources: bool) -> _cor
     if regulation is not None:
         local = net.regulation[:, col.REGULATED_BUS] == 0
         regulation[local, col.REGULATED_BUS] = net.gen_bus_rows[local]
+    branch = net.branch
+    if net.tie_reactances is not None:
+        branch = branch.copy()
+        branch[(branch[:, col.BR_R] == 0) & (abs(branch[:, col.BR_X]) <= net.tie_reactances), col.BR_X] = 0
     vectors = {name: getattr(net, name) for name in _AS_COLUMNS}
     tables = SimpleNamespace(
         **{name: getattr(net, name) for name in _AS_THEY_ARE},
         **{name: None if values is None else values[:, None] for name, values in vectors.items()},
+        branch=branch,
         gen_bus=net.gen_bus_rows,
         from_bus=net.from_bus_rows,
         to_bus=net.to_bus_rows,

@@ -161,6 +161,7 @@ FIELDS: tuple[Field, ...] = (
     Numbers("gen_roles", "gen"),
     Numbers("reactive_shares", "gen", (2,), "reactive power that depends on voltage (it takes it at 1 p.u.)"),
     Numbers("current_ratings", "branch", (), "ratings that are currents (it takes them as MVA)"),
+    Numbers("tie_reactances", "branch", (), "lines that join their buses (it keeps their small reactance)"),
     Numbers("branch_controls", "branch", (col.SHUNTS_INSIDE + 1,), "tap and phase-shifter controls"),
     Rows("impedance_tables", None, (col.FACTOR_IMAGINARY + 1,)),
     Rows("switched_shunts", None, (col.LEVELS + 2,), "the switching of shunts"),

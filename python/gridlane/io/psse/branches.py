@@ -16,6 +16,7 @@ from gridlane.io.psse.taps import COLUMNS, Controls, adjusts_phase
 from gridlane.network import columns as col
 
 _RATINGS = [col.RATE_A, col.RATE_B, col.RATE_C]
+_USUAL_THRESHOLD = 1e-4
 
 
 @dataclass
@@ -24,6 +25,7 @@ class Branches:
     shunts: Floats
     controls: Floats
     is_transformer: Bools
+    is_tie: Bools
     names: NDArray[np.object_]
     circuits: NDArray[np.object_]
     origins: NDArray[np.object_]
@@ -39,7 +41,8 @@ class Branches:
         texts = (
             np.array(column, object) for column in (records.text("NAME"), records.identifiers(), [""] * count)
         )
-        return cls(table, np.zeros((count, 4)), np.zeros((count, COLUMNS)), np.zeros(count, bool), *texts)
+        flags = np.zeros((2, count), bool)
+        return cls(table, np.zeros((count, 4)), np.zeros((count, COLUMNS)), *flags, *texts)
 
     @classmethod
     def joined(cls, parts: list[Branches], order: Any = slice(None)) -> Branches:
@@ -47,10 +50,14 @@ class Branches:
             *(np.concatenate([vars(part)[item.name] for part in parts])[order] for item in fields(cls))
         )
 
+    def short(self, which: Bools) -> None:
+        """Ties that have no reactance of their own get one that other programs can solve with."""
+        self.table[which, col.BR_R : col.BR_X + 1] = 0, _USUAL_THRESHOLD
+        self.is_tie |= which
+
     def ties(self) -> Floats:
         """The ends of the closed branches that hold two buses at one voltage."""
-        joins = ~self.is_transformer & (self.table[:, col.BR_R] == 0) & (self.table[:, col.BR_X] == 0)
-        return self.table[joins & (self.table[:, col.BR_STATUS] > 0), col.F_BUS : col.T_BUS + 1]
+        return self.table[self.is_tie & (self.table[:, col.BR_STATUS] > 0), col.F_BUS : col.T_BUS + 1]
 
 
 def _ratings(records: Records) -> Floats:
@@ -78,11 +85,12 @@ def lines(raw: RawFile, kind: str, buses: Buses) -> Branches:
         sets = dict(zip(raw["rating set"].text("NAME"), _ratings(raw["rating set"]).T, strict=True))
         for row, name in enumerate(records.text("RSETNAM")):
             table[row, _RATINGS] = sets.get(name, 0)
-    # The core takes no impedance as a closed switch.
-    joins = (impedance.real == 0) & (abs(impedance.imag) <= raw.settings.get("THRSHZ", 1e-4))
+    is_small = abs(impedance.imag) <= raw.settings.get("THRSHZ", _USUAL_THRESHOLD)
+    found.is_tie = (impedance.real == 0) & is_small & ~found.is_transformer
     if "BP" in records.layout:
-        joins |= _bypassed(records)
-    table[joins & ~found.is_transformer, col.BR_R : col.BR_X + 1] = 0
+        found.short(_bypassed(records))
+    if kind == "coupler":
+        found.short(impedance == 0)
     return found
 
 

@@ -45,7 +45,8 @@ class Facts(Devices):
         records = self._records.where(passive)
         impedance = records.numbers("SET1", 0) + 1j * records.numbers("SET2", 0)
         sending, terminal = self._ends[:, passive]
-        found = Branches.of(records, sending, terminal, impedance * (self._mode[passive] == _IMPEDANCE))
+        found = Branches.of(records, sending, terminal, impedance)
+        found.short((self._mode[passive] != _IMPEDANCE) | (impedance == 0))
         found.circuits[:], found.origins[:] = "", [f"facts {row}" for row in self._index[passive]]
         return found
 

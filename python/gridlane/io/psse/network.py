@@ -125,6 +125,7 @@ class _Builder:
             "branch_origins": branches.origins.tolist(),
             "line_groups": line_groups(raw["multi-section line"], branches.table),
             "branch_shunts": branches.shunts,
+            "tie_reactances": abs(branches.table[:, col.BR_X]) * branches.is_tie,
             "branch_controls": branches.controls,
             "impedance_tables": controls.corrections.points(),
             "current_ratings": np.where(branches.is_transformer, *currents),
