@@ -1,4 +1,4 @@
-"""Machines, FACTS devices, DC lines and substations of RAW files, each against a plain file of its circuit."""
+"""Machines, FACTS devices, DC lines and substations of RAW files, against plain files of their circuits."""
 
 import numpy as np
 import pytest
@@ -55,15 +55,16 @@ def test_limits_are_on_unless_the_solver_settings_turn_them_off(setting, limited
     assert (abs(voltages(net)[1]) < 1.04) == limited
 
 
-def test_only_a_line_without_resistance_and_under_the_threshold_is_a_tie():
-    impedances = ["0,0.001", "0,-0.0005", "0,0.0011", "1e-6,0.0005"]
-    branch = [line(1, 2), *(line(2, 3, str(k), z) for k, z in enumerate(impedances))]
-    assert raw(35, system=["GENERAL, THRSHZ=0.001"], branch=branch).branch[1:, 3].tolist() == [
-        0,
-        0,
-        0.0011,
-        0.0005,
-    ]
+@pytest.mark.parametrize(
+    ("impedance", "joins"),
+    [("0,0.001", True), ("0,-0.0005", True), ("0,0.0011", False), ("1e-6,0.0005", False)],
+)
+def test_only_a_line_without_resistance_and_under_the_threshold_is_a_tie(impedance, joins):
+    net = raw(35, system=["GENERAL, THRSHZ=0.001"], branch=[line(1, 2), line(2, 3, z=impedance)])
+    assert (abs(np.diff(voltages(net)[1:])) < 1e-8) == joins
+    longer = net.branch.copy()
+    longer[1, col.BR_X] *= 50
+    assert abs(np.diff(voltages(net.replace(branch=longer))[1:])) > 0.01
 
 
 def test_units_that_hold_tied_buses_share_the_duty():
@@ -279,6 +280,16 @@ def test_a_load_or_a_machine_behind_an_open_breaker_is_off():
     assert_same(
         raw(35, bus=PV_AT_2, gen=[unit(1), unit(2, 30)], substation=station(terminals, 4, bus=2)), raw()
     )
+
+
+def test_a_swing_bus_that_loses_its_machine_is_not_given_another():
+    terminals = ["1,2,'B',2,'1'", "1,3,'B',3,'1'", "1,4,'M','1'"]
+    net = raw(35, bus=PV_AT_2, gen=[unit(1), unit(2, 30)], substation=station(terminals, 4, bus=1))
+    assert gl.power_flow(net).reference_buses.tolist() == [2]
+
+
+def test_equipment_that_is_off_makes_no_new_bus():
+    assert len(raw(35, load=["3,'1',0,1,1,80,40"], substation=station(TERMINALS, 4)).bus) == 3
 
 
 def test_an_open_coupler_splits_the_bus_and_the_controls_follow():

@@ -9,6 +9,7 @@ from difflib import get_close_matches
 from functools import cached_property
 from itertools import count
 from typing import Any, NamedTuple, TypeVar
+from unicodedata import normalize
 
 import numpy as np
 
@@ -52,12 +53,12 @@ def has_names(given: Any) -> bool:
 
 
 def plain(name: str) -> str:
-    """Names are compared in capitals, with single blanks."""
-    return " ".join(name.upper().split())
+    """Names are compared in capitals, with single blanks and letters of ordinary width."""
+    return " ".join(normalize("NFKC", name).upper().split())
 
 
 def same_identifier(first: str, second: str) -> bool:
-    return "".join(first.upper().split()) == "".join(second.upper().split())
+    return plain(first).replace(" ", "") == plain(second).replace(" ", "")
 
 
 def _grouped(keys: Iterable[_Key]) -> dict[_Key, list[int]]:
@@ -102,10 +103,10 @@ class Directory:
 
     def bus(self, text: str) -> int:
         """The number of the bus with this number or name."""
-        if re.fullmatch(r"-?[0-9]{1,18}", text):
-            if abs(int(text)) not in self._bus_rows:
-                raise InputError(f"there is no bus {text}")
-            return abs(int(text))
+        if re.fullmatch(r"[-+]?[0-9]+(\.[0-9]*)?(E\+[0-9]+)?", plain(text)):
+            if (number := abs(float(plain(text)))) not in self._bus_rows:
+                raise InputError(f"there is no bus {text[:40]}")
+            return int(number)
         extended = re.sub(r" ?([0-9]+\.[0-9]*|(?<= )[0-9]+)$", lambda kv: f" {float(kv[1]):g}", plain(text))
         rows = (self._bus_names.get(plain(text)) or self._bus_names.get(extended, [])) if text else []
         if len(rows) != 1:
@@ -160,9 +161,9 @@ class Directory:
     def circuit(self, buses: Sequence[int], identifier: str | None) -> list[Equipment]:
         """One, unless the file repeats an identifier. Without one, all between these buses."""
         group, ends = self._circuits.get(tuple(sorted(buses)), []), "-".join(map(str, buses))
-        if identifier and len(buses) == 2 and identifier.lstrip().startswith("&"):
-            if rows := self._sections(buses[0], buses[1], identifier):
-                return [Equipment(tuple(buses), identifier, rows)]
+        of_sections = identifier is not None and identifier.lstrip().startswith("&") and len(buses) == 2
+        if identifier and of_sections and (rows := self._sections(buses[0], buses[1], identifier)):
+            return [Equipment(tuple(buses), identifier, rows)]
         return _chosen(group, identifier, f"there is no branch {ends}", f"{ends} has no circuit")
 
     @cached_property
@@ -187,10 +188,13 @@ class Directory:
         group = self._units.get((bus,), [])
         return _chosen(group, identifier, f"bus {bus} has no generator", f"bus {bus} has no unit")
 
+    def with_ends(self, generator: int) -> tuple[int, ...]:
+        """This row, and the others of its DC line or series device."""
+        return tuple(self._devices.get(self.net.gen_origins[generator], [generator]))
+
     def generators_at(self, bus: int) -> list[int]:
-        """With the other ends of the DC lines and series devices that end here."""
         rows = np.flatnonzero(self.bus_numbers[self.net.gen_bus_rows] == bus).tolist()
-        return sorted({end for row in rows for end in self._devices.get(self.net.gen_origins[row], [row])})
+        return sorted({end for row in rows for end in self.with_ends(row)})
 
     def device(self, table: str, name: str) -> tuple[list[int], list[int]]:
         """The branch rows and the generator rows of a DC line or a FACTS device."""
