@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 import gridlane as gl
 from gridlane.network import columns as col
 from gridlane.report import security, study
-from gridlane.report.layout import views
+from gridlane.report.grid import views
 from support import case, pypower_voltage
 
 HOSTILE = '<script>alert("x")</script>$\\frac{'

@@ -10,23 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridlane import __version__
+from gridlane.drawing import View, size_inches
 from gridlane.flow import PowerFlow
-from gridlane.report import drawing
-from gridlane.report.layout import View, views
-from gridlane.report.section import Section, amount, bus_label, counted, per_unit, percent
+from gridlane.report.grid import draw_flow, views
+from gridlane.report.section import Plot, Section, amount, bus_label, counted, per_unit, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-TITLES = {
-    "flow": "Power flow",
-    "contingency": "Outages",
-    "margin": "Margin to collapse",
-    "bounds": "Voltage bounds",
-    "place": "Added generation",
-    "opf": "Best dispatch",
-}
 _BADGES = {
     "good": "Good",
     "caution": "Watch",
@@ -35,7 +27,6 @@ _BADGES = {
     "skipped": "Not run",
 }
 _MOST_VECTOR_BUSES = 300  # beyond this, a plot with a mark per bus is smaller as pixels
-_PLOT_INCHES = (11, 3.4)
 
 
 def render(flow: PowerFlow, sections: Mapping[str, Section], verdict: str, *, q_limits: bool) -> str:
@@ -53,7 +44,7 @@ def render(flow: PowerFlow, sections: Mapping[str, Section], verdict: str, *, q_
     # The page looks the same whatever the user's own style, and the same input gives the same bytes.
     with matplotlib.style.context(["default", {"svg.hashsalt": "gridlane"}]):
         grids = [_grid(flow, view) for view in views(flow)]
-        plots = {name: _plot(part, len(net.bus)) for name, part in sections.items() if part.plot is not None}
+        plots = {name: [_plot(plot, len(net.bus)) for plot in part.plots] for name, part in sections.items()}
     size = (
         counted(len(net.bus), "bus", "buses"),
         counted(net.branch_in_service.sum(), "branch", "branches"),
@@ -68,7 +59,6 @@ def render(flow: PowerFlow, sections: Mapping[str, Section], verdict: str, *, q_
         else "trouble",
         figures=_key_figures(flow),
         sections=sections,
-        titles=TITLES,
         badges=_BADGES,
         grids=grids,
         plots=plots,
@@ -109,18 +99,17 @@ def _image(figure: Figure, *, vector: bool) -> str:
     )
 
 
-def _plot(section: Section, buses: int) -> str:
-    figure, ax = _axes(_PLOT_INCHES)
-    if section.plot is not None:
-        section.plot(ax)
+def _plot(plot: Plot, buses: int) -> dict[str, str]:
+    figure, ax = _axes(plot.inches)
+    plot.draw(ax)
     ax.set_title("", loc="left")
-    return _image(figure, vector=buses <= _MOST_VECTOR_BUSES)
+    return {"caption": plot.caption, "image": _image(figure, vector=buses <= _MOST_VECTOR_BUSES)}
 
 
 def _grid(flow: PowerFlow, view: View) -> dict[str, Any]:
     """The drawing, and a tip for each bus at its place in per cent from the top left."""
-    figure, ax = _axes(drawing.size_inches(view))
-    image = _image(drawing.draw(flow, view, ax), vector=True)
+    figure, ax = _axes(size_inches(view))
+    image = _image(draw_flow(flow, view, ax), vector=True)
     places = 100 * (ax.transData + figure.transFigure.inverted()).transform(view.points)
     net, tips = flow.network, []
     for row, (x, y) in zip(view.buses, places, strict=True):

@@ -7,12 +7,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from gridlane._plotting import plain
 from gridlane._types import FilePath
 from gridlane.flow import PowerFlow
 from gridlane.io.atomic import atomic_path
-from gridlane.report import drawing, page
-from gridlane.report.layout import views
+from gridlane.report import page
+from gridlane.report.grid import draw_flow, views
 from gridlane.report.section import Section, State, series
 from gridlane.report.security import base_troubles
 from gridlane.result import Result
@@ -55,9 +54,8 @@ class Report(Result):
         """The whole report in a sentence or two."""
         if not self.converged:
             return "No power-flow solution was found for this network."
-        worries = series(
-            [text for (name, state), text in _WORRIES.items() if self._sections[name].state == state]
-        )
+        clauses = (part.worry or _WORRIES.get((name, part.state)) for name, part in self._sections.items())
+        worries = series([clause for clause in clauses if clause])
         if troubles := series(base_troubles(self._flow)):
             return f"The power flow solves, but {troubles}." + (
                 f" Besides, the network {worries}." if worries else ""
@@ -98,18 +96,13 @@ class Report(Result):
     def plot(self, ax: Axes | None = None) -> Figure:
         """The grid, coloured by voltage and loading; if it is large, the neighbourhood of its worst bus."""
         view = views(self._flow)[0]
-        if ax is None:
-            import matplotlib.pyplot as plt
-
-            _, ax = plt.subplots(figsize=drawing.size_inches(view), layout="constrained")
-        ax.set_title(plain(f"{self._flow.network.name}: {view.subject}"), loc="left", fontsize=11)
-        return drawing.draw(self._flow, view, ax)
+        return draw_flow(self._flow, view, ax, f"{self._flow.network.name}: {view.subject}")
 
     def __str__(self) -> str:
-        width = max(map(len, page.TITLES.values()))
+        width = max(len(part.title) for part in self._sections.values())
         lines = [textwrap.fill(f"{self._flow.network.name}: {self.verdict}", 100)]
-        for name, part in self._sections.items():
-            title = f"  {page.TITLES[name]:{width}}  "
+        for part in self._sections.values():
+            title = f"  {part.title:{width}}  "
             lines.append(
                 textwrap.fill(part.finding, 100, initial_indent=title, subsequent_indent=" " * len(title))
             )

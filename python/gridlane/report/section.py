@@ -27,6 +27,12 @@ class Table(NamedTuple):
     """How many columns, from the left, hold words and not numbers."""
 
 
+class Plot(NamedTuple):
+    draw: Callable[[Axes], object]
+    caption: str = ""
+    inches: tuple[float, float] = (11, 3.4)
+
+
 @dataclass(frozen=True)
 class Section:
     state: State
@@ -37,6 +43,16 @@ class Section:
     """What was assumed, and what was left out."""
     tables: Sequence[Table] = ()
     plot: Callable[[Axes], object] | None = None
+    more_plots: Sequence[Plot] = ()
+    """Those that follow `plot`, or that need a caption or a size of their own."""
+    title: str = ""
+    """In place of the study's usual one."""
+    worry: str = ""
+    """What the verdict says of this finding. It completes "the network ..."."""
+
+    @property
+    def plots(self) -> list[Plot]:
+        return [*([] if self.plot is None else [Plot(self.plot)]), *self.more_plots]
 
 
 def counted(count: int | np.integer, one: str, many: str | None = None) -> str:

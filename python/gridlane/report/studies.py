@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from gridlane._arguments import positive, reporter, thread_count
@@ -19,6 +20,14 @@ from gridlane.report.voltages import bounds_section, placement_section
 if TYPE_CHECKING:
     from distributed import Client
 
+_TITLES = {
+    "flow": "Power flow",
+    "contingency": "Outages",
+    "margin": "Margin to collapse",
+    "bounds": "Voltage bounds",
+    "place": "Added generation",
+    "opf": "Best dispatch",
+}
 _WITHOUT_BASE_CASE = ("flow", "opf")  # another dispatch may solve where the file's does not
 
 
@@ -61,9 +70,10 @@ def study(
     report, sections = reporter(progress, len(studies)) or (lambda _: None), {}
     for name, run in studies.items():
         if flow.converged or name in _WITHOUT_BASE_CASE:
-            sections[name] = _attempt(run)
+            section = _attempt(run)
         else:
-            sections[name] = Section("skipped", "It needs a solved power flow.")
+            section = Section("skipped", "It needs a solved power flow.")
+        sections[name] = replace(section, title=section.title or _TITLES[name])
         report(len(sections))
     return Report(flow, sections, bool(q_limits))
 

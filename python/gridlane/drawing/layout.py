@@ -9,11 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from gridlane._types import Floats, Ints
-from gridlane.flow import PowerFlow
 from gridlane.network import Network
-from gridlane.quantities import branch_name
-from gridlane.report.limits import outside_limits, overloaded, voltage_room
-from gridlane.report.section import bus_label
 
 _MOST_BUSES = 150  # more than these cannot be read on one page
 _NEIGHBOURS = 60
@@ -31,34 +27,17 @@ class View(NamedTuple):
     """Drawn as a one-line diagram, with right angles."""
 
 
-def views(flow: PowerFlow) -> list[View]:
-    """The whole grid; or the neighbourhoods of the worst bus and of the worst overload."""
-    net, graph = flow.network, _graph(flow.network)
+def view_of(net: Network, centre: int | np.integer = 0, name: str | None = None) -> View:
+    """The whole network; or, if it is too large to read, the buses nearest to the row `centre`.
+
+    `name` says what is there, as in "bus 8, the highest price".
+    """
+    graph = _graph(net)
     if len(net.bus) <= _MOST_BUSES:
-        return [_view(flow, graph, "the whole network", np.arange(len(net.bus)))]
-
-    row, reason = _worst_bus(flow)
-    centres = {row: f"bus {bus_label(net, row)}, {reason}"}
-    if overloaded(flow).any():
-        branch = int(np.nanargmax(flow.loading))
-        centres.setdefault(net.from_bus_rows[branch], f"{branch_name(net, branch)}, the worst overload")
-    found = []
-    for centre, name in centres.items():
-        near = csgraph.breadth_first_order(graph, centre, return_predecessors=False)[:_NEIGHBOURS]
-        found.append(_view(flow, graph, f"{len(near)} of {len(net.bus):,} buses, around {name}", near))
-    return found
-
-
-def _worst_bus(flow: PowerFlow) -> tuple[int, str]:
-    net = flow.network
-    if not flow.converged:
-        worst = flow.diagnosis.worst_buses
-        return (
-            (int(net.bus_rows(worst)[0]), "the largest mismatch") if worst else (0, "the first in the file")
-        )
-    if outside_limits(flow).any():
-        return int(np.nanargmin(voltage_room(net, flow.vm_pu, flow.vm_pu))), "the farthest outside its limits"
-    return int(np.nanargmin(flow.vm_pu)), "the lowest voltage"
+        return _view(net, graph, "the whole network", np.arange(len(net.bus)))
+    near = csgraph.breadth_first_order(graph, centre, return_predecessors=False)[:_NEIGHBOURS]
+    name = name or f"bus {net.bus_ids[centre]}"
+    return _view(net, graph, f"{len(near)} of {len(net.bus):,} buses, around {name}", near)
 
 
 def _graph(net: Network) -> Any:
@@ -68,10 +47,10 @@ def _graph(net: Network) -> Any:
     return (graph + graph.T).sign()
 
 
-def _view(flow: PowerFlow, graph: Any, subject: str, buses: Ints) -> View:
+def _view(net: Network, graph: Any, subject: str, buses: Ints) -> View:
     graph = graph[buses][:, buses]
     hops = csgraph.shortest_path(graph, unweighted=True)
-    sources = np.flatnonzero(np.isin(flow.network.bus_ids[buses], flow.reference_buses))
+    sources = np.flatnonzero(np.isin(buses, net._engine.references()))
     if len(sources) and graph.nnz == 2 * (len(buses) - 1) and np.isfinite(hops).all():
         points = _feeder_layout(graph, sources[0])
         if (np.ptp(points, axis=0) < (_MOST_DEPTH, _MOST_LANES)).all():
