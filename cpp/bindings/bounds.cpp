@@ -1,4 +1,6 @@
 #include "bindings/engine.hpp"
+#include "gridlane/sensitivity/capacity.hpp"
+#include "gridlane/sensitivity/enclosure.hpp"
 #include "gridlane/sensitivity/gradients.hpp"
 #include "gridlane/sensitivity/spread.hpp"
 
@@ -8,36 +10,43 @@ namespace {
 // Python names a component by twice its bus's row in the file, plus its half.
 std::vector<Component> components(const Grid& grid, const Array<std::int64_t>& codes, const char* name) {
   std::vector<Component> result;
-  for (const std::int64_t code : checked_rows(codes, name, 2 * grid.buses.size())) {
+  for (const std::int64_t code : checked_rows(codes, name, 2 * grid.bus_count)) {
     result.push_back({grid.pattern.position[code / 2], static_cast<int>(code % 2)});
   }
   return result;
 }
 
+Pair power_at(const Component& at, double power) { return at.half == 0 ? Pair{power, 0} : Pair{0, power}; }
+
+// Entry k of the sparse matrix of errors adds powers[k] at injections[k] to column columns[k].
+std::vector<SparseVector> error_columns(const Grid& grid, const Array<std::int64_t>& injections,
+                                        const Array<std::int64_t>& columns, const Array<double>& powers) {
+  const std::vector<Component> at = components(grid, injections, "injections");
+  const auto column = checked_rows(columns, "columns", at.size(), std::ssize(at));
+  const auto power = checked(powers, "powers", {std::ssize(at)});
+  std::vector<SparseVector> errors(column.empty() ? 0 : std::ranges::max(column) + 1);
+  for (std::size_t k = 0; k < at.size(); ++k)
+    errors[column[k]].push_back({at[k].bus, power_at(at[k], power[k])});
+  return errors;
+}
+
 // Per bus: the sums of sizes for angle and relative magnitude, then those of squares. NaN if singular.
-// Entry k of the sparse matrix of changes adds powers[k] at injections[k] to column columns[k].
 Array<double> spread(const Engine& engine, const Array<Complex>& voltage, std::string_view controls,
                      const Array<std::int64_t>& injections, const Array<std::int64_t>& columns,
                      const Array<double>& powers, int threads) {
-  const std::vector<Component> at = components(engine.grid, injections, "injections");
-  const auto column = checked_rows(columns, "columns", at.size(), std::ssize(at));
-  const auto power = checked(powers, "powers", {std::ssize(at)});
+  const std::vector<SparseVector> changes = error_columns(engine.grid, injections, columns, powers);
   Equations equations(engine.model);
   restore(equations, voltage, controls);
-  Array<double> result({engine.grid.size(), 4});
+  Array<double> result({engine.grid.bus_count, 4});
   const std::span<double> out = values(result);
   const Execution how = execution(threads);
   {
     const py::gil_scoped_release released;
-    std::vector<SparseVector> changes(column.empty() ? 0 : std::ranges::max(column) + 1);
-    for (std::size_t k = 0; k < at.size(); ++k) {
-      changes[column[k]].push_back({at[k].bus, at[k].half == 0 ? Pair{power[k], 0} : Pair{0, power[k]}});
-    }
     if (equations.factorize()) {
       const std::vector<Spread> sums = spread_of(equations, changes, how);
       auto next = out.begin();
-      for (const int bus : engine.grid.pattern.position) {
-        const auto& [sizes, squares] = sums[bus];
+      for (int row = 0; row < engine.grid.bus_count; ++row) {
+        const auto& [sizes, squares] = sums[engine.grid.pattern.position[row]];
         for (const double sum : {sizes[0], sizes[1], squares[0], squares[1]}) *next++ = sum;
       }
     } else {
@@ -53,7 +62,7 @@ Array<double> gradient_rows(const Engine& engine, const Array<Complex>& voltage,
                             bool find_limits, int threads) {
   const std::vector<Component> of = components(engine.grid, unknowns, "unknowns");
   const std::vector<Component> by = components(engine.grid, injections, "injections");
-  const auto solutions = checked(voltages, "voltages", {kAnyLength, engine.grid.size()});
+  const auto solutions = checked(voltages, "voltages", {kAnyLength, engine.grid.bus_count});
   const GradientQuery query{solutions, checked_rows(points, "points", voltages.shape(0), std::ssize(of)), of,
                             by, find_limits};
   Equations base(engine.model);
@@ -68,11 +77,187 @@ Array<double> gradient_rows(const Engine& engine, const Array<Complex>& voltage,
   return result;
 }
 
+// At `solution`, each magnitude's derivative as every load and every generator's MW grow in proportion.
+Array<double> growth_response(const Engine& engine, const Array<Complex>& voltage, std::string_view controls,
+                              const Array<Complex>& solution, bool find_limits) {
+  const GradientQuery query{checked(solution, "solution", {engine.grid.bus_count}), {}, {}, {}, find_limits};
+  Equations base(engine.model);
+  restore(base, voltage, controls);
+  Injections growth = base.injections;
+  for (Complex& power : growth.generation) power.imag(0);
+  const std::vector<double> rates = magnitude_response(base, query, growth);
+  return by_file_row<double>(engine.grid, [&](int bus) { return rates.empty() ? kNaN : rates[bus]; });
+}
+
+// At `solution`, the derivative of a weighted sum of magnitudes by each bus's P (real part) and Q.
+Array<Complex> sum_gradient(const Engine& engine, const Array<Complex>& voltage, std::string_view controls,
+                            const Array<Complex>& solution, const Array<double>& weights, bool find_limits) {
+  const Grid& grid = engine.grid;
+  const GradientQuery query{checked(solution, "solution", {grid.bus_count}), {}, {}, {}, find_limits};
+  const auto given = checked(weights, "weights", {grid.bus_count});
+  std::vector<double> by_bus(grid.size(), 0);
+  for (int row = 0; row < grid.bus_count; ++row) by_bus[grid.pattern.position[row]] = given[row];
+  Equations base(engine.model);
+  restore(base, voltage, controls);
+  const std::vector<Pair> rates = weighted_gradient(base, query, by_bus);
+  return by_file_row<Complex>(grid, [&](int bus) {
+    return rates.empty() ? Complex(kNaN, kNaN) : Complex(rates[bus][0], rates[bus][1]);
+  });
+}
+
+// An Enclosure with the equations that it reads. Python keeps the engine alive.
+class Prover {
+ public:
+  // The errors are a sparse matrix, as in `spread`; `largest` is the reach of each of `sources`.
+  Prover(const Engine& engine, const Array<Complex>& voltage, std::string_view controls,
+         const OptionTuple& option_values, const Array<std::int64_t>& injections,
+         const Array<std::int64_t>& columns, const Array<double>& powers, const Array<std::int64_t>& sources,
+         const Array<double>& largest, bool ball)
+      : grid_(engine.grid), equations_(engine.model) {
+    restore(equations_, voltage, controls);
+    if (!equations_.factorize()) throw std::invalid_argument("the Jacobian is singular");
+    ErrorSet errors{error_columns(grid_, injections, columns, powers), std::vector(grid_.size(), Pair{}),
+                    ball};
+    const std::vector<Component> at = components(grid_, sources, "sources");
+    const auto sizes = checked(largest, "largest", {std::ssize(at)});
+    for (std::size_t k = 0; k < at.size(); ++k) errors.largest[at[k].bus] += power_at(at[k], sizes[k]);
+    const SolveOptions options = solve_options(option_values);
+    std::vector<bool> limited;
+    limited.reserve(engine.model.sources.size());
+    for (const Source& source : engine.model.sources) {
+      limited.push_back(is_limited_by(options.limits, engine.model, source));
+    }
+    enclosure_ = std::make_unique<Enclosure>(equations_, std::move(errors), limited, options.tolerance);
+  }
+
+  [[nodiscard]] py::object describe() const {
+    const std::vector<Quantity>& all = enclosure_->quantities();
+    Array<std::int64_t> rows = column<std::int64_t>(all, &Quantity::bus);
+    for (std::int64_t& row : values(rows)) row = grid_.pattern.file_row[row];
+    return fields("bus_row"_a = rows, "equation"_a = column<std::int64_t>(all, &Quantity::equation),
+                  "lowest"_a = column<double>(all, &Quantity::lowest),
+                  "highest"_a = column<double>(all, &Quantity::highest),
+                  "solve_error"_a = enclosure_->solve_error());
+  }
+
+  [[nodiscard]] Array<double> linear(int threads) const {
+    return run(threads, [&](const Execution& how) { return enclosure_->linear(how); });
+  }
+
+  [[nodiscard]] Array<double> remainder(const Array<double>& radii, double share,
+                                        const Array<std::int64_t>& chosen, int threads) const {
+    const auto rows = checked_rows(chosen, "chosen", enclosure_->quantities().size());
+    const std::vector<int> quantities(rows.begin(), rows.end());
+    const auto sizes = checked(radii, "radii", {std::ssize(enclosure_->quantities())});
+    return run(threads,
+               [&](const Execution& how) { return enclosure_->remainder(sizes, share, quantities, how); });
+  }
+
+  [[nodiscard]] Array<double> sharpen(const Array<double>& radii, int threads) const {
+    const auto sizes = checked(radii, "radii", {std::ssize(enclosure_->quantities())});
+    return run(threads, [&](const Execution& how) { return enclosure_->sharpen(sizes, how); });
+  }
+
+ private:
+  // The lower ends, then the upper.
+  static Array<double> run(int threads, const std::function<std::vector<Interval>(const Execution&)>& pass) {
+    const Execution how = execution(threads);
+    std::vector<Interval> found;
+    {
+      const py::gil_scoped_release released;
+      found = pass(how);
+    }
+    Array<double> ends({py::ssize_t{2}, std::ssize(found)});
+    std::ranges::transform(found, std::ranges::transform(found, ends.mutable_data(), &Interval::low).out,
+                           &Interval::high);
+    return ends;
+  }
+
+  const Grid& grid_;
+  Equations equations_;
+  std::unique_ptr<Enclosure> enclosure_;
+};
+
+// Searches that go on side by side, so that each round is one batch. Powers are in per unit.
+class CapacitySearches {
+ public:
+  // The first four arrays have a row per scenario. Search k belongs to the row scenarios[k].
+  CapacitySearches(const Engine& engine, const Array<Complex>& voltages, const Array<double>& vm_min,
+                   const Array<double>& vm_max, const Array<double>& ratings,
+                   const Array<std::int64_t>& scenarios, double probe, const Array<double>& ceilings)
+      : buses_(engine.grid.bus_count) {
+    const py::ssize_t branches = std::ssize(engine.grid.branches);
+    const auto solutions = checked(voltages, "voltages", {kAnyLength, buses_});
+    const py::ssize_t count = voltages.shape(0);
+    const auto low = checked(vm_min, "vm_min", {count, buses_});
+    const auto high = checked(vm_max, "vm_max", {count, buses_});
+    const auto rating = checked(ratings, "ratings", {count, branches});
+    bases_.reserve(count);
+    for (py::ssize_t k = 0; k < count; ++k) {
+      bases_.emplace_back(engine.grid, solutions.subspan(k * buses_, buses_), low.subspan(k * buses_, buses_),
+                          high.subspan(k * buses_, buses_), rating.subspan(k * branches, branches));
+    }
+    const auto scenario = checked_rows(scenarios, "scenarios", count);
+    const auto ceiling = checked(ceilings, "ceilings", {std::ssize(scenario)});
+    searches_.reserve(scenario.size());
+    for (std::size_t k = 0; k < scenario.size(); ++k)
+      searches_.emplace_back(bases_[scenario[k]], probe, ceiling[k]);
+  }
+
+  // A row for each search that has a trial: its solution, or else a nose that is not NaN.
+  void observe(const Array<Complex>& voltages, const Array<double>& noses, int threads) {
+    std::vector<CapacitySearch*> going;
+    for (CapacitySearch& search : searches_) {
+      if (!std::isnan(search.trial)) going.push_back(&search);
+    }
+    const auto solutions = checked(voltages, "voltages", {std::ssize(going), buses_});
+    const auto nose = checked(noses, "noses", {std::ssize(going)});
+    const Execution how = execution(threads);
+    const py::gil_scoped_release released;
+    parallel_for(going.size(), kSearchesPerTask, how, [&](std::size_t begin, std::size_t end, int) {
+      for (std::size_t k = begin; k < end; ++k) {
+        std::isnan(nose[k]) ? going[k]->observe(solutions.subspan(k * buses_, buses_))
+                            : going[k]->collapse(nose[k]);
+      }
+    });
+  }
+
+  [[nodiscard]] py::object state() const {
+    return fields("trial"_a = column<double>(searches_, &CapacitySearch::trial),
+                  "safe"_a = column<double>(searches_, &CapacitySearch::safe),
+                  "limit"_a = column<std::int64_t>(searches_, &CapacitySearch::limit),
+                  "element"_a = column<std::int64_t>(searches_, &CapacitySearch::element));
+  }
+
+ private:
+  static constexpr std::size_t kSearchesPerTask = 32;
+
+  py::ssize_t buses_;
+  std::vector<CapacityBase> bases_;
+  std::vector<CapacitySearch> searches_;
+};
+
 }  // namespace
 
 void bind_bounds(py::module_ module) {
   module.def("spread", &spread);
   module.def("gradients", &gradient_rows);
+  module.def("growth_response", &growth_response);
+  module.def("sum_gradient", &sum_gradient);
+  py::class_<Prover>(module, "Prover")
+      .def(py::init<const Engine&, const Array<Complex>&, std::string_view, const OptionTuple&,
+                    const Array<std::int64_t>&, const Array<std::int64_t>&, const Array<double>&,
+                    const Array<std::int64_t>&, const Array<double>&, bool>(),
+           py::keep_alive<1, 2>())
+      .def("describe", &Prover::describe)
+      .def("linear", &Prover::linear)
+      .def("remainder", &Prover::remainder)
+      .def("sharpen", &Prover::sharpen);
+  py::class_<CapacitySearches>(module, "CapacitySearches")
+      .def(py::init<const Engine&, const Array<Complex>&, const Array<double>&, const Array<double>&,
+                    const Array<double>&, const Array<std::int64_t>&, double, const Array<double>&>())
+      .def("observe", &CapacitySearches::observe)
+      .def("state", &CapacitySearches::state);
 }
 
 }  // namespace gridlane::bindings

@@ -30,13 +30,39 @@ class Linearization {
     x_.assign(equations_.residual.size(), Pair{});
     x_[unknown.bus][unknown.half] = unknown.half == 0 ? 1 : std::abs(equations_.state.voltage[unknown.bus]);
     equations_.lu.solve_transposed(x_);
-    std::ranges::transform(query_.injections, row.begin(), [&](const Component& injection) {
-      const int at = residual_row(equations_, injection.bus, injection.half);
-      return at < 0 ? 0.0 : x_[at][injection.half];
-    });
+    std::ranges::transform(query_.injections, row.begin(), [&](const Component& at) { return by(at); });
+  }
+
+  std::vector<double> response(const Injections& direction) {
+    move_to(0);
+    if (!regular_) return {};
+    equations_.differentiate(direction, x_);
+    equations_.lu.solve(x_);
+    std::vector<double> rates(equations_.model->size());
+    for (int bus = 0; bus < std::ssize(rates); ++bus) rates[bus] = x_[bus][1] * magnitude(bus);
+    return rates;
+  }
+
+  std::vector<Pair> gradient(std::span<const double> weights) {
+    move_to(0);
+    if (!regular_) return {};
+    x_.assign(equations_.residual.size(), Pair{});
+    for (int bus = 0; bus < std::ssize(weights); ++bus) x_[bus][1] = weights[bus] * magnitude(bus);
+    equations_.lu.solve_transposed(x_);
+    std::vector<Pair> rates(weights.size());
+    for (int bus = 0; bus < std::ssize(rates); ++bus) rates[bus] = Pair{by({bus, 0}), by({bus, 1})};
+    return rates;
   }
 
  private:
+  [[nodiscard]] double magnitude(int bus) const { return std::sqrt(squared(equations_.state.voltage[bus])); }
+
+  // After a transposed solve.
+  [[nodiscard]] double by(const Component& injection) const {
+    const int at = residual_row(equations_, injection.bus, injection.half);
+    return at < 0 ? 0.0 : x_[at][injection.half];
+  }
+
   void move_to(std::int64_t point) {
     const Model& model = *equations_.model;
     const Complex* voltage = &query_.voltages[point * model.size()];
@@ -77,6 +103,16 @@ void gradients(const Equations& base, const GradientQuery& query, const Executio
     if (!workers[worker]) workers[worker] = std::make_unique<Linearization>(base, query);
     for (std::size_t k = begin; k < end; ++k) workers[worker]->write(k, rows.subspan(k * width, width));
   });
+}
+
+std::vector<double> magnitude_response(const Equations& base, const GradientQuery& query,
+                                       const Injections& direction) {
+  return Linearization(base, query).response(direction);
+}
+
+std::vector<Pair> weighted_gradient(const Equations& base, const GradientQuery& query,
+                                    std::span<const double> weights) {
+  return Linearization(base, query).gradient(weights);
 }
 
 }  // namespace gridlane

@@ -25,4 +25,14 @@ struct GradientQuery {
 void gradients(const Equations& base, const GradientQuery& query, const Execution& execution,
                std::span<double> rows);
 
+// The next two take the first of the query's `voltages`, and give a value per bus; none if it is singular.
+
+// Each magnitude's derivative along `direction`.
+std::vector<double> magnitude_response(const Equations& base, const GradientQuery& query,
+                                       const Injections& direction);
+
+// The derivative of the sum of `weights` times the magnitudes, by each bus's P and Q.
+std::vector<Pair> weighted_gradient(const Equations& base, const GradientQuery& query,
+                                    std::span<const double> weights);
+
 }  // namespace gridlane

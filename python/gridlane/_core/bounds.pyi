@@ -1,3 +1,5 @@
+from typing import Any, type_check_only
+
 from gridlane._core import Engine
 from gridlane._types import Complexes, Floats, Ints
 
@@ -23,3 +25,66 @@ def gradients(
     threads: int,
     /,
 ) -> Floats: ...
+def growth_response(
+    engine: Engine, voltage: Complexes, controls: bytes, solution: Complexes, find_limits: bool, /
+) -> Floats: ...
+def sum_gradient(
+    engine: Engine,
+    voltage: Complexes,
+    controls: bytes,
+    solution: Complexes,
+    weights: Floats,
+    find_limits: bool,
+    /,
+) -> Complexes: ...
+
+@type_check_only
+class Quantities:
+    bus_row: Ints
+    equation: Ints
+    lowest: Floats
+    highest: Floats
+    solve_error: float
+
+class Prover:
+    def __init__(
+        self,
+        engine: Engine,
+        voltage: Complexes,
+        controls: bytes,
+        options: Any,
+        injections: Ints,
+        columns: Ints,
+        powers: Floats,
+        sources: Ints,
+        largest: Floats,
+        ball: bool,
+        /,
+    ) -> None: ...
+    def describe(self) -> Quantities: ...
+    def linear(self, threads: int, /) -> Floats: ...
+    def remainder(self, radii: Floats, share: float, chosen: Ints, threads: int, /) -> Floats: ...
+    def sharpen(self, radii: Floats, threads: int, /) -> Floats: ...
+
+@type_check_only
+class SearchStates:
+    trial: Floats
+    safe: Floats
+    limit: Ints
+    element: Ints
+
+class CapacitySearches:
+    def __init__(
+        self,
+        engine: Engine,
+        voltages: Complexes,
+        vm_min: Floats,
+        vm_max: Floats,
+        ratings: Floats,
+        scenarios: Ints,
+        probe: float,
+        ceilings: Floats,
+        /,
+    ) -> None: ...
+    def observe(self, voltages: Complexes, noses: Floats, threads: int, /) -> None: ...
+    def state(self) -> SearchStates: ...

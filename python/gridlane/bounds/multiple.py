@@ -8,11 +8,12 @@ import numpy as np
 
 from gridlane._types import Bools, Floats
 from gridlane.bounds.problem import LIMIT_TOLERANCE_PU, SIGNS, Problem
-from gridlane.bounds.search import search_range
+from gridlane.bounds.search import greatest, search_range
 
 _PRECISION = 1e-5
 _SEARCHED_SHARE = 0.5  # a bus that uses less of its headroom than this does not decide
 _MOST_DOUBLINGS = 30
+_FEW_BUSES, _FEW_SIDES = 10, 3
 
 
 def _headroom(problem: Problem) -> Floats:
@@ -31,8 +32,11 @@ def linear_multiple(problem: Problem, half_widths: Floats) -> float:
     return float((headroom[moved] / half_widths[moved]).min(initial=np.inf))
 
 
-def ac_multiple(problem: Problem, half_widths: Floats) -> float:
-    """The largest multiple that a search found safe, within _PRECISION of one that it found unsafe."""
+def ac_multiple(problem: Problem, half_widths: Floats, *, few: bool) -> float:
+    """The largest multiple that a search found safe, within _PRECISION of one that it found unsafe.
+
+    With `few`, only the buses that use the most of their headroom are searched.
+    """
     from scipy.optimize import brentq
 
     guess = linear_multiple(problem, half_widths)
@@ -52,9 +56,14 @@ def ac_multiple(problem: Problem, half_widths: Floats) -> float:
 
         def watch(low: Floats, high: Floats) -> Bools:
             linear = multiple * half_widths / headroom.min(axis=0)
-            return np.maximum(share_used(low, high), linear) > _SEARCHED_SHARE
+            used = np.nan_to_num(np.maximum(share_used(low, high), linear))
+            return (used > _SEARCHED_SHARE) & (greatest(used, _FEW_BUSES) | (not few))
 
-        found = search_range(problem, watch, multiple)
+        def refine(seen: Floats) -> Bools:
+            used = SIGNS * (seen - problem.forecast.vm_pu) / headroom
+            return greatest(used.ravel(), _FEW_SIDES).reshape(used.shape)
+
+        found = search_range(problem, watch, multiple, refine=refine if few else None)
         used = share_used(*found.vm_pu)[problem.judged].max() if found.status.converged else 2.0
         if used <= 1:
             largest_safe = max(largest_safe, multiple)

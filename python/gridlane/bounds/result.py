@@ -9,17 +9,20 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from gridlane._arguments import choice, listed
+from gridlane._plotting import BLUE, GREEN, RED, SKY, dot_size, leave_empty
 from gridlane._types import Bools, Floats, Ints, Progress
 from gridlane.bounds import _plots, multiple
 from gridlane.bounds.problem import ANGLE, MAGNITUDE, Problem
 from gridlane.bounds.projection import Projection, project
+from gridlane.bounds.proof import Proof, largest_share, prove
 from gridlane.bounds.sampling import Samples, sample
-from gridlane.bounds.search import Range
+from gridlane.bounds.search import Range, search_range
 from gridlane.bounds.uncertainty import bus_rows
 from gridlane.errors import InputError
 from gridlane.flow import PowerFlow
+from gridlane.limits import BrokenLimits, broken_limits
 from gridlane.network import Network
-from gridlane.quantities import bus_table
+from gridlane.quantities import bus_name, bus_table
 from gridlane.result import Result
 from gridlane.status import Status
 
@@ -30,6 +33,8 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 _SIDES = ("min", "max")
+_WIDEST_DRAWN = 3
+_OF_PROOF = ("proved", "proved_within_limits", "proved_share", "proof_obstacle")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,10 +44,10 @@ class VoltageBounds(Result):
     forecast: PowerFlow
     """The power flow without any error."""
     _problem: Problem
-    _linear: Floats
-    _enclosing: Floats
     _range: Range
+    _sought_proof: Proof | None
     _ac: bool
+    _only_open: bool
 
     @property
     def network(self) -> Network:
@@ -56,6 +61,37 @@ class VoltageBounds(Result):
     @property
     def converged(self) -> bool:
         return self.status.converged
+
+    @property
+    def proved(self) -> bool:
+        """Whether every error is proved to have a solution between `proved_min_pu` and `proved_max_pu`."""
+        return not self._proof.obstacle
+
+    @property
+    def proved_min_pu(self) -> Floats:
+        """All NaN without a proof."""
+        return self._proof.vm_pu[0].copy()
+
+    @property
+    def proved_max_pu(self) -> Floats:
+        return self._proof.vm_pu[1].copy()
+
+    @property
+    def proved_within_limits(self) -> bool:
+        """Whether the proved band keeps the limits at every bus that is judged."""
+        return bool((self._problem.room(*self._proof.vm_pu) >= 0)[self._problem.judged].all()) and self.proved
+
+    @property
+    def proof_obstacle(self) -> str:
+        """Why there is no proof, in words; empty if there is one."""
+        return self._proof.obstacle
+
+    @cached_property
+    def proved_share(self) -> float:
+        """The largest multiple of the uncertainty, up to 1, that has a proof."""
+        if self.proved or not self._proof.covered:
+            return float(self.proved)
+        return largest_share(self._problem)
 
     @property
     def linear_min_pu(self) -> Floats:
@@ -134,8 +170,9 @@ class VoltageBounds(Result):
         """
         if not self.forecast.converged:
             return np.nan
-        find = multiple.ac_multiple if self._ac else multiple.linear_multiple
-        return find(self._problem, self._linear[MAGNITUDE])
+        if not self._ac:
+            return multiple.linear_multiple(self._problem, self._linear[MAGNITUDE])
+        return multiple.ac_multiple(self._problem, self._linear[MAGNITUDE], few=self._only_open)
 
     @property
     def unsolved_case(self) -> pd.DataFrame | None:
@@ -147,10 +184,15 @@ class VoltageBounds(Result):
         """The errors `p_mw` and `q_mvar` that take a bus to that end of its range; positive feeds in."""
         index = _SIDES.index(choice("side", side, _SIDES))
         rows = bus_rows(self.network, "bus", [bus])
-        if not self.watched[rows[0]]:
-            cause = "it was not searched" if self.converged else f"a power flow failed ({self.status})"
+        found, asked = self._range, np.arange(len(self.watched)) == rows[0]
+        if self._only_open and self.converged and (asked & self._problem.judged & ~self.watched).any():
+            found = search_range(self._problem, lambda *_: asked)
+        if not found.searched[rows[0]]:
+            cause = (
+                "it was not searched" if found.status.converged else f"a power flow failed ({found.status})"
+            )
             raise InputError(f"bus {bus} has no worst case: {cause}")
-        return self._problem.case_table(self._range.points[index][rows[0]])
+        return self._problem.case_table(found.points[index][rows[0]])
 
     def project(
         self, buses: ArrayLike = (), *, angle_buses: ArrayLike = (), directions: ArrayLike | None = None
@@ -185,6 +227,7 @@ class VoltageBounds(Result):
         names = (
             *("vm_min_pu", "vm_max_pu", "linear_min_pu", "linear_max_pu", "ellipsoid_min_pu"),
             *("ellipsoid_max_pu", "linearization_error_pu", "linear_min_deg", "linear_max_deg"),
+            *(("proved_min_pu", "proved_max_pu") if self._ac else ()),
         )
         return bus_table(
             self.network,
@@ -221,25 +264,48 @@ class VoltageBounds(Result):
             "largest_multiple": self.largest_multiple,
             "power_flows": self._range.power_flows,
             "search_gap_pu": self.search_gap_pu,
+            **{name: getattr(self, name) for name in _OF_PROOF if self._ac},
+            **self._broken.summary(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """The band of voltages along the buses, against their limits."""
-        return _plots.plot_band(self, ax)
+        title = "voltage bounds" if self.converged else "not safe, some case has no solution"
+        figure, ax = _plots.profile(ax, self._problem, title)
+        if not self.forecast.converged:
+            leave_empty(ax, "The forecast has no solution")
+            return figure
+        size, outside = dot_size(len(self.watched)), self._room < 0
+        # The ellipsoid's band grows with the root of the number of errors, and soon hides all else.
+        if np.nanmax(self._enclosing[MAGNITUDE]) <= _WIDEST_DRAWN * np.nanmax(self._linear[MAGNITUDE]):
+            _plots.band(ax, self.ellipsoid_min_pu, self.ellipsoid_max_pu, SKY, "least-volume ellipsoid")
+        _plots.band(ax, self.linear_min_pu, self.linear_max_pu, BLUE, "linear bound")
+        if self._ac:
+            _plots.outline(ax, self.proved_min_pu, self.proved_max_pu, GREEN, "proved band", 1.4)
+        for shown, colour, label in ((~outside, "black", "AC range"), (outside, RED, "AC range, outside")):
+            if (at := np.flatnonzero(shown & self.watched)).size:
+                ax.vlines(at, self.vm_min_pu[at], self.vm_max_pu[at], color=colour, lw=size / 4, label=label)
+        ax.plot(self.forecast.vm_pu, "o", ms=0.6 * size, color="black", label="forecast")
+        _plots.finish_profile(ax, self._problem, np.arange(len(self.watched)))
+        return figure
 
     def __str__(self) -> str:
         net = self.network
         if not self.forecast.converged:
             return f"{net.name}: there are no bounds, because the forecast has no solution.\n{self.forecast}"
-        lines = [f"{net.name}: {self._verdict()}"]
+        lines = [f"{net.name}: {self._verdict()}", *self._broken.lines()]
         if self._critical is not None:
             (row, side), widths = self._critical, self._band[1] - self._band[0]
+            bounded = self._ac and self.proved and not self.watched[row]
+            moves = (("falls to", "rises to"), ("stays above", "stays below"))[bounded][side]
             lines += [
-                f"  critical   bus {net.bus_ids[row]} {('falls', 'rises')[side]} to "
+                f"  critical   {bus_name(net, row)} {moves} "
                 f"{self._band[side, row]:.4f} p.u., "
                 f"against a limit of {self._problem.limits_pu[side, row]:.4f}",
                 f"  widest     {np.nanmax(widths):.3g} p.u., at bus {net.bus_ids[np.nanargmax(widths)]}",
             ]
+        if self._ac:
+            lines.append(f"  proof      {self._standing()}")
         if self.watched.any():
             lines.append(
                 f"  searched   {self.watched.sum():,} of {len(net.bus):,} buses in "
@@ -267,7 +333,41 @@ class VoltageBounds(Result):
             subject = "1 bus can leave its" if count == 1 else f"{count:,} buses can leave their"
             return f"{subject} limits{basis}: {listed(self.violating_buses)}."
         every = "every" if (self._problem.judged == self.forecast.energized).all() else "every chosen"
+        if self._ac:
+            basis = (
+                ", and that is proved" if self.proved_within_limits else " in every case that was searched"
+            )
         return f"{every} bus stays within its limits{basis}."
+
+    def _standing(self) -> str:
+        if self.proved:
+            low, high = np.nanmin(self.proved_min_pu), np.nanmax(self.proved_max_pu)
+            return (
+                "every error has a solution within the proved band, which spans "
+                f"{np.floor(1e4 * low + 1e-3) / 1e4:.4f} to {np.ceil(1e4 * high - 1e-3) / 1e4:.4f} p.u."
+            )
+        if not self._proof.covered:
+            return f"none: {self.proof_obstacle}"
+        percent = np.floor(1e4 * self.proved_share) / 100
+        part = f"{percent:.4g} % of the uncertainty" if percent else "no share of the uncertainty"
+        return f"none: {self.proof_obstacle}; {part} has one"
+
+    @cached_property
+    def _proof(self) -> Proof:
+        return self._sought_proof or prove(self._problem)
+
+    @property
+    def _linear(self) -> Floats:
+        return self._problem.linear_half_widths[0]
+
+    @property
+    def _enclosing(self) -> Floats:
+        return self._problem.linear_half_widths[1]
+
+    @property
+    def _broken(self) -> BrokenLimits:
+        low, high = self._problem.limits_pu
+        return broken_limits(self.network, vm_pu=self._band, vm_min_pu=low, vm_max_pu=high)
 
     def _solved_problem(self) -> Problem:
         if not self.forecast.converged:
@@ -276,8 +376,11 @@ class VoltageBounds(Result):
 
     @cached_property
     def _band(self) -> Floats:
-        """(2, buses), what the verdict rests on: the AC range, and the linear bound where there is none."""
-        band = np.where(self.watched, self._range.vm_pu, [self.linear_min_pu, self.linear_max_pu])
+        """(2, buses), what the verdict rests on: the AC range, or else the proved band, or else the linear."""
+        unsearched = np.array([self.linear_min_pu, self.linear_max_pu])
+        if self._ac and self.proved:
+            unsearched = self._proof.vm_pu
+        band = np.where(self.watched, self._range.vm_pu, unsearched)
         return np.where(self._problem.judged & self.converged, band, np.nan)
 
     @cached_property

@@ -9,11 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridlane import _arguments
+from gridlane._memory import require_memory
+from gridlane._plotting import BLUE, SKY, dot_size
 from gridlane._types import Bools, Floats, Ints, Progress
 from gridlane.bounds import _plots
 from gridlane.bounds.problem import MAGNITUDE, Problem
 from gridlane.bounds.uncertainty import bus_rows
 from gridlane.errors import InputError
+from gridlane.quantities import name_column
 from gridlane.result import Result
 
 if TYPE_CHECKING:
@@ -50,7 +53,14 @@ def sample(
     report = _arguments.reporter(progress, count)
     kept = np.flatnonzero(problem.judged) if buses is None else bus_rows(net, "buses", buses)
     if threads is not None:
-        problem = replace(problem, threads=_arguments.thread_count(threads))
+        problem = replace(
+            problem, injector=replace(problem.injector, threads=_arguments.thread_count(threads))
+        )
+    require_memory(
+        f"keeping {count:,} samples of {len(kept):,} buses",
+        8 * count * (3 * len(kept) + 4 * len(problem.uncertainty.injections) + 1),
+        "ask for fewer samples, or keep fewer buses",
+    )
 
     vm_pu, va_deg = np.empty((2, count, len(kept)))
     converged, violated = np.empty((2, count), np.bool_)
@@ -58,8 +68,8 @@ def sample(
         points = problem.uncertainty.uniform(random, count)
     else:
         points = random.standard_normal((count, problem.uncertainty.dimension)) / _DEVIATIONS_TO_EDGE
-    for first in range(0, count, problem.chunk_rows):
-        span = slice(first, first + problem.chunk_rows)
+    for first in range(0, count, problem.injector.chunk_rows):
+        span = slice(first, first + problem.injector.chunk_rows)
         batch = problem.solve(points[span])
         converged[span], vm_pu[span] = batch.converged, batch.vm_pu[:, kept]
         va_deg[span] = np.angle(batch._voltages()[:, kept], deg=True)
@@ -67,8 +77,10 @@ def sample(
         violated[span] = outside.any(axis=1) | ~batch.converged
         if report is not None:
             report(first + len(batch))
-    source_buses, p_mw, q_mvar = problem.by_source(points)
-    return Samples(net.bus_ids[kept], vm_pu, va_deg, converged, violated, source_buses, p_mw, q_mvar, problem)
+    sources, p_mw, q_mvar = problem.by_source(points)
+    return Samples(
+        net.bus_ids[kept], vm_pu, va_deg, converged, violated, net.bus_ids[sources], p_mw, q_mvar, problem
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,7 +127,8 @@ class Samples(Result):
         columns = dict(zip(_PERCENTILES, self.percentile(list(_PERCENTILES.values())), strict=True))
         outside = self._problem.room(self.vm_pu, self.vm_pu, self._rows) < 0
         columns["violation_probability"] = (outside | ~self.converged[:, None]).mean(axis=0)
-        return pd.DataFrame(columns, index=pd.Index(self.buses, name="bus"))
+        names = name_column(self._problem.network, "name", self._rows)
+        return pd.DataFrame(columns | names, index=pd.Index(self.buses, name="bus"))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"percentiles": self.bus}
@@ -130,7 +143,13 @@ class Samples(Result):
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """The percentiles along the buses."""
-        return _plots.plot_percentiles(self, ax)
+        figure, ax = _plots.profile(ax, self._problem, f"{len(self):,} samples")
+        least, low, median, high, most = self.percentile([0, 5, 50, 95, 100])
+        _plots.band(ax, least, most, SKY, "all samples")
+        _plots.band(ax, low, high, BLUE, "5 to 95 %")
+        ax.plot(median, "o", ms=0.6 * dot_size(len(median)), color="black", label="median")
+        _plots.finish_profile(ax, self._problem, self._rows)
+        return figure
 
     def __len__(self) -> int:
         return len(self.converged)

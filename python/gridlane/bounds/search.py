@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from gridlane.status import Status
 
 Watch = Callable[[Floats, Floats], Bools]
 """Given each bus's lowest and highest voltage so far, which buses are to be searched."""
+Refine = Callable[[Floats], Bools]
+"""Given those voltages as (2, buses), which sides deserve more than their linear worst case."""
 
 _GAIN_PU = 1e-7  # a climb ends when the gradient promises less than this anywhere in the set
 _MOST_STEPS = 60
@@ -35,7 +38,7 @@ class Range:
 
     vm_pu: Floats
     """(2, buses): the lowest and highest that was seen, at searched buses and others."""
-    points: list[list[Floats]]
+    points: list[list[Any]]
     """The point of the unit set that gave each of those."""
     searched: Bools
     power_flows: int
@@ -56,10 +59,14 @@ class _Unsolved(Exception):
 
 
 def search_range(
-    problem: Problem, watch: Watch, multiple: float = 1, progress: Progress | None = None
+    problem: Problem,
+    watch: Watch,
+    multiple: float = 1,
+    progress: Progress | None = None,
+    refine: Refine | None = None,
 ) -> Range:
     """The AC range under `multiple` times the uncertainty."""
-    search = _Search(problem, multiple, progress)
+    search = _Search(problem, multiple, progress, refine)
     try:
         search.run(watch)
     except _Unsolved as failure:
@@ -68,8 +75,21 @@ def search_range(
     return Range(SIGNS * search.worst, search.points, search.searched, search.power_flows, gap)
 
 
+def greatest(values: Floats, count: int) -> Bools:
+    """Marks so many of the values; NaN comes last."""
+    marks = np.zeros(len(values), np.bool_)
+    marks[np.argsort(-values, kind="stable")[:count]] = True
+    return marks
+
+
 def _dot(a: Floats, b: Floats) -> Floats:
     return np.einsum("ij,ij->i", a, b)
+
+
+def _compact(point: Floats) -> Any:
+    """A copy to keep. Most are corners, which take a byte for each error."""
+    whole = point.astype(np.int8)
+    return whole if (whole == point).all() else point.copy()
 
 
 def _distinct(points: Floats) -> tuple[Floats, Ints]:
@@ -81,16 +101,14 @@ def _distinct(points: Floats) -> tuple[Floats, Ints]:
 
 
 class _Search:
-    def __init__(self, problem: Problem, multiple: float, progress: Progress | None) -> None:
-        self.problem, self.set, self.multiple, self.progress = (
-            problem,
-            problem.uncertainty,
-            multiple,
-            progress,
-        )
+    def __init__(
+        self, problem: Problem, multiple: float, progress: Progress | None, refine: Refine | None
+    ) -> None:
+        self.problem, self.set, self.multiple = problem, problem.uncertainty, multiple
+        self.progress, self.refine = progress, refine
         self.buses = len(problem.judged)
         self.worst = SIGNS * problem.forecast.vm_pu
-        self.points = [[np.zeros(self.set.dimension)] * self.buses for _ in SIGNS]
+        self.points: list[list[Any]] = [[np.zeros(self.set.dimension)] * self.buses for _ in SIGNS]
         self.searched = np.zeros(self.buses, np.bool_)
         self.climbed_to = np.full_like(self.worst, -np.inf)
         self.ceilings = np.full_like(self.worst, -np.inf)
@@ -115,8 +133,12 @@ class _Search:
         if self.progress is not None:
             self.progress(2 * int(self.searched.sum()), 2 * int(self.searched.sum()))
 
+    def report(self) -> None:
+        if self.progress is not None:
+            self.progress(int(np.isfinite(self.climbed_to).sum()), 2 * int(self.searched.sum()))
+
     def chunks(self, count: int) -> Iterator[slice]:
-        rows = self.problem.chunk_rows
+        rows = self.problem.injector.chunk_rows
         return (slice(first, first + rows) for first in range(0, count, rows))
 
     def visit_landmarks(self) -> None:
@@ -132,6 +154,7 @@ class _Search:
         if self.all_corners:
             return
         for span in self.chunks(len(rows)):
+            self.report()
             extremes = self.set.farthest(self.problem.gradients(2 * rows[span] + MAGNITUDE))
             self.visit(extremes)
             self.visit(-extremes)
@@ -143,7 +166,7 @@ class _Search:
         rows = np.flatnonzero(self.searched & ~self.problem.held)
         if len(rows) * self.set.dimension * self.buses > 4 * _CHEAP_VOLTAGES:
             return
-        points, _ = _distinct(np.array([side[row] for side in self.points for row in rows]))
+        points, _ = _distinct(np.array([side[row] for side in self.points for row in rows], float))
         count = len(points) * self.set.dimension
         for span in self.chunks(count):
             point, flipped = np.divmod(np.arange(count)[span], self.set.dimension)
@@ -164,7 +187,7 @@ class _Search:
             buses = np.flatnonzero(extreme > self.worst[side])
             self.worst[side, buses] = extreme[buses]
             causes = (SIGNS[side] * vm_pu[:, buses]).argmax(axis=0).tolist()
-            kept = {row: points[row].copy() for row in set(causes)}
+            kept = {row: _compact(points[row]) for row in set(causes)}
             for bus, row in zip(buses.tolist(), causes, strict=True):
                 self.points[side][bus] = kept[row]
         return batch._voltages(), which
@@ -172,6 +195,8 @@ class _Search:
     def climb_where_improved(self) -> bool:
         """Climb for each target that has not yet climbed from its worst point. False if there is none."""
         due = self.searched & ~self.problem.held & (self.worst > self.climbed_to + _GAIN_PU)
+        if self.refine is not None:
+            due &= self.refine(SIGNS * self.worst)
         rows, sides = np.nonzero(due.T)
         for span in self.chunks(len(rows)):
             self.climb(sides[span], rows[span])
@@ -180,8 +205,7 @@ class _Search:
 
     def measure(self, sides: Ints, rows: Ints, points: Floats) -> tuple[Floats, Floats]:
         """Each target's signed voltage and its gradient, at its own point."""
-        if self.progress is not None:
-            self.progress(int(np.isfinite(self.climbed_to).sum()), 2 * int(self.searched.sum()))
+        self.report()
         voltages, which = self.visit(points)
         gradients = self.problem.gradients(2 * rows + MAGNITUDE, voltages, which)
         if (singular := np.isnan(gradients).any(axis=1)).any():
@@ -189,7 +213,7 @@ class _Search:
         return SIGNS[sides, 0] * np.abs(voltages[which, rows]), self.multiple * SIGNS[sides] * gradients
 
     def climb(self, sides: Ints, rows: Ints) -> None:
-        point = np.array([self.points[side][row] for side, row in zip(sides, rows, strict=True)])
+        point = np.array([self.points[side][row] for side, row in zip(sides, rows, strict=True)], float)
         value, gradient = self.measure(sides, rows, point)
         at_forecast = self.multiple * SIGNS[sides] * self.problem.gradients(2 * rows + MAGNITUDE)
         # A source's curvature goes roughly with the square of its effect. Only a box can be scaled by that.

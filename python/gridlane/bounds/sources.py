@@ -29,13 +29,15 @@ def added(*parts: HalfWidths) -> HalfWidths:
 
 
 def read_sources(source: TableSource, net: Network) -> tuple[HalfWidths, HalfWidths]:
-    """In MW and in MVAr, from the columns `bus` and `p_mw` or `q_mvar`."""
+    """In MW and in MVAr, from the columns `bus` and `p_mw` or `q_mvar`, in any unit of power."""
     table = read_table(source, expect=_BUS + _P + _Q)
     buses = table.integers(*_BUS)
-    table.column(*_P, *_Q)
+    headings = [table.find_quantity(*names) for names in (_P, _Q)]
+    if not any(headings):
+        table.column(*_P, *_Q)  # refuses, naming the columns that would do
     if (unknown := ~np.isin(buses, net.bus_ids)).any():
         raise table.error(int(unknown.argmax()), table.column(*_BUS), f"is not a bus of {net.name}")
-    read = {table.find(*names) for names in (_BUS, _P, _Q, ["name"])}
+    read = {table.find(*_BUS), table.find("name"), *headings}
     if unread := [name for name in dict.fromkeys(table.columns) if name not in read]:
         warn(f"{table.source}: column {listed(map(repr, unread))} is not used")
     return _by_bus(buses, _half_widths(table, _P)), _by_bus(buses, _half_widths(table, _Q))
@@ -43,9 +45,11 @@ def read_sources(source: TableSource, net: Network) -> tuple[HalfWidths, HalfWid
 
 def _half_widths(table: Table, names: tuple[str, ...]) -> Floats:
     """An empty cell is refused: to take it for zero would make the network look safer."""
-    widths = np.zeros(len(table)) if table.find(*names) is None else table.numbers(*names)
+    if (heading := table.find_quantity(*names)) is None:
+        return np.zeros(len(table))
+    widths = table.quantity(*names)
     if (widths < 0).any():
-        raise table.error(int((widths < 0).argmax()), table.column(*names), "is a negative half-width")
+        raise table.error(int((widths < 0).argmax()), heading, "is a negative half-width")
     return widths
 
 

@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from gridlane._arguments import floats, listed, positive, reporter, thread_count
+from gridlane._arguments import choice, listed, positive, reporter, thread_count
 from gridlane._types import Bools, Floats, Progress
-from gridlane.bounds.problem import MAGNITUDE, Problem
+from gridlane.bounds.problem import MAGNITUDE, SIGNS, Problem
+from gridlane.bounds.proof import Proof
+from gridlane.bounds.proof import prove as find_proof
 from gridlane.bounds.result import VoltageBounds
-from gridlane.bounds.search import Range, search_range
+from gridlane.bounds.search import Range, greatest, search_range
 from gridlane.bounds.uncertainty import REACTIVE, Ellipsoid, bus_rows, uncertainty_from
 from gridlane.errors import InputError, warn
 from gridlane.flow import PowerFlow, power_flow
-from gridlane.network import columns as col
+from gridlane.injection import Injector, voltage_limits
 from gridlane.network.model import Network, require_network
 from gridlane.options import QLimits
 from gridlane.status import Status
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
+
+_MOST_BUSES_ALL_SEARCHED = 2000
+_UNPROVED_WIDENING = 2  # without a proof, a bus is open if it would cross a limit by moving this much farther
+_FULLY_SEARCHED_BUSES = 30
 
 
 def voltage_bounds(
@@ -33,6 +39,8 @@ def voltage_bounds(
     vm_min_pu: ArrayLike | None = None,
     vm_max_pu: ArrayLike | None = None,
     ac: bool = True,
+    prove: bool = True,
+    search: Literal["auto", "open", "all"] = "auto",
     buses: ArrayLike | None = None,
     near_limit_pu: float | None = None,
     q_limits: QLimits = False,
@@ -46,53 +54,89 @@ def voltage_bounds(
         ellipsoid: errors that are tied to each other, instead of a box.
         vm_min_pu, vm_max_pu: one limit for all buses or one for each, instead of the network's own.
         ac: False gives only the linear bounds, and judges by them.
-        buses: search and judge only these. The linear bounds always cover every bus.
+        prove: False skips the proof, whose cost grows with the square of the network's size.
+        search: "all" searches every bus, and "open" only those whose proved band crosses a limit. "auto"
+            is "all" up to 2,000 buses.
+        buses: search and judge only these. The linear bounds and the proved band always cover every bus.
         near_limit_pu: search only the buses that come this close to a limit, by the linear bound or in any
             power flow that is solved on the way.
     """
     require_network(net)
     uncertainty = uncertainty_from(net, p_mw, q_mvar, ellipsoid)
-    limits, workers = _limits(net, vm_min_pu, vm_max_pu), thread_count(threads)
-    near = np.inf if near_limit_pu is None else positive("near_limit_pu", near_limit_pu, or_zero=True)
+    limits, workers = voltage_limits(net, vm_min_pu, vm_max_pu), thread_count(threads)
+    near = None if near_limit_pu is None else positive("near_limit_pu", near_limit_pu, or_zero=True)
+    choice("search", search, ("auto", "open", "all"))
+    if search != "auto" and (near is not None or not ac):
+        raise InputError(f"search={search!r} cannot go with {'near_limit_pu' if ac else 'ac=False'}")
+    if near is not None and not ac:
+        warn("near_limit_pu has no effect with ac=False, which searches no bus")
     reporter(progress, 0)  # refuses what cannot be called
-    forecast = power_flow(net, q_limits=q_limits)
-    problem = Problem(forecast, uncertainty, limits, _judged(forecast, buses), q_limits, workers)
+    controls: dict[str, Any] = {"q_limits": q_limits}
+    forecast = power_flow(net, **controls)
+    injector = Injector(forecast, uncertainty.injections // 2, controls, workers)
+    problem = Problem(injector, uncertainty, limits, _judged(forecast, buses))
     _check_sources(problem)
 
-    linear, enclosing = problem.linear_half_widths()
-    linear_room = problem.room(forecast.vm_pu - linear[MAGNITUDE], forecast.vm_pu + linear[MAGNITUDE])
+    large = problem.judged.sum() > _MOST_BUSES_ALL_SEARCHED and buses is None
+    only_open = search == "open" or (search == "auto" and near is None and bool(large))
+    proving = None
+    if progress is not None and len(net.bus) > _MOST_BUSES_ALL_SEARCHED and prove and ac:
+        proving, progress = _halves(progress)
+    proof = None  # with ac=False, it is sought only if its fields are read
+    if not prove:
+        proof = Proof.absent(problem, "none was asked for")
+    elif ac:
+        proof = find_proof(problem, proving)
 
-    def watch(low: Floats, high: Floats) -> Bools:
-        return problem.judged & (np.minimum(linear_room, problem.room(low, high)) <= near)
-
-    if forecast.converged and np.isnan(linear[:, forecast.energized]).any():
+    if forecast.converged and np.isnan(problem.linear_half_widths[0][:, forecast.energized]).any():
         found = Range.unknown(len(net.bus), Status.SINGULAR)
-    elif forecast.converged and ac:
-        found = search_range(problem, watch, progress=progress)
+    elif forecast.converged and ac and proof is not None:
+        found = _search(problem, proof, near, only_open, progress)
     else:
         found = Range.unknown(len(net.bus), forecast.status)
-    return VoltageBounds(forecast, problem, linear, enclosing, found, bool(ac))
+    return VoltageBounds(forecast, problem, found, proof, bool(ac), only_open)
 
 
-def _limits(net: Network, low: Any, high: Any) -> Floats:
-    limits = net.bus.T[[col.VMIN, col.VMAX]]
-    for side, (name, given) in enumerate({"vm_min_pu": low, "vm_max_pu": high}.items()):
-        if given is None:
-            continue
-        values = floats(name, given)
-        if values.shape not in ((), (len(net.bus),)) or np.isnan(values).any():
-            raise InputError(
-                f"{name} must be one number, or one for each of {len(net.bus)} buses, without NaN"
-            )
-        limits[side] = values
-    crossed = ~(limits[0] <= limits[1]) & (net.bus[:, col.BUS_TYPE] != col.ISOLATED)
-    if crossed.any():
-        row = crossed.argmax()
-        raise InputError(
-            f"bus {net.bus_ids[row]}: no voltage lies between its limits, {limits[0, row]:g} and "
-            f"{limits[1, row]:g} p.u.; see vm_min_pu and vm_max_pu"
-        )
-    return limits
+def _halves(progress: Progress) -> tuple[Callable[[float], object], Progress]:
+    """The proof takes the first 50 of 100, and the search the rest."""
+    furthest = 0
+
+    def advance(percent: float) -> None:
+        nonlocal furthest
+        furthest = max(furthest, int(percent))
+        progress(furthest, 100)
+
+    return lambda share: advance(50 * share), lambda done, total: advance(
+        50 + 50 * (done / total if total else 1)
+    )
+
+
+def _search(
+    problem: Problem, proof: Proof, near: float | None, only_open: bool, progress: Progress | None
+) -> Range:
+    forecast, linear = problem.forecast.vm_pu, problem.linear_half_widths[0][MAGNITUDE]
+
+    def open_sides(seen: Floats) -> Bools:
+        """(2, buses): the limits that may be crossed."""
+        if not proof.obstacle:
+            return problem.beyond(proof.vm_pu) > 0
+        reach = _UNPROVED_WIDENING * np.maximum(linear, np.abs(seen - forecast))
+        return problem.beyond(forecast + SIGNS * reach) > 0
+
+    def watch(low: Floats, high: Floats) -> Bools:
+        if only_open:
+            return problem.judged & open_sides(np.array([low, high])).any(axis=0)
+        if near is None:
+            return problem.judged
+        room = np.minimum(problem.room(forecast - linear, forecast + linear), problem.room(low, high))
+        return problem.judged & ((room <= near) | (problem.room(*proof.vm_pu) < 0))
+
+    def refine(seen: Floats) -> Bools:
+        """One solution beyond a limit settles a bus's verdict. Only the worst of those get more work."""
+        beyond = np.where(problem.judged & ~problem.held, problem.beyond(seen).max(axis=0), np.nan)
+        return (open_sides(seen) & (beyond <= 0)) | greatest(beyond, _FULLY_SEARCHED_BUSES)
+
+    return search_range(problem, watch, progress=progress, refine=refine if only_open else None)
 
 
 def _judged(forecast: PowerFlow, buses: Any) -> Bools:
@@ -114,12 +158,4 @@ def _check_sources(problem: Problem) -> None:
         warn(
             f"bus {listed(np.unique(net.bus_ids[rows[dead]]))} is not energized, so its source has no effect"
         )
-    if problem.q_limits:
-        regulating = np.isin(rows, net.gen_bus_rows[net.gen_in_service]) & (
-            net.bus[rows, col.BUS_TYPE] != col.PQ
-        )
-        if (lost := regulating & problem.at_dependent_load & (halves == REACTIVE)).any():
-            raise InputError(
-                f"bus {listed(net.bus_ids[rows[lost]])}: with q_limits, uncertain reactive power is not "
-                "modelled at a bus that has both a regulating generator and a voltage-dependent load"
-            )
+    problem.injector.check_reactive(rows[halves == REACTIVE], "uncertain reactive power")

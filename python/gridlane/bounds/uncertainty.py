@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gridlane._arguments import floats
+from gridlane._labels import aligned, has_default_labels, is_pandas
 from gridlane._types import Floats, Ints
 from gridlane.errors import InputError
 from gridlane.network import Network
@@ -26,7 +26,7 @@ class Ellipsoid:
     """The errors w with w' inv(shape) w <= 1. A singular shape ties some errors to others.
 
     The rows of `shape` are the MW at `p_buses`, then the MVAr at `q_buses`. The square root of a diagonal
-    entry is the largest error of that injection.
+    entry is the largest error of that injection. A DataFrame goes by the bus numbers on its two axes.
     """
 
     shape: ArrayLike
@@ -45,6 +45,11 @@ class Uncertainty(ABC):
     @property
     @abstractmethod
     def dimension(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def largest_errors(self) -> Floats:
+        """Of each injection."""
 
     @abstractmethod
     def entries(self) -> tuple[Ints, Ints, Floats]:
@@ -78,6 +83,10 @@ class Box(Uncertainty):
     def dimension(self) -> int:
         return len(self.half_widths)
 
+    @property
+    def largest_errors(self) -> Floats:
+        return self.half_widths
+
     def entries(self) -> tuple[Ints, Ints, Floats]:
         return self.injections, np.arange(self.dimension), self.half_widths
 
@@ -105,6 +114,10 @@ class Ball(Uncertainty):
     @property
     def dimension(self) -> int:
         return self.factor.shape[1]
+
+    @property
+    def largest_errors(self) -> Floats:
+        return np.linalg.norm(self.factor, axis=1)
 
     def entries(self) -> tuple[Ints, Ints, Floats]:
         rows, columns = np.nonzero(self.factor)
@@ -150,14 +163,21 @@ def bus_rows(net: Network, name: str, buses: Any) -> Ints:
     return rows
 
 
-def _sides(net: Network, name: str, given: Mapping[int, float] | None, half: int) -> tuple[Ints, Floats]:
-    if given is None:
-        given = {}
-    if not hasattr(given, "items"):
-        raise InputError(f"{name} must map bus numbers to half-widths, as in {{2: 0.5}}")
-    pairs = list(given.items())
-    rows = bus_rows(net, name, [bus for bus, _ in pairs])
-    widths = floats(name, [width for _, width in pairs])
+def _sides(net: Network, name: str, given: Any, half: int) -> tuple[Ints, Floats]:
+    given = {} if given is None else given
+    pairs = list(given.items()) if hasattr(given, "items") else []
+    positional = is_pandas(given, "Series") and has_default_labels(given.index) and len(given) == len(net.bus)
+    if hasattr(given, "items") and not positional and not any(isinstance(bus, str) for bus, _ in pairs):
+        # A bus may come twice here, and the order decides which random draw each error gets.
+        rows = bus_rows(net, name, [bus for bus, _ in pairs])
+        widths = floats(name, [width for _, width in pairs])
+    else:
+        rows, widths = np.arange(len(net.bus)), floats(name, aligned(name, given, net._bus_labels, fill=0.0))
+        if widths.shape != rows.shape:
+            raise InputError(
+                f"{name} must map bus numbers to half-widths, as in {{2: 0.5}}, "
+                f"or have one for each of the {len(rows)} buses"
+            )
     if widths.ndim != 1:
         raise InputError(f"{name} must hold one number per bus: the half-width about the forecast")
     unusable = ~(np.isfinite(widths) & (widths >= 0))
@@ -187,9 +207,26 @@ def _ball(net: Network, ellipsoid: Ellipsoid) -> Ball:
             f"the shape matrix must be {size} by {size}, a row for each of p_buses and q_buses, "
             f"not of shape {shape.shape}"
         )
+    if is_pandas(ellipsoid.shape, "DataFrame"):
+        frame: Any = ellipsoid.shape
+        shape = shape[np.ix_(*(_order(net, axis, active, reactive) for axis in frame.axes))]
     factor = _square_root(shape)
     uncertain = factor.any(axis=1)
     return Ball(injections[uncertain], factor[uncertain])
+
+
+def _order(net: Network, labels: Any, active: Ints, reactive: Ints) -> Ints:
+    """The place of each injection along an axis of a labelled shape matrix."""
+    import pandas as pd
+
+    places, rows = pd.Series(np.arange(len(labels)), labels), np.concatenate([active, reactive])
+    if has_default_labels(labels) or labels.tolist() == net.bus_ids[rows].tolist():
+        return places.to_numpy()
+    parts = [(places, rows)]
+    if len(np.unique(rows)) < len(rows):  # the MW come first, unless labels such as q_7 say otherwise
+        places = places.iloc[np.argsort([str(label)[:1] in "qQ" for label in labels], kind="stable")]
+        parts = [(places.iloc[: len(active)], active), (places.iloc[len(active) :], reactive)]
+    return np.concatenate([aligned("the shape matrix", part, net._bus_labels.at(at)) for part, at in parts])
 
 
 def _square_root(shape: Floats) -> Floats:

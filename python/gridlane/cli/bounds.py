@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -78,7 +78,11 @@ def command(
     vm_max: Annotated[
         float | None, options.per_unit("Upper limit.", "--vm-max-pu", "--vm-max", show_default="the case's")
     ] = None,
-    linear: Annotated[bool, typer.Option("--linear", help="Skip the AC search.")] = False,
+    linear: Annotated[bool, typer.Option("--linear", help="Skip the AC search and the proof.")] = False,
+    no_proof: Annotated[bool, typer.Option("--no-proof", help="Skip the proved band.")] = False,
+    search: Annotated[
+        str, typer.Option(help="all buses, those that the proof leaves open, or auto: all up to 2,000 buses.")
+    ] = "auto",
     buses: Annotated[str | None, typer.Option(help="Search and judge only these, as in 3,8,10-12.")] = None,
     near_limit: Annotated[
         float | None, typer.Option(help="Search only buses that come within so many p.u. of a limit.")
@@ -101,6 +105,10 @@ def command(
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
     p_mw, q_mvar = _box(net, sources, percent, load_percent)
     count("--samples", samples, least=0)
+    if linear and (near_limit is not None or search != "auto"):
+        raise gl.InputError("--linear searches no bus, so it cannot honour --near-limit or --search")
+    if seed and not samples:
+        raise gl.InputError("--seed draws the cases of --samples, so it needs that too")
     watched = None if buses is None else options.whole_numbers("--buses", buses)
     pair = [] if ellipses is None else options.whole_numbers("--ellipses", ellipses)
     if ellipses is not None and len(net.bus_rows(pair)) != 2:
@@ -113,6 +121,8 @@ def command(
             vm_min_pu=vm_min,
             vm_max_pu=vm_max,
             ac=not linear,
+            prove=not no_proof,
+            search=cast(Any, search),
             buses=watched,
             near_limit_pu=near_limit,
             q_limits=q_limits,

@@ -1,0 +1,155 @@
+"""Power flows with constant power added at some buses: what bounds, hosting capacity and placement solve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gridlane._arguments import finite, floats, listed
+from gridlane._labels import aligned
+from gridlane._types import Bools, Floats, Ints
+from gridlane.errors import InputError
+from gridlane.flow import Batch, PowerFlow, power_flow_batch
+from gridlane.network import Network
+from gridlane.network import columns as col
+
+Controls: TypeAlias = Mapping[str, Any]
+"""The keywords that every power flow of a study is given, such as `q_limits`."""
+Inputs: TypeAlias = Mapping[str, Floats]
+"""Keywords of `power_flow_batch`, each with one row or with a row per case."""
+
+_CHUNK_VALUES = 1 << 21
+_CHUNK_ROWS = 256, 4096
+
+
+def mvar_per_mw(power_factor: float) -> float:
+    """A positive power factor supplies reactive power, and a negative one absorbs it."""
+    factor = finite("power_factor", power_factor)
+    if not 0 < abs(factor) <= 1:
+        raise InputError(f"power_factor must lie between -1 and 1 and not be 0, not {power_factor!r}")
+    return math.copysign(math.tan(math.acos(abs(factor))), factor)
+
+
+def voltage_limits(net: Network, vm_min_pu: Any, vm_max_pu: Any) -> Floats:
+    """(2, buses). None keeps the network's own, and so does a bus that labels leave out."""
+    limits = net.bus.T[[col.VMIN, col.VMAX]]
+    for side, (name, given) in enumerate({"vm_min_pu": vm_min_pu, "vm_max_pu": vm_max_pu}.items()):
+        if given is None:
+            continue
+        values = floats(name, aligned(name, given, net._bus_labels, fill=limits[side]))
+        if values.shape not in ((), (len(net.bus),)) or np.isnan(values).any():
+            raise InputError(
+                f"{name} must be one number, or one for each of {len(net.bus)} buses, without NaN"
+            )
+        limits[side] = values
+    crossed = ~(limits[0] <= limits[1]) & (net.bus[:, col.BUS_TYPE] != col.ISOLATED)
+    if crossed.any():
+        row = crossed.argmax()
+        raise InputError(
+            f"bus {net.bus_ids[row]}: no voltage lies between its limits, {limits[0, row]:g} and "
+            f"{limits[1, row]:g} p.u.; see vm_min_pu and vm_max_pu"
+        )
+    return limits
+
+
+def real_buses(net: Network) -> Bools:
+    """Not a transformer's star point or the open end of a line, where nothing can be connected."""
+    return np.ones(len(net.bus), np.bool_) if net.auxiliary_buses is None else net.auxiliary_buses == 0
+
+
+@dataclass(frozen=True, eq=False)
+class Injector:
+    """Added power counts as negative load. Where the load depends on voltage, it needs a generator."""
+
+    base: PowerFlow
+    sites: Ints
+    """The rows of the buses that may get power."""
+    controls: Controls
+    threads: int
+
+    @property
+    def chunk_rows(self) -> int:
+        """So many power flows are solved and held at a time."""
+        return int(np.clip(_CHUNK_VALUES // len(self.base.network.bus), *_CHUNK_ROWS))
+
+    @property
+    def limits_act(self) -> bool:
+        return bool(self.controls["q_limits"])
+
+    @cached_property
+    def network(self) -> Network:
+        """It stores the base case's voltages, so that every case starts near the same solution."""
+        net = self.base.network
+        if self.base.converged:
+            bus, live = net.bus.copy(), self.base.energized
+            bus[live, col.VM], bus[live, col.VA] = self.base.vm_pu[live], self.base.va_deg[live]
+            net = net.replace(bus=bus)
+        rows = np.flatnonzero(self._generator >= 0)
+        return net.with_generators(net.bus_ids[rows]) if len(rows) else net
+
+    def check_reactive(self, rows: Ints, what: str) -> None:
+        """Refuse reactive power that a power flow would lose: a regulating bus decides its generators' own."""
+        net = self.base.network
+        regulating = np.isin(rows, net.gen_bus_rows[net.gen_in_service])
+        lost = regulating & (net.bus[rows, col.BUS_TYPE] != col.PQ) & (self._generator[rows] >= 0)
+        remote = net.regulation is not None and net.regulation[:, col.REGULATED_BUS].any()
+        if lost.any() and (self.limits_act or remote):
+            raise InputError(
+                f"bus {listed(net.bus_ids[rows[lost]])}: with "
+                f"{'q_limits' if self.limits_act else 'remote regulation'}, {what} is not modelled at a bus "
+                "that has both a regulating generator and a voltage-dependent load"
+            )
+
+    def inputs(self, given: Inputs | None = None) -> Inputs:
+        """The network's own power wherever none is given, with nothing added yet."""
+        net = self.base.network
+        own = {"load_p_mw": net.load_p_mw, "load_q_mvar": net.load_q_mvar}
+        own |= {"gen_p_mw": net.gen_p_mw, "gen_q_mvar": net.gen[:, col.QG]}
+        inputs = {name: np.atleast_2d(values) for name, values in {**own, **(given or {})}.items()}
+        if extra := np.count_nonzero(self._generator >= 0):
+            for name in ("gen_p_mw", "gen_q_mvar"):
+                inputs[name] = np.pad(inputs[name], ((0, 0), (0, extra)))
+        return inputs
+
+    def added(self, inputs: Inputs, rows: Ints, p_mw: Floats, q_mvar: Floats) -> Inputs:
+        """`p_mw` and `q_mvar` are (cases, sites), and `rows` broadcasts to that. No case names a bus twice."""
+        result, count = dict(inputs), len(p_mw)
+        cases, rows, _ = np.broadcast_arrays(np.arange(count)[:, None], rows, p_mw)
+        generator = self._generator[rows]
+        for quantity, power in (("p_mw", p_mw), ("q_mvar", q_mvar)):
+            for name, chosen, columns, sign in (
+                (f"load_{quantity}", (generator < 0) & (power != 0), rows, -1),
+                (f"gen_{quantity}", (generator >= 0) & (power != 0), generator, 1),
+            ):
+                values = np.broadcast_to(inputs[name], (count, inputs[name].shape[1]))
+                if chosen.any():
+                    values = values.copy()
+                    values[cases[chosen], columns[chosen]] += sign * power[chosen]
+                result[name] = values
+        return result
+
+    def solve(self, inputs: Inputs) -> Batch:
+        options: dict[str, Any] = {**inputs, **self.controls}
+        return power_flow_batch(self.network, **options, threads=self.threads)
+
+    def case(self, inputs: Inputs, row: int) -> Network:
+        """One row of `inputs` as a network."""
+        bus, gen = self.network.bus.copy(), self.network.gen.copy()
+        values = {name: array[min(row, len(array) - 1)] for name, array in inputs.items()}
+        bus[:, col.PD], bus[:, col.QD] = values["load_p_mw"], values["load_q_mvar"]
+        gen[:, col.PG], gen[:, col.QG] = values["gen_p_mw"], values["gen_q_mvar"]
+        return self.network.replace(bus=bus, gen=gen)
+
+    @cached_property
+    def _generator(self) -> Ints:
+        """Per bus, the row of the generator that stands for its added power, or -1."""
+        net = self.base.network
+        needed = np.zeros(len(net.bus), np.bool_)
+        if net.load_shares is not None:
+            needed[self.sites] = net.load_shares[self.sites].any(axis=1)
+        return np.where(needed, len(net.gen) + np.cumsum(needed) - 1, -1)
