@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from gridlane.flow import dc_power_flow as dc_power_flow
     from gridlane.flow import power_flow as power_flow
     from gridlane.flow import power_flow_batch as power_flow_batch
+    from gridlane.hosting import hosting_capacity as hosting_capacity
     from gridlane.io import load as load
     from gridlane.io import save as save
     from gridlane.margin import continuation as continuation
@@ -45,6 +46,7 @@ _EXPORTS = {
     "margin": ["continuation", "outage_margins"],
     "placement": ["place_generation"],
     "bounds": ["voltage_bounds"],
+    "hosting": ["hosting_capacity"],
     "opf": ["optimal_power_flow"],
     "detection": ["OutageDetector", "place_pmus"],
     "search": ["spider_search"],

@@ -1,4 +1,4 @@
-"""Power flows with constant power added at some buses: what bounds, hosting capacity and placement solve."""
+"""What bounds, hosting capacity and placement share: power flows with constant power added at some buses."""
 
 from __future__ import annotations
 
@@ -15,14 +15,18 @@ from gridlane._labels import aligned
 from gridlane._types import Bools, Floats, Ints
 from gridlane.errors import InputError
 from gridlane.flow import Batch, PowerFlow, power_flow_batch
+from gridlane.limits import ALLOWANCE
 from gridlane.network import Network
 from gridlane.network import columns as col
+from gridlane.options import TOLERANCE
 
 Controls: TypeAlias = Mapping[str, Any]
 """The keywords that every power flow of a study is given, such as `q_limits`."""
 Inputs: TypeAlias = Mapping[str, Floats]
 """Keywords of `power_flow_batch`, each with one row or with a row per case."""
 
+# Added power may take a limit that is broken already so much further, as an outage may.
+WORSE_PU, WORSE_LOADING = 0.001, 0.01
 _CHUNK_VALUES = 1 << 21
 _CHUNK_ROWS = 256, 4096
 
@@ -33,6 +37,17 @@ def mvar_per_mw(power_factor: float) -> float:
     if not 0 < abs(factor) <= 1:
         raise InputError(f"power_factor must lie between -1 and 1 and not be 0, not {power_factor!r}")
     return math.copysign(math.tan(math.acos(abs(factor))), factor)
+
+
+def bus_rows(net: Network, name: str, buses: Any) -> Ints:
+    """The rows of a flat list of buses, with the argument's name in any refusal."""
+    try:
+        rows = net.bus_rows(buses)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    if rows.ndim != 1:
+        raise InputError(f"{name} must be a flat list of bus numbers, not of shape {rows.shape}")
+    return rows
 
 
 def voltage_limits(net: Network, vm_min_pu: Any, vm_max_pu: Any) -> Floats:
@@ -55,6 +70,11 @@ def voltage_limits(net: Network, vm_min_pu: Any, vm_max_pu: Any) -> Floats:
             f"{limits[1, row]:g} p.u.; see vm_min_pu and vm_max_pu"
         )
     return limits
+
+
+def upper_edge(before: Floats, limit: Floats | float, worse: float) -> Floats:
+    """Past this, a value breaks its limit, or is clearly worse than before."""
+    return np.fmax(limit, before + np.where(before > limit + ALLOWANCE, worse, ALLOWANCE))
 
 
 def real_buses(net: Network) -> Bools:
@@ -92,13 +112,19 @@ class Injector:
         rows = np.flatnonzero(self._generator >= 0)
         return net.with_generators(net.bus_ids[rows]) if len(rows) else net
 
-    def check_reactive(self, rows: Ints, what: str) -> None:
-        """Refuse reactive power that a power flow would lose: a regulating bus decides its generators' own."""
+    def loses_reactive(self, rows: Ints) -> Bools:
+        """Where a power flow would drop added MVAr that matter: a regulating bus sets its generators' own."""
         net = self.base.network
-        regulating = np.isin(rows, net.gen_bus_rows[net.gen_in_service])
-        lost = regulating & (net.bus[rows, col.BUS_TYPE] != col.PQ) & (self._generator[rows] >= 0)
-        remote = net.regulation is not None and net.regulation[:, col.REGULATED_BUS].any()
-        if lost.any() and (self.limits_act or remote):
+        targets = np.zeros(len(net.gen)) if net.regulation is None else net.regulation[:, col.REGULATED_BUS]
+        afar = net.gen_in_service & (targets != 0) & (targets != net.bus_ids[net.gen_bus_rows])
+        remote = np.isin(rows, net.gen_bus_rows[afar])
+        running = np.isin(rows, net.gen_bus_rows[net.gen_in_service])
+        regulating = running & (net.bus[rows, col.BUS_TYPE] != col.PQ)
+        return regulating & (self._generator[rows] >= 0) & (remote | self.limits_act)
+
+    def check_reactive(self, rows: Ints, what: str) -> None:
+        net = self.base.network
+        if (lost := self.loses_reactive(rows)).any():
             raise InputError(
                 f"bus {listed(net.bus_ids[rows[lost]])}: with "
                 f"{'q_limits' if self.limits_act else 'remote regulation'}, {what} is not modelled at a bus "
@@ -117,7 +143,7 @@ class Injector:
         return inputs
 
     def added(self, inputs: Inputs, rows: Ints, p_mw: Floats, q_mvar: Floats) -> Inputs:
-        """`p_mw` and `q_mvar` are (cases, sites), and `rows` broadcasts to that. No case names a bus twice."""
+        """`p_mw` and `q_mvar` are (cases, sites), and `rows` broadcasts to that, with no bus twice."""
         result, count = dict(inputs), len(p_mw)
         cases, rows, _ = np.broadcast_arrays(np.arange(count)[:, None], rows, p_mw)
         generator = self._generator[rows]
@@ -133,9 +159,9 @@ class Injector:
                 result[name] = values
         return result
 
-    def solve(self, inputs: Inputs) -> Batch:
+    def solve(self, inputs: Inputs, tolerance: float = TOLERANCE) -> Batch:
         options: dict[str, Any] = {**inputs, **self.controls}
-        return power_flow_batch(self.network, **options, threads=self.threads)
+        return power_flow_batch(self.network, **options, tolerance=tolerance, threads=self.threads)
 
     def case(self, inputs: Inputs, row: int) -> Network:
         """One row of `inputs` as a network."""

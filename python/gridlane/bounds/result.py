@@ -17,7 +17,7 @@ from gridlane.bounds.projection import Projection, project
 from gridlane.bounds.proof import Proof, largest_share, prove
 from gridlane.bounds.sampling import Samples, sample
 from gridlane.bounds.search import Range, search_range
-from gridlane.bounds.uncertainty import bus_rows
+from gridlane.injection import bus_rows
 from gridlane.errors import InputError
 from gridlane.flow import PowerFlow
 from gridlane.limits import BrokenLimits, broken_limits

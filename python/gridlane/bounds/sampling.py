@@ -14,7 +14,7 @@ from gridlane._plotting import BLUE, SKY, dot_size
 from gridlane._types import Bools, Floats, Ints, Progress
 from gridlane.bounds import _plots
 from gridlane.bounds.problem import MAGNITUDE, Problem
-from gridlane.bounds.uncertainty import bus_rows
+from gridlane.injection import bus_rows
 from gridlane.errors import InputError
 from gridlane.quantities import name_column
 from gridlane.result import Result

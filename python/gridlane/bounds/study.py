@@ -14,10 +14,10 @@ from gridlane.bounds.proof import Proof
 from gridlane.bounds.proof import prove as find_proof
 from gridlane.bounds.result import VoltageBounds
 from gridlane.bounds.search import Range, greatest, search_range
-from gridlane.bounds.uncertainty import REACTIVE, Ellipsoid, bus_rows, uncertainty_from
+from gridlane.bounds.uncertainty import REACTIVE, Ellipsoid, uncertainty_from
 from gridlane.errors import InputError, warn
 from gridlane.flow import PowerFlow, power_flow
-from gridlane.injection import Injector, voltage_limits
+from gridlane.injection import Injector, bus_rows, voltage_limits
 from gridlane.network.model import Network, require_network
 from gridlane.options import QLimits
 from gridlane.status import Status

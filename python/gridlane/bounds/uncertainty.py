@@ -12,6 +12,7 @@ from gridlane._arguments import floats
 from gridlane._labels import aligned, has_default_labels, is_pandas
 from gridlane._types import Floats, Ints
 from gridlane.errors import InputError
+from gridlane.injection import bus_rows
 from gridlane.network import Network
 
 if TYPE_CHECKING:
@@ -150,17 +151,6 @@ def uncertainty_from(net: Network, p_mw: Any, q_mvar: Any, ellipsoid: Ellipsoid 
     (p_at, p), (q_at, q) = _sides(net, "p_mw", p_mw, ACTIVE), _sides(net, "q_mvar", q_mvar, REACTIVE)
     injections, widths = np.concatenate([p_at, q_at]), np.concatenate([p, q])
     return Box(injections[widths > 0], widths[widths > 0])
-
-
-def bus_rows(net: Network, name: str, buses: Any) -> Ints:
-    """The rows of a flat list of buses, with the argument's name in any refusal."""
-    try:
-        rows = net.bus_rows(buses)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-    if rows.ndim != 1:
-        raise InputError(f"{name} must be a flat list of bus numbers, not of shape {rows.shape}")
-    return rows
 
 
 def _sides(net: Network, name: str, given: Any, half: int) -> tuple[Ints, Floats]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 COMMANDS = (
     *("study", "flow", "batch", "contingency", "margin", "place"),
-    *("bounds", "opf", "detect", "plan", "dea", "convert"),
+    *("bounds", "hosting", "opf", "detect", "plan", "dea", "convert"),
 )
 _INTERRUPTED = 130
 

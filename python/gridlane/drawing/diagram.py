@@ -145,6 +145,8 @@ def _buses(
     net: Network, view: View, ax: Axes, colouring: Colouring | None, marks: Sequence[Mark]
 ) -> tuple[Any, list[Any]]:
     diameter = float(np.clip(72 * 0.56 * _inches_per_branch(view), 8, 23))  # points
+    if not view.numbered:
+        diameter = float(np.clip(170 / np.sqrt(len(view.buses)), 3, 10))
     faces, scale = _colours(colouring, view.buses, _NO_VALUE)
     keys = [_key("bus", marker="o"), _key("with a generator", marker="s")]
     edges = np.full(len(view.buses), _EDGE, dtype=object)
@@ -164,11 +166,12 @@ def _buses(
             marker=marker,
             facecolors=faces[shown],
             edgecolors=edges[shown].tolist(),
-            linewidths=np.where(edges[shown] == _EDGE, 0.7, 2.4).tolist(),
+            linewidths=np.where(edges[shown] == _EDGE, 0.7, 2.4) * (1 if view.numbered else 0.5),
             zorder=3,
             clip_on=False,
         )
-    _number_buses(net, view, ax, diameter)
+    if view.numbered:
+        _number_buses(net, view, ax, diameter)
     return scale, keys
 
 
@@ -207,7 +210,7 @@ def _branches(
     rows = np.flatnonzero(net.branch_in_service & (ends[:, 0] >= 0) & (ends[:, 0] != ends[:, 1]))
     paths = _paths(view, ends[rows])
 
-    widths, keys = np.full(len(rows), 1.5), []
+    widths, keys = np.full(len(rows), 1.5 if view.numbered else 0.8), []
     if power is not None:
         size = np.nan_to_num(np.abs(power[rows]))
         widths = 1 + 3.5 * np.sqrt(size / (size.max(initial=0) or 1))

@@ -12,6 +12,7 @@ from gridlane._types import Floats, Ints
 from gridlane.network import Network
 
 _MOST_BUSES = 150  # more than these cannot be read on one page
+_MOST_FEEDER_BUSES = 3000  # without their numbers
 _NEIGHBOURS = 60
 _MOST_LANES, _MOST_DEPTH = 20, 36
 _STRESS_STEPS, _SPREADING_STEPS = 300, 60
@@ -26,15 +27,22 @@ class View(NamedTuple):
     feeder: bool
     """Drawn as a one-line diagram, with right angles."""
 
+    @property
+    def numbered(self) -> bool:
+        return len(self.buses) <= _MOST_BUSES
 
-def view_of(net: Network, centre: int | np.integer = 0, name: str | None = None) -> View:
+
+def view_of(net: Network, centre: int | np.integer = 0, name: str | None = None, *, whole_feeder: bool = False) -> View:
     """The whole network; or, if it is too large to read, the buses nearest to the row `centre`.
 
-    `name` says what is there, as in "bus 8, the highest price".
+    `name` says what is there, as in "bus 8, the highest price". `whole_feeder` shows all of a
+    larger radial network too, with its buses as dots.
     """
     graph = _graph(net)
     if len(net.bus) <= _MOST_BUSES:
         return _view(net, graph, "the whole network", np.arange(len(net.bus)))
+    if whole_feeder and len(net.bus) <= _MOST_FEEDER_BUSES and (points := _radial_layout(net, graph)) is not None:
+        return View("the whole network", np.arange(len(net.bus)), points, feeder=False)
     near = csgraph.breadth_first_order(graph, centre, return_predecessors=False)[:_NEIGHBOURS]
     name = name or f"bus {net.bus_ids[centre]}"
     return _view(net, graph, f"{len(near)} of {len(net.bus):,} buses, around {name}", near)
@@ -80,6 +88,27 @@ def _feeder_layout(graph: Any, root: int) -> Floats:
 
     place(root, 0, 0)
     return points
+
+
+def _radial_layout(net: Network, graph: Any) -> Floats | None:
+    """Outwards from the source, with an equal angle for every feeder end. None unless the network is a tree."""
+    sources = net._engine.references()
+    if len(sources) != 1 or graph.nnz >= 2 * len(net.bus):
+        return None
+    order, parent = csgraph.depth_first_order(graph, sources[0])
+    if len(order) < len(net.bus):
+        return None
+    ends, depth = np.ones(len(order)), np.zeros(len(order))
+    ends[parent[order[1:]]] = 0
+    first_end = np.empty(len(order))
+    first_end[order] = np.cumsum(ends[order]) - ends[order]
+    for bus in order[:0:-1]:
+        ends[parent[bus]] += ends[bus]
+    for bus in order[1:]:
+        depth[bus] = depth[parent[bus]] + 1
+    # Most buses lie in the first rings, which the root widens.
+    places = np.sqrt(depth * depth.max()) * np.exp(2j * np.pi * (first_end + ends / 2) / ends[sources[0]])
+    return np.column_stack([_ASPECT * places.real, places.imag])
 
 
 def _stress_layout(hops: Floats) -> Floats:

@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from gridlane._arguments import choice, finite, listed, positive
+from gridlane._arguments import choice, listed, positive, reporter, thread_count
 from gridlane._types import Bools, Floats, Ints, Progress
-from gridlane.errors import InputError
-from gridlane.flow import power_flow, power_flow_batch
-from gridlane.margin import continuation
-from gridlane.network import columns as col
+from gridlane.flow import power_flow
+from gridlane.injection import Injector, bus_rows, mvar_per_mw, real_buses
 from gridlane.network.model import Network, require_network
-from gridlane.options import QLimits
-from gridlane.placement.result import ROUNDING_PU, Placement, PlacementEnd, Stage
+from gridlane.options import TOLERANCE, QLimits
+from gridlane.placement.result import ROUNDING_PU, Placement, PlacementEnd
+from gridlane.placement.stages import Solved, Stage, StageSolver
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 _MOST_UNITS = 2000
-_TRIAL_ROWS = 512
+# In a larger network, sensitivities pick a few candidates for the trial, and a unit must be worth its MW:
+# some bus far away always raises a voltage a little, so the loop would otherwise never end.
+_MOST_BUSES_ALL_TRIED = 600
+_SHORTLIST = 8
+_KEPT_GAIN = 0.85  # the winner of a trial gets the next units too, until they gain less than this share
+_LEAST_GAIN_PU_PER_MW = 1e-5
+_TIE = 1e-11  # closer scores differ by rounding alone, and the first bus in the file wins
 
 
 def place_generation(
@@ -45,40 +48,43 @@ def place_generation(
         power_factor: positive supplies reactive power, negative absorbs it.
         rule: "tangent" takes the low bus with the largest |dV/dP| at the operating point, and "nose" that at
             the nose. "trial" solves a power flow for every candidate and takes the one that helps most.
-        candidates: the bus numbers that may get units; by default, all.
+        candidates: the bus numbers that may get units, or a mask; by default, all.
         progress: is told how many of the buses that were low no longer are.
     """
     require_network(net)
-    factor = finite("power_factor", power_factor)
-    if not 0 < abs(factor) <= 1:
-        raise InputError(f"power_factor must lie between -1 and 1 and not be 0, not {power_factor!r}")
-    study = _Study(
-        net=net,
-        unit_mw=positive("unit_mw", unit_mw),
-        mvar_per_mw=math.copysign(math.tan(math.acos(abs(factor))), factor),
-        vm_min_pu=positive("vm_min_pu", vm_min_pu),
-        rule=choice("rule", rule, ("tangent", "nose", "trial")),
-        q_limits=q_limits,
-        threads=threads,
-    )
-    room = np.zeros(len(net.bus))
-    room[slice(None) if candidates is None else net.bus_rows(candidates)] = study.units_in(
-        "max_per_bus_mw", max_per_bus_mw
-    )
-    room[net._engine.islands() < 0] = 0
-    stages, rows, end, reason = study.run(room, study.units_in("budget_mw", budget_mw), progress)
+    unit_mw, target = positive("unit_mw", unit_mw), positive("vm_min_pu", vm_min_pu)
+    ratio, workers = mvar_per_mw(power_factor), thread_count(threads)
+    choice("rule", rule, ("tangent", "nose", "trial"))
+    reporter(progress, 0)  # refuses what cannot be called
+    sites = np.flatnonzero(real_buses(net)) if candidates is None else bus_rows(net, "candidates", candidates)
+    room = np.zeros(len(net.bus), np.int64)
+    room[sites] = _units_in("max_per_bus_mw", max_per_bus_mw, unit_mw)
+    budget = _units_in("budget_mw", budget_mw, unit_mw)
 
-    low = study.low(stages[0].vm_pu)
-    total_mw = len(rows) * study.unit_mw
+    controls: dict[str, Any] = {"q_limits": q_limits}
+    injector = Injector(power_flow(net, **controls), np.arange(len(net.bus)), controls, workers)
+    room[~injector.base.energized] = 0
+    if ratio and candidates is None:
+        room[injector.loses_reactive(np.arange(len(room)))] = 0
+    elif ratio:
+        injector.check_reactive(sites, "a power factor other than 1")
+    solver = StageSolver(injector, ratio)
+    loop = _Loop(solver, unit_mw, target, rule)
+    stages, rows, end, reason = loop.run(room, budget, progress)
+
+    total_mw, low = len(rows) * unit_mw, loop.low(stages[0].vm_pu)
+    shared = low & real_buses(net) if (low & real_buses(net)).any() else low
+    placed = solver.with_generation(stages[-1].dg_mw)
     return Placement(
-        network=study.with_generation(stages[-1].dg_mw),
+        network=placed,
         buses=net.bus_ids[rows],
         total_mw=total_mw,
         end=end,
         reason=reason,
-        vm_min_pu=study.vm_min_pu,
+        vm_min_pu=target,
         stages=tuple(stages),
-        even_split=study.solve(low * total_mw / low.sum()) if rows else None,
+        even_split=solver.solve(shared * total_mw / shared.sum()).stage if rows else None,
+        _flows=(injector.base, power_flow(placed, start=loop.last.voltage, **controls) if rows else injector.base),
     )
 
 
@@ -87,96 +93,58 @@ def round_unit_mw(net: Network) -> float:
     return min(float(f"{0.02 * np.abs(net.load_p_mw).sum():.0e}"), 50.0) or 1.0
 
 
-@dataclass(frozen=True)
-class _Study:
-    net: Network
-    unit_mw: float
-    mvar_per_mw: float
-    vm_min_pu: float
-    rule: str
-    q_limits: QLimits
-    threads: int | None
+def _units_in(name: str, limit_mw: float | None, unit_mw: float) -> int:
+    if limit_mw is None:
+        return _MOST_UNITS
+    return int(min(positive(name, limit_mw, or_zero=True) / unit_mw * (1 + 1e-12), _MOST_UNITS))
 
-    def units_in(self, name: str, limit_mw: float | None) -> int:
-        if limit_mw is None:
-            return _MOST_UNITS
-        return int(min(positive(name, limit_mw, or_zero=True) / self.unit_mw * (1 + 1e-12), _MOST_UNITS))
+
+class _Loop:
+    def __init__(self, solver: StageSolver, unit_mw: float, vm_min_pu: float, rule: str) -> None:
+        self.solver, self.unit_mw, self.vm_min_pu, self.rule = solver, unit_mw, vm_min_pu, rule
+        self.net = solver.net
+        self.large = len(self.net.bus) > _MOST_BUSES_ALL_TRIED
+        # What a large network keeps from step to step.
+        self.spent = np.zeros(len(self.net.bus), np.bool_)  # low buses where a unit did not help
+        self.winner, self.winning_gain = -1, 0.0  # of the last trial
+        self.last = solver.solve(np.zeros(len(self.net.bus)))
 
     def low(self, vm_pu: Floats) -> Bools:
         return vm_pu < self.vm_min_pu - ROUNDING_PU
 
-    def shortfall(self, vm_pu: Floats) -> Floats:
-        return np.fmax(self.vm_min_pu - vm_pu, 0).sum(axis=-1)
-
-    def with_generation(self, dg_mw: Floats, rows: Ints | None = None) -> Network:
-        rows = np.flatnonzero(dg_mw) if rows is None else rows
-        if len(rows) == 0:
-            return self.net
-        return self.net.with_generators(
-            self.net.bus_ids[rows], p_mw=dg_mw[rows], q_mvar=self.mvar_per_mw * dg_mw[rows]
-        )
-
-    def solve(self, dg_mw: Floats) -> Stage:
-        """The new units do not grow with lambda."""
-        net = self.with_generation(dg_mw)
-        flow = power_flow(net, q_limits=self.q_limits)
-        unknown = np.full(len(net.bus), np.nan)
-        growth = np.pad(self.net.gen_p_mw, (0, len(net.gen) - len(self.net.gen)))
-        try:
-            curve = continuation(
-                net,
-                load_p_mw=net.load_p_mw,
-                load_q_mvar=net.load_q_mvar,
-                gen_p_mw=growth,
-                q_limits=self.q_limits,
-            )
-        except InputError:  # all load is at the slack, so there is no margin to find
-            return Stage(dg_mw, flow.vm_pu, flow.loss_mw, np.nan, np.nan, unknown, unknown)
-        per_mw = np.abs(curve.base_dvm_dlambda) / (abs(curve.load_growth_mw) or 1)
-        return Stage(
-            dg_mw, flow.vm_pu, flow.loss_mw, curve.lambda_max, curve.margin_mw, per_mw, curve.weakness
-        )
+    def shortfalls(self, vm_pu: Floats) -> Floats:
+        return np.fmax(self.vm_min_pu - vm_pu, 0)
 
     def run(
-        self, room: Floats, budget: int, progress: Progress | None
+        self, room: Ints, budget: int, progress: Progress | None
     ) -> tuple[list[Stage], list[int], PlacementEnd, str]:
-        stages = [self.solve(np.zeros(len(room)))]
+        stages = [self.last.stage]
         rows: list[int] = []
         if obstacle := self.obstacle():
             return stages, rows, *obstacle
         at_first = int(self.low(stages[0].vm_pu).sum())
         while (low := self.low(stages[-1].vm_pu)).any():
-            remaining = f"bus {listed(self.net.bus_ids[low])} is still low"
             if progress is not None:
                 progress(max(at_first - int(low.sum()), 0), at_first)
             if len(rows) >= budget:
-                return (
-                    stages,
-                    rows,
-                    PlacementEnd.BUDGET_SPENT,
-                    f"the budget of {budget} units is spent, and {remaining}",
-                )
-            if not room.any():
-                return (
-                    stages,
-                    rows,
-                    PlacementEnd.NO_ROOM,
-                    f"no candidate bus has room for a unit, and {remaining}",
-                )
-            if not (step := self.step(stages[-1], room > 0)):
-                return (
-                    stages,
-                    rows,
-                    PlacementEnd.NO_GAIN,
-                    f"no further unit raises the voltages, and {remaining}",
-                )
-            rows.append(step[0])
-            stages.append(step[1])
-            room[step[0]] -= 1
+                end, cause = PlacementEnd.BUDGET_SPENT, f"the budget of {budget} units is spent"
+            elif not room.any():
+                end, cause = PlacementEnd.NO_ROOM, "no candidate bus has room for a unit"
+            elif not (step := self.step(room > 0)):
+                end, cause = PlacementEnd.NO_GAIN, "no further unit raises the voltages"
+                if self.large:
+                    cause += f" by {100 * _LEAST_GAIN_PU_PER_MW:g} p.u. per 100 MW"
+            else:
+                row, self.last = step
+                rows.append(row)
+                stages.append(self.last.stage)
+                room[row] -= 1
+                continue
+            return stages, rows, end, f"{cause}, and bus {listed(self.net.bus_ids[low])} is still low"
         return stages, rows, PlacementEnd.LIMIT_MET, f"no bus is under {self.vm_min_pu:g} p.u."
 
     def obstacle(self) -> tuple[PlacementEnd, str] | None:
-        flow = power_flow(self.net, q_limits=self.q_limits)
+        flow = self.solver.injector.base
         if not flow.converged:
             return (
                 PlacementEnd.BASE_UNSOLVED,
@@ -189,37 +157,66 @@ class _Study:
             )
         return None
 
-    def step(self, stage: Stage, allowed: Bools) -> tuple[int, Stage] | None:
+    def step(self, allowed: Bools) -> tuple[int, Solved] | None:
         """Where the tangent names no allowed bus, or its unit does not help, the trial rule decides."""
-        eligible = allowed & self.low(stage.vm_pu)
+        stage = self.last.stage
+        eligible = allowed & self.low(stage.vm_pu) & ~self.spent
         if self.rule != "trial" and eligible.any():
-            score = stage.weakness if self.rule == "nose" else stage.dvm_dp_pu_per_mw
-            row = int(np.where(eligible, np.nan_to_num(score), -1).argmax())
-            if after := self.improved(stage, row):
+            score = stage.weakness if self.rule == "nose" else np.abs(self.solver.growth_response(self.last))
+            score = np.where(eligible, np.nan_to_num(score), -1)
+            row = int((score >= score.max() * (1 - _TIE)).argmax())
+            after = self.solver.solve(self.with_unit(row))
+            if self.helps(after.stage.vm_pu):
                 return row, after
-        row = self.best_by_trial(stage, np.flatnonzero(allowed))
-        return (row, after) if (after := self.improved(stage, row)) else None
+            self.spent[row] = self.large
+        if self.large and self.winner >= 0 and allowed[self.winner]:
+            after = self.solver.solve(self.with_unit(self.winner))
+            if self.helps(after.stage.vm_pu) and self.gain(after) >= _KEPT_GAIN * self.winning_gain:
+                return self.winner, after
+        self.winner, after = self.best_by_trial(self.shortlist(allowed))
+        self.winning_gain = self.gain(after)
+        return (self.winner, after) if self.helps(after.stage.vm_pu) else None
 
-    def improved(self, stage: Stage, row: int) -> Stage | None:
-        after = self.solve(stage.dg_mw + self.unit_mw * (np.arange(len(stage.dg_mw)) == row))
-        return (
-            after
-            if after.converged and self.shortfall(after.vm_pu) < self.shortfall(stage.vm_pu) - ROUNDING_PU
-            else None
+    def gain(self, after: Solved) -> float:
+        before, now = (np.linalg.norm(self.shortfalls(at.stage.vm_pu)) for at in (self.last, after))
+        return float(before - now)
+
+    def with_unit(self, row: int) -> Floats:
+        dg_mw = self.last.stage.dg_mw.copy()
+        dg_mw[row] += self.unit_mw
+        return dg_mw
+
+    def helps(self, vm_pu: Floats) -> Bools:
+        """For each row: it is a solution, and has less shortfall than the last stage."""
+        before, after = self.shortfalls(self.last.stage.vm_pu), self.shortfalls(vm_pu)
+        solved = np.isfinite(vm_pu).any(axis=-1)
+        if not self.large:
+            return solved & (after.sum(axis=-1) < before.sum() - ROUNDING_PU)
+        least = self.least_gain(before)
+        worthwhile = (after.sum(axis=-1) < before.sum() - least) | (after.max(axis=-1) < before.max() - least)
+        return solved & worthwhile & ((after**2).sum(axis=-1) < (before**2).sum())
+
+    def least_gain(self, shortfalls: Floats) -> float:
+        return min(_LEAST_GAIN_PU_PER_MW * self.unit_mw, shortfalls.max() / 2)
+
+    def shortlist(self, allowed: Bools) -> Ints:
+        """To first order, the best of the units that are worth their MW."""
+        rows = np.flatnonzero(allowed)
+        if not self.large or len(rows) <= _SHORTLIST:
+            return rows
+        shortfalls = self.shortfalls(self.last.stage.vm_pu)
+        of_squares, of_sum, of_lowest = (
+            self.unit_mw * self.solver.gain_per_mw(self.last, weights)[rows]
+            for weights in (shortfalls, shortfalls > 0, shortfalls == shortfalls.max())
         )
+        worthwhile = np.maximum(of_sum, of_lowest) >= self.least_gain(shortfalls)
+        return np.sort(rows[np.lexsort([-of_squares, ~worthwhile])[:_SHORTLIST]])
 
-    def best_by_trial(self, stage: Stage, rows: Ints) -> int:
+    def best_by_trial(self, rows: Ints) -> tuple[int, Solved]:
         """The least sum of squared shortfalls, which favours the lowest buses; then the best minimum."""
-        sites = np.union1d(rows, np.flatnonzero(stage.dg_mw))
-        net = self.with_generation(stage.dg_mw, sites)
-        scores = []
-        for first in range(0, len(rows), _TRIAL_ROWS):
-            tried = len(self.net.gen) + sites.searchsorted(rows[first : first + _TRIAL_ROWS])
-            added = self.unit_mw * (np.arange(len(net.gen)) == tried[:, None])
-            q = net.gen[:, col.QG] + self.mvar_per_mw * added
-            batch = power_flow_batch(
-                net, gen_p_mw=net.gen_p_mw + added, gen_q_mvar=q, q_limits=self.q_limits, threads=self.threads
-            )
-            squares = (np.fmax(self.vm_min_pu - batch.vm_pu, 0) ** 2).sum(axis=1)
-            scores.append([-batch.min_vm_pu, np.where(batch.converged, squares, np.inf)])
-        return int(rows[np.lexsort(np.hstack(scores))[0]])
+        batch = self.solver.try_each(self.last.stage.dg_mw, rows, self.unit_mw, TOLERANCE if self.large else _TIE)
+        usable = self.helps(batch.vm_pu) if self.large else batch.converged
+        size = np.where(usable, np.linalg.norm(self.shortfalls(batch.vm_pu), axis=1), np.inf)
+        lowest = np.where(usable & (size <= size.min() + _TIE), batch.min_vm_pu, -np.inf)
+        best = int((lowest >= lowest.max() - _TIE).argmax())
+        return int(rows[best]), self.solver.pick(batch, best, self.with_unit(rows[best]))

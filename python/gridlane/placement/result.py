@@ -23,8 +23,13 @@ from gridlane._plotting import (
     leave_empty,
     legend,
 )
-from gridlane._types import Floats, Ints
+from gridlane._types import Ints
+from gridlane.flow import PowerFlow
+from gridlane.injection import WORSE_LOADING, WORSE_PU, upper_edge
+from gridlane.limits import BrokenLimits, broken_limits
 from gridlane.network import Network
+from gridlane.network import columns as col
+from gridlane.placement.stages import Stage
 from gridlane.quantities import bus_table, optional_integers
 from gridlane.result import Result
 
@@ -34,6 +39,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_MOST_STEPS_SHOWN = 30
 ROUNDING_PU = 1e-9  # a set-point that equals the limit meets it
 
 
@@ -44,29 +50,6 @@ class PlacementEnd(IntEnum):
     NO_GAIN = 3
     HELD_LOW = 4
     BASE_UNSOLVED = 5
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """The network with some generation added. Arrays are per bus."""
-
-    dg_mw: Floats
-    vm_pu: Floats
-    loss_mw: float
-    lambda_max: float
-    margin_mw: float
-    dvm_dp_pu_per_mw: Floats
-    """|dV/dP| per MW of total load growth at the operating point: the paper's equation (6)."""
-    weakness: Floats
-    """|dV| at the nose, where 1 is the critical bus."""
-
-    @property
-    def converged(self) -> bool:
-        return not np.isnan(self.loss_mw)
-
-    @property
-    def min_vm_pu(self) -> float:
-        return float(np.fmin.reduce(self.vm_pu))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,6 +66,7 @@ class Placement(Result):
     """Before any unit, and after each."""
     even_split: Stage | None
     """The same total, shared evenly among the buses that were low."""
+    _flows: tuple[PowerFlow, PowerFlow]
 
     @property
     def converged(self) -> bool:
@@ -97,9 +81,22 @@ class Placement(Result):
     def after(self) -> Stage:
         return self.stages[-1]
 
+    @property
+    def broken_limits(self) -> BrokenLimits:
+        """The upper voltage limits and the ratings that the units break, or break further."""
+        before, after = self._flows
+        vm_pu = upper_edge(before.vm_pu, self.network.bus[:, col.VMAX], WORSE_PU)
+        loading = upper_edge(before.loading, 1, WORSE_LOADING)
+        return broken_limits(
+            self.network,
+            vm_pu=np.where(after.vm_pu > vm_pu, after.vm_pu, np.nan),
+            loading=np.where(after.loading > loading, after.loading, np.nan),
+            vm_min_pu=0.0,
+        )
+
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row per step."""
+        """A row per step. Each takes a curve for its margin."""
         import pandas as pd
 
         table = pd.DataFrame([self._figures(stage) for stage in self.stages]).rename_axis("step")
@@ -120,6 +117,9 @@ class Placement(Result):
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"steps": self.table, "bus": self.bus}
 
+    def _shown_tables(self) -> dict[str, pd.DataFrame]:
+        return self.tables() if len(self.stages) <= _MOST_STEPS_SHOWN else {"bus": self.bus}
+
     def summary(self) -> dict[str, Any]:
         return {
             "network": self.network.name,
@@ -128,6 +128,7 @@ class Placement(Result):
             "reason": self.reason,
             "buses": self.buses,
             "total_mw": self.total_mw,
+            **self.broken_limits.summary(),
             **{name.replace(" ", "_"): self._figures(stage) for name, stage in self._compared().items()},
         }
 
@@ -155,11 +156,17 @@ class Placement(Result):
                 label="new generation",
             )
         ax.axhline(self.vm_min_pu, color=RED, linewidth=0.9, label="limit")
+        if "overvoltage" in (broken := self.broken_limits.kinds):
+            rows = broken["overvoltage"].rows
+            ax.plot(rows, broken["overvoltage"].limits, "_", ms=size + 6, color=RED, label="upper limit, broken")
         legend(ax)
         return figure
 
     def __str__(self) -> str:
         lines = [f"{self.network.name}: {self.total_mw:g} MW placed; {self.reason.rstrip('.')}."]
+        if broken := self.broken_limits:
+            lines[0] += " But the units break other limits, or break them further:"
+            lines += broken.lines()
         if len(self.buses):
             units = (f"{count} at bus {bus}" for bus, count in Counter(self.buses.tolist()).items())
             lines += [f"  units  {listed(units, 10)}", f"  order  {listed(self.buses, 20)}"]
@@ -168,6 +175,9 @@ class Placement(Result):
                 f"  {'':10}  {'lowest p.u.':>11}  {'low buses':>9}  {'loss MW':>10}  {'margin MW':>10}"
             )
             for name, stage in self._compared().items():
+                if not stage.converged:
+                    lines.append(f"  {name:10}  has no power-flow solution")
+                    continue
                 low = self._figures(stage)["low_buses"]
                 lines.append(
                     f"  {name:10}  {stage.min_vm_pu:11.4f}  {low:9}  "

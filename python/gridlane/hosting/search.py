@@ -1,0 +1,107 @@
+"""Many searches for a capacity side by side: the core proposes each one's next trial, and a batch solves them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridlane import _core
+from gridlane._types import Complexes, Floats, Ints
+from gridlane.hosting.limits import NONE, Limits, edges
+from gridlane.injection import Injector, Inputs
+from gridlane.margin import continuation
+from gridlane.margin.curve import CurveEnd
+
+_ENDLESS_PU = 1e9  # a bus that takes this much has no limit
+_PROBE_SHARE, _LEAST_PROBE_PU = 0.01, 1e-4  # of the load, or of 1 p.u. if that is less
+
+
+@dataclass
+class Capacities:
+    """Per bus asked: the least so far over the scenarios, and what sets it."""
+
+    p_mw: Floats
+    kind: Ints
+    element: Ints
+    scenario: Ints
+    power_flows: int = 0
+    curves: int = 0
+
+    @classmethod
+    def endless(cls, count: int) -> Capacities:
+        return cls(np.full(count, np.inf), np.full(count, NONE), np.full(count, -1), np.full(count, -1))
+
+    def set(self, places: object, p_mw: object, kind: object, element: object, scenario: object) -> None:
+        for name, value in {"p_mw": p_mw, "kind": kind, "element": element, "scenario": scenario}.items():
+            getattr(self, name)[places] = value
+
+
+def rows_of(inputs: Inputs, rows: Ints | slice) -> Inputs:
+    return {name: values if len(values) == 1 else values[rows] for name, values in inputs.items()}
+
+
+@dataclass
+class Search:
+    injector: Injector
+    scenarios: Inputs
+    limits: Limits
+    mvar_per_mw: float
+    rows: Ints
+    """Of the buses that are asked."""
+    found: Capacities
+    report: Callable[[int], object] | None
+    done: int = 0
+
+    def run(self, places: Ints, order: Ints) -> None:
+        """The first scenario goes alone. Most others then need only be shown safe at its capacities."""
+        size = self.injector.chunk_rows
+        for first in range(0, len(places), size):
+            part = places[first : first + size]
+            step = max(size // len(part), 1)
+            for scenarios in np.split(order, range(1, len(order), step)):
+                self.solve(part, scenarios)
+
+    def solve(self, places: Ints, scenarios: Ints) -> None:
+        net, injector = self.injector.network, self.injector
+        base = injector.solve(rows_of(self.scenarios, scenarios))
+        which, place = np.repeat(np.arange(len(scenarios)), len(places)), np.tile(places, len(scenarios))
+        ceilings = np.minimum(self.found.p_mw[place] / net.base_mva, _ENDLESS_PU)
+        probe = max(_PROBE_SHARE * min(np.abs(net.load_p_mw).sum() / net.base_mva, 1), _LEAST_PROBE_PU)
+        searches = _core.bounds.CapacitySearches(
+            net._engine, base._voltages(), *edges(self.limits, base), which, probe, ceilings
+        )
+        while len(going := np.flatnonzero(np.isfinite((state := searches.state()).trial))):
+            if self.report is not None:
+                self.report(self.done + len(place) - len(going))
+            voltages, noses = self.trials(
+                scenarios[which[going]], self.rows[place[going]], state.trial[going] * net.base_mva
+            )
+            searches.observe(voltages, noses / net.base_mva, injector.threads)
+        self.done += len(place)
+
+        p_mw = np.where(state.limit == NONE, np.inf, state.safe * net.base_mva).reshape(-1, len(places))
+        worst = p_mw.argmin(axis=0) * len(places) + np.arange(len(places))
+        worst = worst[p_mw.min(axis=0) < self.found.p_mw[places]]
+        self.found.set(
+            place[worst], p_mw.ravel()[worst], state.limit[worst], state.element[worst], scenarios[which[worst]]
+        )
+
+    def trials(self, scenarios: Ints, rows: Ints, p_mw: Floats) -> tuple[Complexes, Floats]:
+        """Each trial's solution; or, where there is none, the MW at which the solutions end."""
+        before = rows_of(self.scenarios, scenarios)
+        after = self.injector.added(before, rows[:, None], p_mw[:, None], self.mvar_per_mw * p_mw[:, None])
+        batch = self.injector.solve(after)
+        self.found.power_flows += len(batch)
+        voltages, noses = batch._voltages(), np.full(len(batch), np.nan)
+        # A failed solve does not show that there is no solution, so the curve is followed to it.
+        for row in np.flatnonzero(~batch.converged).tolist():
+            start, target = self.injector.case(before, row), self.injector.case(after, row)
+            curve = continuation(start, target=target, stop_at=1.0, **self.injector.controls)
+            self.found.curves += 1
+            if curve.end is CurveEnd.TARGET_REACHED:
+                voltages[row] = curve.voltage[-1]
+            else:
+                noses[row] = np.nan_to_num(curve.lambda_max, nan=1) * p_mw[row]
+        return voltages, noses
