@@ -1,8 +1,9 @@
-"""Voltage bounds: the AC range against corners and samples, and the cost on a large network.
+"""Voltage bounds: the AC range and the proved band against corners and samples, and their cost.
 
-python benchmarks/bounds.py [accuracy] [search] [speed] [everything]      (default: the first three)
+python benchmarks/bounds.py [accuracy] [search] [soundness] [widths] [speed] [everything]
 
-`everything` searches all buses of case9241pegase, which takes minutes. Times are of one thread.
+The default is all but `everything`, which searches all buses of case9241pegase and takes minutes. Times are
+processor times of one thread.
 """
 
 import itertools
@@ -10,12 +11,16 @@ import resource
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 import gridlane as gl
 from gridlane.network import columns as col
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from networks import random_network
 
 IEEE34 = Path(__file__).resolve().parents[2] / "shared/systems/feeders/ieee34_balanced.m"
 PAPER_BUSES = [3, 7, 10, 15, 18, 23, 27, 29, 30, 34]
@@ -83,9 +88,68 @@ def search():
         print(f"| {name} | {sources} | 20 | {sum(not m <= 1e-6 for m in misses)} | {np.max(misses):.1e} |")
 
 
-def large_study():
-    net = gl.load("case9241pegase")
-    return net, dict.fromkeys(np.random.default_rng(0).choice(net.bus_ids, 1000, replace=False).tolist(), 5.0)
+def soundness(seeds=60, points=2000):
+    """A box without a proof shrinks to its proved share. The searched extremes are checked too."""
+    heading("Model", "Boxes proved", "Of those, at their largest share", "Power flows", "Outside the band")
+    models = {"plain": {}, "dependent loads": {"loads": True}, "shared slack": {"shared_slack": True}}
+    models |= {"remote regulation": {"remote": True}}
+    for (name, model), q_limits in itertools.product(models.items(), (False, True)):
+        boxes = shrunk = outside_band = 0
+        for seed in range(seeds):
+            net, random = random_network(1000 + seed, **model), np.random.default_rng(seed)
+            buses = random.choice(net.bus_ids, random.integers(1, 7), replace=False)
+            widths = random.uniform(0, 60, len(buses)) * random.choice([0.1, 1, 6])
+            options = {"q_limits": q_limits, "threads": 1}
+            share = gl.voltage_bounds(net, p_mw=dict(zip(buses, widths, strict=True)), ac=False, **options)
+            widths *= share.proved_share
+            bounds = gl.voltage_bounds(net, p_mw=dict(zip(buses, widths, strict=True)), **options)
+            if not (bounds.proved and widths.any()):
+                continue
+            unit = random.uniform(-1, 1, (points, len(buses)))
+            unit[: points // 2] = np.sign(unit[: points // 2])
+            output = np.hstack([np.tile(net.gen_p_mw, (points, 1)), unit * widths])
+            batch = gl.power_flow_batch(net.with_generators(buses), gen_p_mw=output, **options)
+            vm_pu = np.vstack([batch.vm_pu, bounds.vm_min_pu, bounds.vm_max_pu])
+            within = (vm_pu >= bounds.proved_min_pu) & (vm_pu <= bounds.proved_max_pu)
+            boxes, shrunk = boxes + 1, shrunk + (not share.proved)
+            outside_band += (~within.all(axis=1)).sum()
+        print(
+            f"| {name}{', q_limits' * q_limits} | {boxes} | {shrunk} | {boxes * points:,} | {outside_band} |"
+        )
+
+
+def widths():
+    """The proved band over the searched one. A large network has every tenth bus searched."""
+    heading(
+        "Case", "Box", "Widest searched, p.u.", "Ratio of the widest", "Of the sums", "Median", "Worst bus"
+    )
+    for name in ("case57", "case69", "case141", "case1354pegase", "case39", "case118"):
+        net = gl.load(name)
+        sources = np.random.default_rng(0).choice(net.bus_ids, 20, replace=False).tolist()
+        boxes = {
+            f"loads, {share:.0%}".replace("%", " %"): {
+                "p_mw": share * abs(net.load_p_mw),
+                "q_mvar": share * abs(net.load_q_mvar),
+            }
+            for share in (0.05, 0.1)
+        } | {"20 sources": {"p_mw": dict.fromkeys(sources, 0.05 * net.load_p_mw.sum() / 20)}}
+        for label, box in boxes.items():
+            buses = net.bus_ids[::10] if len(net.bus) > 1000 else None
+            bounds = gl.voltage_bounds(net, **box, buses=buses, threads=1)
+            moves = bounds.vm_max_pu - bounds.vm_min_pu > 1e-6
+            searched = (bounds.vm_max_pu - bounds.vm_min_pu)[moves]
+            proved = (bounds.proved_max_pu - bounds.proved_min_pu)[moves]
+            print(
+                f"| {name} | {label} | {searched.max():.4f} | {proved.max() / searched.max():.3f} "
+                f"| {proved.sum() / searched.sum():.3f} | {np.median(proved / searched):.3f} "
+                f"| {(proved / searched).max():.3f} |"
+            )
+
+
+def large_study(name, sources, half_width_mw):
+    net = gl.load(name)
+    buses = np.random.default_rng(0).choice(net.bus_ids, sources, replace=False)
+    return net, dict.fromkeys(buses.tolist(), half_width_mw)
 
 
 def peak_megabytes():
@@ -96,42 +160,45 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def cost(*labels):
-    net, p_mw = large_study()
-    _, single = timed(lambda: gl.power_flow(net), 20)
-    choices = {
-        "linear": {"ac": False},
-        "near": {"near_limit_pu": 0.005},
-        "hundredth": {"buses": net.bus_ids[::100]},
-        "all": {},
-    }
-    for label in labels:
-        options = choices[label]
-        bounds, seconds = timed(
-            lambda options=options: gl.voltage_bounds(net, p_mw=p_mw, threads=1, **options),
-            10 if label == "linear" else 1,
-        )
-        print(
-            f"| {label} | {bounds.watched.sum():,} | {seconds:.3f} | {seconds / single:,.1f} "
-            f"| {1e3 * single:.1f} | {peak_megabytes():.0f} "
-            f"| {bounds.forecast.mismatch_pu:.0e} | {bounds.search_gap_pu:.0e} |"
-        )
+STUDIES = {
+    "2869": (("case2869pegase", 200, 5.0), {}),
+    "2869 wide": (("case2869pegase", 200, 30.0), {}),
+    "9241 linear": (("case9241pegase", 1000, 5.0), {"ac": False}),
+    "9241": (("case9241pegase", 1000, 5.0), {}),
+    "9241 all": (("case9241pegase", 1000, 5.0), {"search": "all"}),
+}
 
 
-def speed(labels=("linear", "near", "hundredth")):
-    """In a process of its own, whose peak memory counts."""
+def cost(label):
+    (name, sources, half_width_mw), options = STUDIES[label]
+    net, p_mw = large_study(name, sources, half_width_mw)
+    _, single = timed(lambda: gl.power_flow(net, start="flat"), 20)
+    bounds, seconds = timed(lambda: gl.voltage_bounds(net, p_mw=p_mw, threads=1, **options))
+    _, printing = timed(lambda: str(bounds))
+    print(
+        f"| {name}, {sources:,} of {half_width_mw:g} MW {options or ''} "
+        f"| {'-' if 'ac' in options else bounds.proved} | {bounds.watched.sum():,} | {seconds:.2f} "
+        f"| {seconds / single:,.0f} | {printing / single:,.0f} | {peak_megabytes():.0f} "
+        f"| {bounds.forecast.mismatch_pu:.0e} |"
+    )
+
+
+def speed(labels=tuple(STUDIES)[:-1]):
+    """Each in a process of its own, whose peak memory counts. Printing finds `largest_multiple`."""
     heading(
-        *("case9241pegase, 1,000 sources of 5 MW", "Buses searched", "s", "In single power flows"),
-        *("One power flow, ms", "Peak MB", "Forecast mismatch", "Search gap"),
+        *("Study", "Proved", "Buses searched", "s", "In flat-start flows", "Printing, in flows"),
+        *("Peak MB", "Forecast mismatch"),
     )
     sys.stdout.flush()
-    subprocess.run([sys.executable, __file__, "--cost", *labels], check=True)
+    for label in labels:
+        subprocess.run([sys.executable, __file__, "--cost", label], check=True)
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", gl.InputWarning)
     if sys.argv[1:2] == ["--cost"]:
-        cost(*sys.argv[2:])
+        cost(sys.argv[2])
     else:
-        parts = {"accuracy": accuracy, "search": search, "speed": speed, "everything": lambda: speed(["all"])}
-        for part in sys.argv[1:] or ("accuracy", "search", "speed"):
-            parts[part]()
+        parts = {part.__name__: part for part in (accuracy, search, soundness, widths, speed)}
+        for part in sys.argv[1:] or parts:
+            speed(["9241 all"]) if part == "everything" else parts[part]()

@@ -1,9 +1,10 @@
-"""Feeder planning against PYPOWER, and DEA against one full linear program per unit.
+"""Feeder planning against PYPOWER and against every possible plan, and DEA against one full linear program per unit.
 
-python benchmarks/planning.py [AREA VOLTAGE_KV]
+python benchmarks/planning.py [AREA VOLTAGE_KV] [--whole]
 """
 
 import argparse
+import sys
 import time
 import warnings
 from itertools import pairwise
@@ -15,6 +16,9 @@ from scipy.optimize import linprog
 
 import gridlane as gl
 from gridlane.planning import minimum_loss_flow
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from exhaustive_plans import PRICES, least_lifetime_cost, small_area
 
 PUBLISHED = Path(__file__).resolve().parents[2] / "shared/systems/planning"
 VOLTAGE_KV = {"node24": 20.0, "node54": 13.5, "node138": 13.8}
@@ -64,6 +68,50 @@ def compare_plans(areas):
         )
 
 
+def check_whole_plans(areas):
+    """The voltage and loading are PYPOWER's, at peak."""
+    print(
+        "\n| Area | Unserved | Lowest, p.u. | Heaviest | Investment | Lifetime cost | Without trunks | Plans | s |"
+    )
+    print("|---|---|---|---|---|---|---|---|---|")
+    for area in areas:
+        plan, seconds = timed(gl.plan_feeders, area, serve="all", threads=1)
+        case, success = runpf(plan.network.to_matpower(), ppoption(VERBOSE=0, OUT_ALL=0))
+        assert success and np.isclose(case["bus"][:, 2].sum(), area.peak_mw)
+        vm, flows = case["bus"][:, 7], case["branch"]
+        loading = np.hypot(*flows[:, 13:15].T) / vm[plan.network.from_bus_rows] / flows[:, 5]
+        radial = gl.plan_feeders(area, serve="all", trunks=False, threads=1)
+        print(
+            f"| {area.name} | {len(plan.unserved_nodes)} | {vm.min():.4f} | {loading.max():.0%} | {plan.cost:,.0f} "
+            f"| {plan.lifetime_cost:,.0f} | {radial.lifetime_cost:,.0f} | {len(plan.plans)} | {seconds:.1f} |"
+        )
+
+
+def compare_with_every_plan(seeds=30):
+    """With trunks, the best is taken over the routes that the plan could choose from."""
+    print("\n| Limits | Areas that can be served | Served | The best itself | Mean gap | Largest gap |")
+    print("|---|---|---|---|---|---|")
+    for label, limits, trunks in (
+        ("0.95 p.u.", {"vm_min_pu": 0.95}, False),
+        ("0.98 p.u.", {"vm_min_pu": 0.98}, False),
+        ("0.95 p.u., 3.4 MVA a substation", {"vm_min_pu": 0.95, "substation_mva": 3.4}, False),
+        ("0.95 p.u., with a trunk", {"vm_min_pu": 0.95}, True),
+    ):
+        gaps = []
+        for area in map(small_area, range(seeds)):
+            plan = gl.plan_feeders(area, serve="all", draws=4, dg_sweep=(), trunks=trunks, **limits, **PRICES)
+            routes = set(plan.candidates.route[plan.candidates.flag == ""]) or {()}
+            best = min(
+                least_lifetime_cost(area, **limits, route=r, transfer_mw=plan.transfer_mw) for r in routes
+            )
+            if np.isfinite(best):
+                gaps.append(plan.lifetime_cost / best - 1 if plan.within_limits else np.nan)
+        print(
+            f"| {label} | {len(gaps)} | {np.isfinite(gaps).sum()} | {(np.abs(gaps) < 1e-6).sum()} "
+            f"| {np.nanmean(gaps):.3%} | {np.nanmax(gaps):.3%} |"
+        )
+
+
 def compare_segments(area):
     transfer = area, *area.substations[:2], area.conductors[len(area.conductors) // 2]
     exact = minimum_loss_flow(*transfer, transfer_mw=3)
@@ -108,6 +156,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("area", nargs="?")
     parser.add_argument("voltage_kv", nargs="?", type=float)
+    parser.add_argument("--whole", action="store_true", help="only the plans that serve every load")
     chosen = parser.parse_args()
     warnings.filterwarnings("ignore", module="pypower")
     example = gl.load_area("example")
@@ -118,6 +167,11 @@ def main():
         areas = [gl.load_area(PUBLISHED / name, voltage_kv=kv) for name, kv in VOLTAGE_KV.items()]
     else:
         areas = [example]
+    check_whole_plans(areas)
+    compare_with_every_plan()
+    if chosen.whole:
+        return
+    print()
     compare_plans(areas)
     compare_segments(areas[len(areas) // 2])
     compare_dea()

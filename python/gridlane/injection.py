@@ -137,7 +137,7 @@ class Injector:
         own = {"load_p_mw": net.load_p_mw, "load_q_mvar": net.load_q_mvar}
         own |= {"gen_p_mw": net.gen_p_mw, "gen_q_mvar": net.gen[:, col.QG]}
         inputs = {name: np.atleast_2d(values) for name, values in {**own, **(given or {})}.items()}
-        if extra := np.count_nonzero(self._generator >= 0):
+        if extra := int(np.count_nonzero(self._generator >= 0)):
             for name in ("gen_p_mw", "gen_q_mvar"):
                 inputs[name] = np.pad(inputs[name], ((0, 0), (0, extra)))
         return inputs

@@ -40,6 +40,8 @@ def shaped(shape):
         ({"p_mw": {4: 1}, "buses": []}, "buses is empty"),
         ({"p_mw": {4: 1}, "vm_min_pu": 1.2}, "bus 1: no voltage lies between its limits"),
         ({"p_mw": {4: 1}, "vm_max_pu": [1, 2]}, "one for each of 14 buses"),
+        ({"p_mw": {4: 1}, "search": "some"}, "search must be one of"),
+        ({"p_mw": {4: 1}, "search": "open", "ac": False}, "cannot go with ac=False"),
         ({"p_mw": {4: 1}, "near_limit_pu": -1}, "near_limit_pu must be zero or more"),
     ],
 )
@@ -58,6 +60,7 @@ def test_bad_input_is_named(arguments, message):
         (lambda bounds: bounds.project([4]).plot(), "two axes"),
         (lambda bounds: bounds.project([4, 5]).plot(samples=bounds.sample(5)), "did not keep bus 5"),
         (lambda bounds: bounds.sample(0), "count must be at least 1"),
+        (lambda bounds: bounds.sample(10**13), "needs .* of memory.*fewer samples"),
         (lambda bounds: bounds.sample(5).percentile(101), "between 0 and 100"),
     ],
 )
@@ -79,11 +82,50 @@ def test_a_series_may_repeat_a_bus():
     assert twice.worst_case(18).p_mw[18] == pytest.approx(-0.3)
 
 
+def test_labels_and_masks_name_the_buses():
+    net = case("case33bw")
+    widths, limits = (pd.Series(np.linspace(*ends, 33), net.bus_ids) for ends in ((0, 0.02), (0.9, 0.95)))
+    plain = gl.voltage_bounds(net, p_mw=widths.to_dict(), vm_min_pu=limits.to_numpy(), buses=[18, 33])
+    mask = pd.Series(np.isin(net.bus_ids, [18, 33]), net.bus_ids)[::-1]
+    for given in (
+        widths[::-1],
+        widths.reset_index(drop=True),
+        widths.add_prefix("Bus ")[::-1],
+        widths.to_numpy(),
+    ):
+        labelled = gl.voltage_bounds(net, p_mw=given, vm_min_pu=limits[::-1], buses=mask)
+        assert_allclose(labelled.bus.room_pu, plain.bus.room_pu, atol=1e-8)
+
+    ellipses = plain.project([18, 33])
+    assert ellipses.contains(pd.DataFrame([ellipses.center[::-1]], columns=[33, 18])).all()
+    assert ellipses.contains(pd.Series(ellipses.center, ellipses.axes)[::-1]).all()
+
+
+@pytest.mark.parametrize(("labels", "q_buses"), [([6, 18, 33], [33]), (["p_6", "p_18", "q_6"], [6])])
+def test_a_labelled_shape_matrix_goes_by_its_labels(labels, q_buses):
+    shape = pd.DataFrame(np.diag([0.09, 0.01, 0.04]) + 0.005, labels, labels)
+    plain, shuffled = (
+        gl.voltage_bounds(
+            case("case33bw"), ellipsoid=Ellipsoid(given, p_buses=[6, 18], q_buses=q_buses), ac=False
+        )
+        for given in (shape.to_numpy(), shape.iloc[[2, 1, 0], [1, 2, 0]])
+    )
+    assert_allclose(shuffled.linear_min_pu, plain.linear_min_pu)
+
+
+@pytest.mark.parametrize(
+    "flags", [["--linear", "--near-limit", 0.1], ["--linear", "--search", "all"], ["--seed", 3]]
+)
+def test_no_flag_is_ignored(cli, flags):
+    status, _, err = cli("bounds", "case14", "--percent", 10, *flags)
+    assert status == 2 and flags[-2] in err
+
+
 def test_plots_name_what_they_draw():
     bounds = gl.voltage_bounds(case("case33bw"), p_mw={18: 0.2, 25: 0.3, 33: 0.3})
     samples = bounds.sample(100)
     for figure, labels in (
-        (bounds.plot(), {"linear bound", "AC range", "AC range, outside"}),
+        (bounds.plot(), {"linear bound", "proved band", "AC range", "AC range, outside"}),
         (samples.plot(), {"median", "5 to 95 %"}),
         (
             bounds.project([18, 33]).plot(samples=samples),
@@ -134,8 +176,11 @@ def test_command_with_percentages(cli):
         ("bus,p_mw\n18,0.1\n99,1\n", 2, "line 3, column 'bus': '99' is not a bus of case33bw"),
         ("bus,p_mw\n18,-1\n", 2, "line 2, column 'p_mw': '-1' is a negative half-width"),
         ("bus,p_mw\n18,1\n17,\n", 2, "line 3, column 'p_mw': an empty cell"),
-        ("bus,p_kw\n18,1\n", 2, "or 'p_mw' or"),
-        ("bus,p_kw,q_mvar\n18,100,0\n", 0, "column 'p_kw' is not used"),
+        ("bus,size\n18,1\n", 2, "or 'p_mw' or"),
+        ("bus,P (%)\n18,10\n", 2, "column 'P (%)' is in"),
+        ("bus,size,q_mvar\n18,100,0\n", 0, "column 'size' is not used"),
+        ("Bus,P (kW)\n18,4000\n", 1, "total -4 MW"),
+        ("Bus,Q (kvar)\n17,4000\n18,4000\nTotal,8000\n", 1, "-8 MVAr"),
     ],
 )
 def test_command_failures(cli, tmp_path, text, expected, message):

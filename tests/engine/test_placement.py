@@ -1,10 +1,14 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import gridlane as gl
-from gridlane.placement import PlacementEnd
-from networks import edited, scaled
+from gridlane.injection import Injector
+from gridlane.placement import PlacementEnd, loop
+from gridlane.placement.stages import StageSolver
+from networks import edited, random_network, scaled
 from support import case, pypower_voltage, shared
 
 
@@ -70,6 +74,64 @@ def test_says_why_it_stops(net, options, end, words):
     assert placed.end == end
     assert words in str(placed)
     assert len(placed.table) == len(placed.buses) + 1
+
+
+@pytest.mark.parametrize(
+    ("name", "unit_mw", "released"),
+    [
+        ("case33bw", 0.1, [18, 18, 18, 18, 18, 33, 33, 33, 33, 33, 33]),
+        ("case69", 0.1, [65, 65, 65, 65, 65, 65, 65, 65, 64, 63]),
+        ("case141", 0.25, [87, 52, 87, 87, 87, 52, 87, 87, 87, 84, 80]),
+    ],
+)
+def test_the_sequences_of_the_first_release(name, unit_mw, released):
+    assert gl.place_generation(case(name), unit_mw=unit_mw).buses.tolist() == released
+
+
+@pytest.mark.parametrize("q_limits", [False, True])
+@pytest.mark.parametrize("model", [{}, {"loads": True, "remote": True, "shared_slack": True}])
+def test_the_sensitivities_match_finite_differences(model, q_limits):
+    net = random_network(4, **model)
+    flow, rows = gl.power_flow(net, q_limits=q_limits), np.flatnonzero(net.bus[:, 1] == 1)
+    solver = StageSolver(Injector(flow, rows, {"q_limits": q_limits}, 1), 0.5)
+    dg_mw, weights = 8.0 * np.isin(np.arange(len(net.bus)), rows[:2]), np.linspace(0, 1, len(net.bus))
+    at = solver.solve(dg_mw)
+    up, down = (solver.try_each(dg_mw, rows, step, 1e-12).vm_pu @ weights for step in (1e-3, -1e-3))
+    assert solver.gain_per_mw(at, weights)[rows] == pytest.approx((up - down) / 2e-3, rel=1e-4, abs=1e-8)
+    tangent = abs(solver.growth_response(at)) / net.load_p_mw.sum()
+    assert tangent == pytest.approx(at.stage.dvm_dp_pu_per_mw, abs=1e-9)
+
+
+def test_a_large_network_is_lifted_until_no_unit_is_worth_it():
+    placed = gl.place_generation(case("case2383wp"), unit_mw=5, vm_min_pu=0.92, threads=1)
+    assert placed.end == PlacementEnd.NO_GAIN and "per 100 MW" in placed.reason
+    assert placed.after.min_vm_pu > 0.9 and len(placed.buses) < 400
+    assert gl.power_flow(placed.network).vm_pu == pytest.approx(placed.after.vm_pu, abs=1e-7)
+
+
+def test_the_shortlist_does_as_well_as_trying_every_bus(monkeypatch):
+    every = gl.place_generation(case("case141"), unit_mw=0.1, rule="trial")
+    monkeypatch.setattr(loop, "_MOST_BUSES_ALL_TRIED", 0)
+    few = gl.place_generation(case("case141"), unit_mw=0.1, rule="trial")
+    assert few.converged and len(few.buses) <= len(every.buses) + 1
+
+
+def test_a_limit_that_the_units_break_is_said():
+    net = edited(case("case33bw"), "branch", 16, 5, 1.0)
+    placed = pickle.loads(
+        pickle.dumps(gl.place_generation(net, unit_mw=0.5, vm_min_pu=0.97, candidates=[18]))
+    )
+    highest = abs(pypower_voltage(placed.network)).max()
+    assert f"bus 18, at {highest:.4f} p.u. against 1.1" in str(placed)
+    assert set(placed.broken_limits.kinds) == {"overvoltage", "overload"}
+    assert not gl.place_generation(case("case14"), unit_mw=5, vm_min_pu=1.01).broken_limits
+
+
+def test_candidates_may_be_a_mask_and_are_never_auxiliary_buses_by_default():
+    net = case("case33bw")
+    mask = pd.Series(net.bus_ids > 25, net.bus_ids)[::-1]
+    assert gl.place_generation(net, unit_mw=0.3, candidates=mask).buses.min() > 25
+    assert 18 not in gl.place_generation(net.replace(auxiliary_buses=net.bus_ids == 18), unit_mw=0.1).buses
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ def units(tmp_path):
 
 def test_plan_writes_its_files(cli, tmp_path):
     files = "--out", tmp_path / "plan", "--plot", tmp_path / "map.png", "--save-network", tmp_path / "town.m"
-    status, out, _ = cli("plan", "example", *QUICK, *files)
+    status, out, _ = cli("plan", "example", "--serve", "routes", *QUICK, *files)
     assert status == 0
     assert "feeders for 3 of 3 pairs" in out
     assert "no feeder passes: " in out
@@ -34,9 +34,39 @@ def test_plan_as_json(cli):
 
 
 def test_no_plan_is_status_1(cli, tmp_path):
-    status, out, _ = cli("plan", "example", "--transfer-mw", 99, "--out", tmp_path / "plan.xlsx")
+    status, out, _ = cli(
+        "plan", "example", "--serve", "routes", "--transfer-mw", 99, "--out", tmp_path / "plan.xlsx"
+    )
     assert status == 1
     assert "No feeder for North > West: corridor" in out
+
+
+def test_the_command_serves_every_load_unless_a_limit_stops_it(cli, tmp_path):
+    status, out, _ = cli(
+        "plan", "example", *QUICK, "--save", tmp_path / "town.m", "--out", tmp_path / "plan.xlsx"
+    )
+    assert status == 0
+    assert "all 12 load nodes are served" in out
+    assert gl.load(tmp_path / "town.m").load_p_mw.sum() == pytest.approx(gl.load_area("example").peak_mw)
+    status, out, _ = cli("plan", "example", "--no-trunks", "--substation-mva", "North=1,West=1,East=1")
+    assert status == 1
+    assert "substation capacity: " in out
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--serve", "some"],
+        ["--serve", "routes", "--no-trunks"],
+        ["--serve", "routes", "--choose", "dea"],
+        ["--discount-rate", 7],
+        ["--substation-mva", "North=1,North=2"],
+    ],
+)
+def test_plan_refuses_bad_flags(cli, flags):
+    status, _, err = cli("plan", "example", *flags)
+    assert status == 2
+    assert [flag for flag in flags if str(flag).startswith("--")][-1] in err
 
 
 def test_dea_finds_columns_by_their_prefix(cli, units):

@@ -1,3 +1,6 @@
+import signal
+import threading
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -85,6 +88,21 @@ def test_routes_and_bottleneck_match_exhaustive_search(random_area, seed):
     assert widest == (None if weakest is None else capacity[weakest])
 
 
+@pytest.mark.parametrize("segments", [None, 2])
+def test_ctrl_c_stops_either_solver(make_area, segments):
+    names = np.array([f"n{k}" for k in range(900)]).reshape(30, 30)
+    names[0, 0], names[-1, -1] = "A", "B"
+    ends = np.r_[names[:, :-1].ravel(), names[:-1].ravel()], np.r_[names[:, 1:].ravel(), names[1:].ravel()]
+    area = make_area(list(zip(*ends, np.random.default_rng(0).uniform(0.05, 2, 1740), strict=True)))
+    minimum_loss_flow(make_area(TWO_WAYS), "A", "B", "wire", segments=segments)  # imports the solver
+    timer = threading.Timer(0.15, signal.raise_signal, [signal.SIGINT])
+    with pytest.raises(KeyboardInterrupt):
+        timer.start()
+        for _ in range(500):
+            assert minimum_loss_flow(area, "A", "B", "wire", transfer_mw=2, segments=segments).converged
+    timer.join()
+
+
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
@@ -92,6 +110,7 @@ def test_routes_and_bottleneck_match_exhaustive_search(random_area, seed):
         (("A", "A", "wire"), {}, "both substation A"),
         (("A", "B", "gold"), {}, "no conductor 'gold'"),
         (("A", "B", "wire"), {"segments": 0}, "segments must be at least 1"),
+        (("A", "B", "wire"), {"segments": 10**12}, "memory.*fewer segments"),
         (("A", "B", "wire"), {"transfer_mw": "all"}, "'share', 'total'"),
         (("A", "B", "wire"), {"max_drop_pu": 5}, "5 % is 0.05"),
     ],

@@ -5,10 +5,12 @@ from functools import cache
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.distance import pdist
 
 import gridlane as gl
+from gridlane.detection import simulate_pmus
 from gridlane.network import columns as col
 from gridlane.report import security, study
 from gridlane.report.grid import views
@@ -61,7 +63,9 @@ def ring(count, rating_mva=0):
 
 def test_a_feeder_gets_every_study_with_its_known_figures():
     found = report("case33bw")
-    assert list(found.results) == ["flow", "contingency", "margin", "bounds", "place", "opf"]
+    assert list(found.results) == ["flow", "contingency", "margin", "bounds", "place", "opf", "hosting"]
+    assert finding(found, "bounds").endswith("That is proved.")
+    assert "at bus 18, limited by high voltage at bus 18" in finding(found, "hosting")
     assert "0.913 p.u. at bus 18" in finding(found, "flow")
     assert "32 cut off load" in finding(found, "contingency")
     assert "262 %" in finding(found, "margin")
@@ -76,7 +80,7 @@ def test_studies_that_do_not_apply_say_why():
     assert "meshed (11 loops)" in finding(found, "opf")
     assert "No bus is under 0.95" in finding(found, "place")
     worst = abs(pypower_voltage(case("case24_ieee_rts").without(branches=[9]))).min()
-    assert f"branch 9 (6-10): {worst:.3f} p.u." in finding(found, "contingency")
+    assert f"branch 9 (6-10): undervoltage of bus 6, at {worst:.4f} p.u." in finding(found, "contingency")
 
 
 def test_the_verdict_names_what_is_wrong():
@@ -135,7 +139,7 @@ def test_the_page_is_self_contained_and_names_stay_text():
     addresses = [value for name, value in page.attributes if name in ("src", "href")]
     assert all(address.startswith(("data:", "#")) for address in addresses)
     drawings = [base64.b64decode(a.partition(",")[2]) for a in addresses if a.startswith("data:image/svg")]
-    assert len(drawings) == 7
+    assert len(drawings) == 9
     assert not any(b"<script" in drawing for drawing in drawings)
     assert not re.search(r"url\(|@import|https?:", html)
 
@@ -198,6 +202,22 @@ def test_bad_options_are_refused_and_write_nothing(cli, tmp_path, monkeypatch, o
     assert status == 2
     assert option in err
     assert not list(tmp_path.iterdir())
+
+
+def test_a_recording_gets_a_section(cli, tmp_path):
+    net = case("case14")
+    table = pd.DataFrame(simulate_pmus(net, 400, outages={300: [6]}), columns=net.bus_ids)
+    table.insert(0, "time", np.arange(400) / 30)
+    table.to_csv(tmp_path / "pmus.csv", index=False)
+    found = study(net, recording=table)
+    assert [event.branches for event in found.results["detect"].events] == [(6,)]
+    assert "had a line switch during the recording" in found.verdict
+    assert (
+        cli("study", "case14", "--recording", tmp_path / "pmus.csv", "--out", tmp_path / "page.html")[0] == 0
+    )
+    assert "PMU recording" in (tmp_path / "page.html").read_text(encoding="utf-8")
+    with pytest.raises(gl.InputError, match="99"):
+        study(net, recording=table.rename(columns={14: 99}))
 
 
 def test_low_buses_are_named_even_where_placement_is_too_costly():

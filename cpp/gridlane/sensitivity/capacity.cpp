@@ -94,10 +94,12 @@ void CapacitySearch::observe(std::span<const Complex> voltage) {
 }
 
 void CapacitySearch::collapse(double nose) {
-  unsafe_ = std::clamp(nose, safe, trial);
+  unsafe_ = std::min(nose, trial);
+  // Solutions past the nose lie on another branch, which growing power does not reach.
+  if (unsafe_ <= safe) safe = unsafe_ * kAimShort;
   limit = CapacityLimit::kCollapse;
   element = -1;
-  aim(unsafe_);
+  aim(nose < trial ? nose : (safe + trial) / 2);
 }
 
 // The first parabola takes its third point from the opposite change of each angle and logarithm.

@@ -44,7 +44,7 @@ class CapacitySearch {
   // Takes the solution at `trial`.
   void observe(std::span<const Complex> voltage);
 
-  // There is no solution at `trial`, nor anywhere from `nose` on.
+  // There is no solution at `trial`, nor anywhere from `nose` on. That is infinite if it is not known.
   void collapse(double nose);
 
   double trial;     // NaN once the search has ended

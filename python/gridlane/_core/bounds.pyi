@@ -1,7 +1,7 @@
 from typing import Any, type_check_only
 
 from gridlane._core import Engine
-from gridlane._types import Complexes, Floats, Ints
+from gridlane._types import Bools, Complexes, Floats, Ints
 
 def spread(
     engine: Engine,
@@ -88,3 +88,26 @@ class CapacitySearches:
     ) -> None: ...
     def observe(self, voltages: Complexes, noses: Floats, threads: int, /) -> None: ...
     def state(self) -> SearchStates: ...
+
+@type_check_only
+class Layouts:
+    conductor: Ints
+    closed: Bools
+
+def best_layouts(
+    ends: Ints,
+    lengths: Floats,
+    impedances: Complexes,
+    ampacities: Floats,
+    costs: Floats,
+    capacities: Floats,
+    demands: Complexes,
+    vm_min: float,
+    vm_max: float,
+    loss_value: float,
+    trunks: Bools,
+    allowed: Bools,
+    seed: int,
+    threads: int,
+    /,
+) -> Layouts: ...

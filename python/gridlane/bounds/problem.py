@@ -14,7 +14,6 @@ from gridlane.bounds.uncertainty import ACTIVE, REACTIVE, Box, Uncertainty
 from gridlane.flow import Batch, PowerFlow
 from gridlane.injection import Injector
 from gridlane.network import Network
-from gridlane.quantities import name_column
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -114,7 +113,7 @@ class Problem:
         import pandas as pd
 
         rows, p_mw, q_mvar = self.by_source(point[None])
-        columns = {"p_mw": p_mw[0], "q_mvar": q_mvar[0]} | name_column(self.network, "name", rows)
+        columns = {"p_mw": p_mw[0], "q_mvar": q_mvar[0]}
         return pd.DataFrame(columns, index=pd.Index(self.network.bus_ids[rows], name="bus"))
 
 

@@ -21,8 +21,8 @@ from gridlane._types import Bools, Floats, Ints
 from gridlane.bounds.problem import ANGLE, MAGNITUDE, Problem
 from gridlane.bounds.sampling import Samples
 from gridlane.bounds.uncertainty import Box
-from gridlane.injection import bus_rows
 from gridlane.errors import InputError
+from gridlane.injection import bus_rows
 from gridlane.result import Result
 
 if TYPE_CHECKING:

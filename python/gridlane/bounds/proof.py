@@ -1,8 +1,8 @@
-"""The proof that a band of voltages holds a solution for every error. sensitivity/enclosure.hpp has the argument.
+"""The proof that a band of voltages holds a solution for every error.
 
-A pass takes a radius z for each quantity that the equations' remainder depends on, and bounds the change of
-each. The radii grow until no bound exceeds its radius, which is the proof. Further passes then start from
-the bounds themselves, and each narrows them.
+sensitivity/enclosure.hpp has the argument. A pass takes a radius for each quantity that the equations'
+remainder depends on, and bounds the change of each. The radii grow until no bound exceeds its radius, which
+is the proof. Further passes then start from the bounds themselves, and each narrows them.
 """
 
 from __future__ import annotations
@@ -51,6 +51,20 @@ class Proof:
     @classmethod
     def absent(cls, problem: Problem, obstacle: str, *, covered: bool = False) -> Proof:
         return cls(np.full((2, len(problem.judged)), np.nan), obstacle, covered)
+
+    def standing(self, share: float) -> str:
+        """In words, given the share of the uncertainty that has a proof. Figures are rounded outwards."""
+        if not self.obstacle:
+            low, high = (
+                np.floor(1e4 * np.nanmin(self.vm_pu) + 1e-3),
+                np.ceil(1e4 * np.nanmax(self.vm_pu) - 1e-3),
+            )
+            span = f"{low / 1e4:.4f} to {high / 1e4:.4f} p.u."
+            return f"every error has a solution within the proved band, which spans {span}"
+        if not self.covered:
+            return f"none: {self.obstacle}"
+        part = f"{percent:.4g} %" if (percent := np.floor(1e4 * share) / 100) else "no share"
+        return f"none: {self.obstacle}; {part} of the uncertainty has one"
 
 
 def prove(problem: Problem, progress: Callable[[float], object] | None = None) -> Proof:

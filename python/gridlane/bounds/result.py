@@ -17,12 +17,12 @@ from gridlane.bounds.projection import Projection, project
 from gridlane.bounds.proof import Proof, largest_share, prove
 from gridlane.bounds.sampling import Samples, sample
 from gridlane.bounds.search import Range, search_range
-from gridlane.injection import bus_rows
 from gridlane.errors import InputError
 from gridlane.flow import PowerFlow
+from gridlane.injection import bus_rows
 from gridlane.limits import BrokenLimits, broken_limits
 from gridlane.network import Network
-from gridlane.quantities import bus_name, bus_table
+from gridlane.quantities import bus_name, bus_table, name_column
 from gridlane.result import Result
 from gridlane.status import Status
 
@@ -239,13 +239,13 @@ class VoltageBounds(Result):
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        tables = {"bus": self.bus}
-        if (unsolved := self.unsolved_case) is not None:
-            tables["unsolved_case"] = unsolved
-        elif self._critical is not None and self.watched[self._critical[0]]:
+        net, name, case = self.network, "unsolved_case", self.unsolved_case
+        if case is None and self._critical is not None and self.watched[self._critical[0]]:
             row, side = self._critical
-            tables["worst_case"] = self._problem.case_table(self._range.points[side][row])
-        return tables
+            name, case = "worst_case", self._problem.case_table(self._range.points[side][row])
+        if case is None:
+            return {"bus": self.bus}
+        return {"bus": self.bus, name: case.assign(**name_column(net, "name", net.bus_rows(case.index)))}
 
     def summary(self) -> dict[str, Any]:
         row, side = self._critical or (None, None)
@@ -305,7 +305,7 @@ class VoltageBounds(Result):
                 f"  widest     {np.nanmax(widths):.3g} p.u., at bus {net.bus_ids[np.nanargmax(widths)]}",
             ]
         if self._ac:
-            lines.append(f"  proof      {self._standing()}")
+            lines.append(f"  proof      {self._proof.standing(self.proved_share)}")
         if self.watched.any():
             lines.append(
                 f"  searched   {self.watched.sum():,} of {len(net.bus):,} buses in "
@@ -339,19 +339,6 @@ class VoltageBounds(Result):
             )
         return f"{every} bus stays within its limits{basis}."
 
-    def _standing(self) -> str:
-        if self.proved:
-            low, high = np.nanmin(self.proved_min_pu), np.nanmax(self.proved_max_pu)
-            return (
-                "every error has a solution within the proved band, which spans "
-                f"{np.floor(1e4 * low + 1e-3) / 1e4:.4f} to {np.ceil(1e4 * high - 1e-3) / 1e4:.4f} p.u."
-            )
-        if not self._proof.covered:
-            return f"none: {self.proof_obstacle}"
-        percent = np.floor(1e4 * self.proved_share) / 100
-        part = f"{percent:.4g} % of the uncertainty" if percent else "no share of the uncertainty"
-        return f"none: {self.proof_obstacle}; {part} has one"
-
     @cached_property
     def _proof(self) -> Proof:
         return self._sought_proof or prove(self._problem)
@@ -376,7 +363,7 @@ class VoltageBounds(Result):
 
     @cached_property
     def _band(self) -> Floats:
-        """(2, buses), what the verdict rests on: the AC range, or else the proved band, or else the linear."""
+        """(2, buses), what the verdict rests on: the AC range, else the proved band, else the linear."""
         unsearched = np.array([self.linear_min_pu, self.linear_max_pu])
         if self._ac and self.proved:
             unsearched = self._proof.vm_pu

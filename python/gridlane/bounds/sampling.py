@@ -14,8 +14,8 @@ from gridlane._plotting import BLUE, SKY, dot_size
 from gridlane._types import Bools, Floats, Ints, Progress
 from gridlane.bounds import _plots
 from gridlane.bounds.problem import MAGNITUDE, Problem
-from gridlane.injection import bus_rows
 from gridlane.errors import InputError
+from gridlane.injection import bus_rows
 from gridlane.quantities import name_column
 from gridlane.result import Result
 
@@ -127,11 +127,10 @@ class Samples(Result):
         columns = dict(zip(_PERCENTILES, self.percentile(list(_PERCENTILES.values())), strict=True))
         outside = self._problem.room(self.vm_pu, self.vm_pu, self._rows) < 0
         columns["violation_probability"] = (outside | ~self.converged[:, None]).mean(axis=0)
-        names = name_column(self._problem.network, "name", self._rows)
-        return pd.DataFrame(columns | names, index=pd.Index(self.buses, name="bus"))
+        return pd.DataFrame(columns, index=pd.Index(self.buses, name="bus"))
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        return {"percentiles": self.bus}
+        return {"percentiles": self.bus.assign(**name_column(self._problem.network, "name", self._rows))}
 
     def summary(self) -> dict[str, Any]:
         return {

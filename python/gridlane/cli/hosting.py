@@ -20,7 +20,10 @@ def _scenarios(net: gl.Network, profiles: Path | None, load_scale: str | None) -
     if profiles is None:
         parts = str(load_scale).replace(",", " ").split() or [""]
         scales = [positive("--load-scale", part, or_zero=True) for part in parts]
-        inputs = {"load_p_mw": np.outer(scales, net.load_p_mw), "load_q_mvar": np.outer(scales, net.load_q_mvar)}
+        inputs = {
+            "load_p_mw": np.outer(scales, net.load_p_mw),
+            "load_q_mvar": np.outer(scales, net.load_q_mvar),
+        }
         labels = pd.Index([f"load x {scale:g}" for scale in scales])
     elif load_scale is not None:
         raise gl.InputError("give a table of profiles or --load-scale, not both")
@@ -28,7 +31,9 @@ def _scenarios(net: gl.Network, profiles: Path | None, load_scale: str | None) -
         from gridlane.io.profiles import read_profiles
 
         inputs, labels = read_profiles(profiles, net)
-    return inputs | {"load_p_mw": pd.DataFrame(inputs["load_p_mw"], labels, pd.Index(net.bus_ids, name="bus"))}
+    return inputs | {
+        "load_p_mw": pd.DataFrame(inputs["load_p_mw"], labels, pd.Index(net.bus_ids, name="bus"))
+    }
 
 
 def command(
@@ -49,7 +54,8 @@ def command(
         float, typer.Option(help="Positive supplies reactive power, negative absorbs it.")
     ] = 1.0,
     allow_existing: Annotated[
-        bool, typer.Option("--allow-existing", help="Limits that are broken already may stay so, but no worse.")
+        bool,
+        typer.Option("--allow-existing", help="Limits that are broken already may stay so, but no worse."),
     ] = False,
     q_limits: options.QLimits = False,
     distributed_slack: options.DistributedSlack = False,

@@ -21,6 +21,9 @@ def command(
     all_outages: Annotated[
         bool, typer.Option("--all-outages", help="Try every branch, even in a large network.")
     ] = False,
+    recording: Annotated[
+        Path | None, typer.Option(help="A PMU recording of this network, to search for events.")
+    ] = None,
     q_limits: options.QLimits = False,
     distributed_slack: options.DistributedSlack = False,
     inject_dclines: options.InjectDclines = False,
@@ -44,6 +47,7 @@ def command(
             load_uncertainty=positive("--load-uncertainty", load_uncertainty),
             vm_min_pu=positive("--vm-min-pu", vm_min_pu),
             all_outages=all_outages,
+            recording=recording,
             threads=threads,
             progress=progress,
             client=client,

@@ -166,7 +166,7 @@ def _buses(
             marker=marker,
             facecolors=faces[shown],
             edgecolors=edges[shown].tolist(),
-            linewidths=np.where(edges[shown] == _EDGE, 0.7, 2.4) * (1 if view.numbered else 0.5),
+            linewidths=(np.where(edges[shown] == _EDGE, 0.7, 2.4) * (1 if view.numbered else 0.6)).tolist(),
             zorder=3,
             clip_on=False,
         )

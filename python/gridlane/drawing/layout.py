@@ -32,7 +32,9 @@ class View(NamedTuple):
         return len(self.buses) <= _MOST_BUSES
 
 
-def view_of(net: Network, centre: int | np.integer = 0, name: str | None = None, *, whole_feeder: bool = False) -> View:
+def view_of(
+    net: Network, centre: int | np.integer = 0, name: str | None = None, *, whole_feeder: bool = False
+) -> View:
     """The whole network; or, if it is too large to read, the buses nearest to the row `centre`.
 
     `name` says what is there, as in "bus 8, the highest price". `whole_feeder` shows all of a
@@ -41,7 +43,11 @@ def view_of(net: Network, centre: int | np.integer = 0, name: str | None = None,
     graph = _graph(net)
     if len(net.bus) <= _MOST_BUSES:
         return _view(net, graph, "the whole network", np.arange(len(net.bus)))
-    if whole_feeder and len(net.bus) <= _MOST_FEEDER_BUSES and (points := _radial_layout(net, graph)) is not None:
+    if (
+        whole_feeder
+        and len(net.bus) <= _MOST_FEEDER_BUSES
+        and (points := _radial_layout(net, graph)) is not None
+    ):
         return View("the whole network", np.arange(len(net.bus)), points, feeder=False)
     near = csgraph.breadth_first_order(graph, centre, return_predecessors=False)[:_NEIGHBOURS]
     name = name or f"bus {net.bus_ids[centre]}"
@@ -91,7 +97,7 @@ def _feeder_layout(graph: Any, root: int) -> Floats:
 
 
 def _radial_layout(net: Network, graph: Any) -> Floats | None:
-    """Outwards from the source, with an equal angle for every feeder end. None unless the network is a tree."""
+    """Outwards from the source, with an equal angle for every feeder end. None unless it is a tree."""
     sources = net._engine.references()
     if len(sources) != 1 or graph.nnz >= 2 * len(net.bus):
         return None

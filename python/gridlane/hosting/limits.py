@@ -18,7 +18,6 @@ KINDS = ("none", "high voltage", "low voltage", "rating", "collapse", "not solve
 NONE, HIGH_VOLTAGE, LOW_VOLTAGE, RATING, COLLAPSE, NOT_SOLVED = range(len(KINDS))
 
 
-
 class Limits(NamedTuple):
     vm_pu: Floats
     """(2, buses)"""
@@ -55,7 +54,10 @@ class Extremes:
         values = np.hstack([base.vm_pu, -base.vm_pu, base.loading])
         worst = np.fmax.reduce(values, axis=0)
         new = (worst > self.worst) | np.isnan(self.worst)
-        self.worst[new], self.scenario[new] = worst[new], first_scenario + (values == worst).argmax(axis=0)[new]
+        self.worst[new], self.scenario[new] = (
+            worst[new],
+            first_scenario + (values == worst).argmax(axis=0)[new],
+        )
 
     @property
     def vm_pu(self) -> Floats:
@@ -85,7 +87,9 @@ class Extremes:
     def worst_broken(self, limits: Limits, among: Bools) -> tuple[int, int, int] | None:
         """The kind, row and scenario of the limit that is broken most at or between these buses."""
         net, buses = self.network, len(self.network.bus)
-        excess = self.worst - np.r_[limits.vm_pu[1], -limits.vm_pu[0], np.full(len(net.branch), limits.loading)]
+        excess = (
+            self.worst - np.r_[limits.vm_pu[1], -limits.vm_pu[0], np.full(len(net.branch), limits.loading)]
+        )
         broken: Ints = np.flatnonzero((excess > ALLOWANCE) & np.r_[among, among, among[net.from_bus_rows]])
         if not len(broken):
             return None

@@ -177,7 +177,9 @@ class HostingCapacity(Result):
             )
             lines += [f"    {line}" for line in self.existing_violations]
             if not self._allow_existing:
-                lines.append("  allow_existing (--allow-existing) finds the capacity that makes these no worse.")
+                lines.append(
+                    "  allow_existing (--allow-existing) finds the capacity that makes these no worse."
+                )
         return "\n".join(lines)
 
     def _verdict(self) -> str:
@@ -185,7 +187,9 @@ class HostingCapacity(Result):
         if not len(p_mw):
             return "no limit stops generation at the buses with supply that were asked."
         if p_mw[-1] == 0:
-            return f"there is no room for generation: {self._cause(self._order[0])}."
+            return (
+                f"there is no room for generation: {self._cause(self._order[0])}{self._when(self._order[0])}."
+            )
         takes = f"the bus can take {_shown(p_mw[0])} MW"
         if len(p_mw) > 1:
             takes = (
@@ -197,13 +201,19 @@ class HostingCapacity(Result):
 
     def _finding(self, place: int | np.intp) -> str:
         at = bus_name(self.network, self._rows[place])
-        return f"{_shown(self.p_mw[place])} MW at {at}, limited by {self._cause(place)}"
+        return f"{_shown(self.p_mw[place])} MW at {at}, limited by {self._cause(place)}{self._when(place)}"
 
     def _cause(self, place: int | np.intp) -> str:
-        kind, row = self._found.kind[place], self.scenario[place]
-        cause = f"{'the rating of' if kind == RATING else KINDS[kind] + ' at'} {self._element(place)}"
-        when = f" in scenario {row if self._labels is None else self._labels[row]}"
-        return ("voltage collapse" if kind == COLLAPSE else cause) + (when if self._scenarios > 1 else "")
+        kind = self._found.kind[place]
+        if kind == COLLAPSE:
+            return "voltage collapse"
+        return f"{'the rating of' if kind == RATING else KINDS[kind] + ' at'} {self._element(place)}"
+
+    def _when(self, place: int | np.intp) -> str:
+        row = self.scenario[place]
+        return (
+            f" (scenario {row if self._labels is None else self._labels[row]})" if self._scenarios > 1 else ""
+        )
 
     def _element(self, place: int | np.intp) -> str:
         name, row = branch_name if self._found.kind[place] == RATING else bus_name, self._found.element[place]
@@ -224,7 +234,9 @@ class HostingCapacity(Result):
     @cached_property
     def _view(self) -> View:
         row = self._rows[self._order[0] if len(self._order) else 0]
-        return view_of(self.network, row, f"{bus_name(self.network, row)}, the least capacity", whole_feeder=True)
+        return view_of(
+            self.network, row, f"{bus_name(self.network, row)}, the least capacity", whole_feeder=True
+        )
 
 
 def _shown(p_mw: float | np.floating[Any]) -> str:
@@ -251,7 +263,9 @@ def _colouring(values: Floats, shown: Ints) -> Colouring:
         top = known.max()
     else:
         label += "; blue: that or more"
-    return Colouring(values, label, _SCALE, (known.min(), top), logarithmic=_spans_decades(known.clip(max=top)))
+    return Colouring(
+        values, label, _SCALE, (known.min(), top), logarithmic=_spans_decades(known.clip(max=top))
+    )
 
 
 def _spans_decades(values: Floats) -> bool:

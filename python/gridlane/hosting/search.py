@@ -1,4 +1,4 @@
-"""Many searches for a capacity side by side: the core proposes each one's next trial, and a batch solves them."""
+"""Many searches side by side: the core proposes each one's next trial, and a batch solves them."""
 
 from __future__ import annotations
 
@@ -85,7 +85,11 @@ class Search:
         worst = p_mw.argmin(axis=0) * len(places) + np.arange(len(places))
         worst = worst[p_mw.min(axis=0) < self.found.p_mw[places]]
         self.found.set(
-            place[worst], p_mw.ravel()[worst], state.limit[worst], state.element[worst], scenarios[which[worst]]
+            place[worst],
+            p_mw.ravel()[worst],
+            state.limit[worst],
+            state.element[worst],
+            scenarios[which[worst]],
         )
 
     def trials(self, scenarios: Ints, rows: Ints, p_mw: Floats) -> tuple[Complexes, Floats]:
@@ -103,5 +107,5 @@ class Search:
             if curve.end is CurveEnd.TARGET_REACHED:
                 voltages[row] = curve.voltage[-1]
             else:
-                noses[row] = np.nan_to_num(curve.lambda_max, nan=1) * p_mw[row]
+                noses[row] = curve.lambda_max * p_mw[row] if curve.converged else np.inf
         return voltages, noses

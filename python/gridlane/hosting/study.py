@@ -78,7 +78,9 @@ def hosting_capacity(
 
     places = np.flatnonzero(found.p_mw > 0)
     report = reporter(progress, len(places) * count)
-    Search(injector, scenarios, limits, ratio, rows, found, report).run(places, _lightest_first(scenarios, count))
+    Search(injector, scenarios, limits, ratio, rows, found, report).run(
+        places, _lightest_first(scenarios, count)
+    )
     if report is not None:
         report(len(places) * count)
     return HostingCapacity(

@@ -84,7 +84,10 @@ def place_generation(
         vm_min_pu=target,
         stages=tuple(stages),
         even_split=solver.solve(shared * total_mw / shared.sum()).stage if rows else None,
-        _flows=(injector.base, power_flow(placed, start=loop.last.voltage, **controls) if rows else injector.base),
+        _flows=(
+            injector.base,
+            power_flow(placed, start=loop.last.voltage, **controls) if rows else injector.base,
+        ),
     )
 
 
@@ -206,7 +209,7 @@ class _Loop:
             return rows
         shortfalls = self.shortfalls(self.last.stage.vm_pu)
         of_squares, of_sum, of_lowest = (
-            self.unit_mw * self.solver.gain_per_mw(self.last, weights)[rows]
+            self.unit_mw * self.solver.gain_per_mw(self.last, weights.astype(float))[rows]
             for weights in (shortfalls, shortfalls > 0, shortfalls == shortfalls.max())
         )
         worthwhile = np.maximum(of_sum, of_lowest) >= self.least_gain(shortfalls)
@@ -214,7 +217,9 @@ class _Loop:
 
     def best_by_trial(self, rows: Ints) -> tuple[int, Solved]:
         """The least sum of squared shortfalls, which favours the lowest buses; then the best minimum."""
-        batch = self.solver.try_each(self.last.stage.dg_mw, rows, self.unit_mw, TOLERANCE if self.large else _TIE)
+        batch = self.solver.try_each(
+            self.last.stage.dg_mw, rows, self.unit_mw, TOLERANCE if self.large else _TIE
+        )
         usable = self.helps(batch.vm_pu) if self.large else batch.converged
         size = np.where(usable, np.linalg.norm(self.shortfalls(batch.vm_pu), axis=1), np.inf)
         lowest = np.where(usable & (size <= size.min() + _TIE), batch.min_vm_pu, -np.inf)

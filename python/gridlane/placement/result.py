@@ -158,7 +158,9 @@ class Placement(Result):
         ax.axhline(self.vm_min_pu, color=RED, linewidth=0.9, label="limit")
         if "overvoltage" in (broken := self.broken_limits.kinds):
             rows = broken["overvoltage"].rows
-            ax.plot(rows, broken["overvoltage"].limits, "_", ms=size + 6, color=RED, label="upper limit, broken")
+            ax.plot(
+                rows, broken["overvoltage"].limits, "_", ms=size + 6, color=RED, label="upper limit, broken"
+            )
         legend(ax)
         return figure
 

@@ -1,4 +1,4 @@
-"""Planning of primary feeders between substations, for open and closed-loop operation."""
+"""Planning of feeders: trunks between substations, and laterals to every load."""
 
 from gridlane.planning.area import Area
 from gridlane.planning.plan import FeederPlan

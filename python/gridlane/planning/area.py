@@ -12,6 +12,7 @@ from scipy import sparse
 from gridlane._arguments import listed, positive
 from gridlane._types import Bools, Complexes, Floats, Ints
 from gridlane.errors import InputError
+from gridlane.planning.maps import Map, Sites, layout
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,6 +46,9 @@ class Area:
     ampacity_a: Floats
     cost_per_km: Floats
 
+    capacity_kva: Floats | None = None
+    """Per node: what a substation can supply. NaN where that has no limit."""
+
     @property
     def substations(self) -> tuple[Node, ...]:
         return node_names(self, np.flatnonzero(self.is_substation))
@@ -70,9 +74,7 @@ class Area:
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """A map of the nodes and corridors."""
-        from gridlane.planning.maps import area_map
-
-        return area_map(self, ax)
+        return Map(sites(self), ax, self.name).finish()
 
     def __repr__(self) -> str:
         return (
@@ -85,6 +87,11 @@ class Area:
 def require_area(area: object) -> None:
     if not isinstance(area, Area):
         raise InputError(f"the area must come from load_area, but is a {type(area).__name__}")
+
+
+def sites(area: Area) -> Sites:
+    points = layout(graph(area)) if area.coordinates is None else area.coordinates
+    return Sites(area.nodes, area.is_substation, points, area.corridor_ends)
 
 
 def node_names(area: Area, rows: Ints) -> tuple[Node, ...]:

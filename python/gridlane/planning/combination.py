@@ -15,32 +15,17 @@ from scipy.sparse.csgraph import breadth_first_order
 from gridlane._types import Bools, Ints
 from gridlane.flow import power_flow
 from gridlane.network import Network
-from gridlane.network import columns as col
-from gridlane.planning.area import Area, node_names
+from gridlane.planning.area import Area
+from gridlane.planning.building import Built, Terms
 from gridlane.planning.candidates import Candidate
-from gridlane.planning.operation import Demand, Limits, Operation, line_network, operate
+from gridlane.planning.operation import Demand, Limits, Operation, line_network, operate, peak_demand
 
 _LEAST_GAIN = 1e-6
 
 
-class Combination(NamedTuple):
-    corridors: Ints
-    conductors: Ints
-    closed: Bools
-    network: Network
-    operation: Operation
-    """Over every draw and, last, with all loads at their highest peak and no DG."""
-
-
-def combine(
-    area: Area,
-    feeders: list[Candidate],
-    open_corridors: list[int],
-    demand: Demand,
-    limits: Limits,
-    threads: int,
-) -> Combination:
+def combine(area: Area, feeders: list[Candidate], open_corridors: list[int], terms: Terms) -> Built:
     """Join the feeders, which come best first. A shared corridor gets the larger conductor."""
+    limits = terms.limits
     conductor_in = np.full(len(area.length_km), -1)
     for feeder in sorted(feeders, key=lambda feeder: area.ampacity_a[feeder.conductor]):
         conductor_in[feeder.route.corridors] = feeder.conductor
@@ -52,12 +37,10 @@ def combine(
     bus_of = np.zeros(len(area.nodes), np.int64)
     bus_of[rooted] = np.arange(len(rooted))
     mesh = _Mesh(line_network(area, rooted, bus_of[ends], corridors, conductors, limits))
-    peak_mw, peak_mvar = np.zeros((2, len(area.nodes)))
-    peak_mw[rooted], peak_mvar[rooted] = mesh.net.load_p_mw, mesh.net.load_q_mvar
-    demand = Demand(np.vstack([demand.p_mw, peak_mw]), np.vstack([demand.q_mvar, peak_mvar]))
+    demand = Demand(*map(np.vstack, zip(terms.demand, peak_demand(area), strict=True)))
 
     def run(closed: Bools) -> Operation:
-        return operate([mesh.switched(closed)], rooted, demand, threads)
+        return operate([mesh.switched(closed)], rooted, demand, terms.threads)
 
     closed = mesh.make_radial(corridors.searchsorted(open_corridors))
     # Branch exchange, for as long as a limit is broken and moving one open point helps.
@@ -69,9 +52,7 @@ def combine(
             break
         closed, excess = trials[np.argmin(excesses)], min(excesses)
 
-    network = line_network(area, nodes, nodes.searchsorted(ends), corridors, conductors, limits)
-    network = _with_names(network.without(branches=np.flatnonzero(~closed)), area, nodes)
-    return Combination(corridors, conductors, closed, network, run(closed))
+    return Built(area, terms, corridors, conductors, closed, np.ones(len(corridors), np.bool_), nodes)
 
 
 def _excess(run: Operation, limits: Limits) -> float:
@@ -137,13 +118,3 @@ class _Mesh(NamedTuple):
                 trees.append(closed.copy())
                 trees[-1][tie], trees[-1][line] = True, False
         return trees
-
-
-def _with_names(net: Network, area: Area, nodes: Ints) -> Network:
-    """Numbered nodes keep their numbers. Named ones are numbered by their row in the area, from 1."""
-    names = node_names(area, nodes)
-    numbers = np.array(names) if all(isinstance(name, int) for name in names) else nodes + 1
-    bus, gen, branch = net.bus.copy(), net.gen.copy(), net.branch.copy()
-    bus[:, col.BUS_I], gen[:, col.GEN_BUS] = numbers, numbers[net.gen_bus_rows]
-    branch[:, col.F_BUS], branch[:, col.T_BUS] = numbers[net.from_bus_rows], numbers[net.to_bus_rows]
-    return net.replace(bus=bus, gen=gen, branch=branch, bus_names=tuple(map(str, names)))

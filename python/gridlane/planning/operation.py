@@ -40,6 +40,12 @@ def draw_demand(area: Area, draws: int, dg_penetration: float, seed: int) -> Dem
     return Demand(load_mw - dg_penetration * high_mw * generation, load_mw * reactive_ratio(area))
 
 
+def peak_demand(area: Area) -> Demand:
+    """One row: every node at its highest peak, without DG."""
+    p_mw = area.max_peak_kva[None] * area.power_factor / 1000
+    return Demand(p_mw, p_mw * reactive_ratio(area))
+
+
 def line_network(
     area: Area, nodes: Ints, ends: Ints, corridors: Ints, conductors: Ints, limits: Limits
 ) -> Network:
@@ -47,8 +53,7 @@ def line_network(
     bus = np.zeros((len(nodes), col.VMIN + 1))
     bus[:, col.BUS_I] = np.arange(len(nodes))
     bus[:, col.BUS_TYPE] = np.where(area.is_substation[nodes], col.REF, col.PQ)
-    bus[:, col.PD] = area.max_peak_kva[nodes] * area.power_factor / 1000
-    bus[:, col.QD] = bus[:, col.PD] * reactive_ratio(area)
+    bus[:, col.PD], bus[:, col.QD] = (power[0, nodes] for power in peak_demand(area))
     bus[:, [col.BUS_AREA, col.VM, col.ZONE]] = 1
     bus[:, [col.BASE_KV, col.VMIN, col.VMAX]] = area.voltage_kv, *limits
 

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridlane.planning.area import Area, Node, node_names
+from gridlane.envelopment import dea
+from gridlane.planning.area import Area, Node, chain, node_names
+from gridlane.planning.building import Built
 from gridlane.planning.candidates import Candidate
-from gridlane.planning.combination import Combination
+from gridlane.planning.laterals import TrunkSet, WholePlan
 from gridlane.planning.operation import CLOSED_LOOP, Limits, Operation
 
 _CANDIDATE_COLUMNS = {
@@ -111,21 +113,75 @@ def dg_sweep(area: Area, found: list[Candidate], sweep: dict[tuple[int, float], 
     )
 
 
-def lines(area: Area, combined: Combination | None) -> pd.DataFrame:
+def lines(area: Area, built: Built | None) -> pd.DataFrame:
+    columns = (
+        "from_node",
+        "to_node",
+        "conductor",
+        "length_km",
+        "cost",
+        "closed",
+        "role",
+        "current_a",
+        "loading",
+    )
     rows = []
-    if combined is not None:
-        for corridor, conductor, closed in zip(
-            combined.corridors, combined.conductors, combined.closed, strict=True
-        ):
-            ends, length_km = node_names(area, area.corridor_ends[corridor]), area.length_km[corridor]
-            rows.append(
-                (
-                    *ends,
-                    area.conductors[conductor],
-                    length_km,
-                    length_km * area.cost_per_km[conductor],
-                    closed,
-                )
+    if built is not None:
+        current_a = built.current_a(built.peak)
+        rows = list(
+            zip(
+                *(node_names(area, end) for end in area.corridor_ends[built.corridors].T),
+                [area.conductors[conductor] for conductor in built.conductors],
+                area.length_km[built.corridors],
+                built.line_costs,
+                built.closed,
+                np.where(built.is_trunk, "trunk", "lateral").tolist(),
+                current_a,
+                current_a / area.ampacity_a[built.conductors],
+                strict=True,
             )
-    table = pd.DataFrame(rows, columns=["from_node", "to_node", "conductor", "length_km", "cost", "closed"])
-    return table.astype({"closed": bool}).rename_axis("branch")
+        )
+    return pd.DataFrame(rows, columns=columns).astype({"closed": bool}).rename_axis("branch")
+
+
+def substations(area: Area, built: Built | None) -> pd.DataFrame:
+    """At peak."""
+    rows = []
+    if built is not None:
+        capacity_mva = built.terms.capacity_mva[built.substations]
+        rows = list(zip(node_names(area, built.substations), built.supply_mva, capacity_mva, strict=True))
+    return pd.DataFrame(rows, columns=["node", "supply_mva", "capacity_mva"])
+
+
+def trunks(area: Area, found: list[Candidate], chosen: TrunkSet) -> pd.DataFrame:
+    routes = [
+        (node_names(area, found[row].route.nodes), found[row].route.corridors) for row in sorted(chosen)
+    ]
+    rows = [(route[0], route[-1], route, area.length_km[corridors].sum()) for route, corridors in routes]
+    return pd.DataFrame(rows, columns=["source", "sink", "route", "length_km"])
+
+
+def plans(area: Area, found: list[Candidate], whole: list[WholePlan]) -> pd.DataFrame:
+    """Those within the limits are scored by DEA against each other, and ranked by super-efficiency."""
+    rows = [
+        (
+            "; ".join(chain(node_names(area, found[row].route.nodes)) for row in sorted(chosen)),
+            built.line_costs.sum(),
+            built.lifetime_cost,
+            np.percentile(built.operation.loss_kw[0, :-1], 99),
+            built.operation.mean_loading[0, :-1].mean(),
+            built.operation.min_vm_pu.min(),
+            built.excess == 0,
+        )
+        for chosen, built in whole
+    ]
+    columns = ["trunks", "cost", "lifetime_cost", "loss_p99_kw", "loading", "min_vm_pu", "within_limits"]
+    table = pd.DataFrame(rows, columns=columns).astype({"within_limits": bool})
+    table = table.assign(efficiency=np.nan, super_efficiency=np.nan).rename_axis("plan")
+    if (scored := table.within_limits).any():
+        scores = dea(table.loc[scored, ["lifetime_cost", "loss_p99_kw", "loading"]])
+        table.loc[scored, "efficiency"] = scores.efficiency
+        table.loc[scored, "super_efficiency"] = scores.super_efficiency
+    order = table[scored].round({"super_efficiency": 8})
+    order = order.sort_values(["super_efficiency", "lifetime_cost"], ascending=[False, True])
+    return table.assign(rank=pd.Series(np.arange(1, len(order) + 1), order.index, "Int64"), selected=False)

@@ -5,17 +5,34 @@ minimise sum_e c_e a_e^2   subject to   incidence a = b,   |a_e| <= u_e
 
 from __future__ import annotations
 
+import signal
+from collections.abc import Callable
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
+from threading import Thread
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from gridlane._arguments import choice, count, positive
+from gridlane._memory import require_memory
+from gridlane._plotting import BLUE
 from gridlane._types import Floats
 from gridlane.errors import InputError
-from gridlane.planning.area import Area, Node, capacity_mw, loss_kw_per_mw2, node_names, require_area, row_of
+from gridlane.planning.area import (
+    Area,
+    Node,
+    capacity_mw,
+    loss_kw_per_mw2,
+    node_names,
+    require_area,
+    row_of,
+    sites,
+)
+from gridlane.planning.maps import Map
 from gridlane.result import Result
 
 if TYPE_CHECKING:
@@ -25,6 +42,8 @@ if TYPE_CHECKING:
 
 Transfer: TypeAlias = float | Literal["share", "total"]
 _NEGLIGIBLE_SHARE = 1e-7
+_LONG_PROGRAM = 5000  # variables
+_BYTES_PER_VARIABLE = 1000
 
 
 class TransferStatus(Enum):
@@ -68,9 +87,13 @@ class MinimumLossFlow(Result):
         return {name: getattr(self, name) for name in names}
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        from gridlane.planning.maps import flow_map
-
-        return flow_map(self, ax)
+        drawn = Map(sites(self.area), ax, str(self))
+        drawn.lines(
+            slice(None), color=BLUE, linewidth=9 * np.nan_to_num(np.abs(self.flow_mw)) / self.transfer_mw
+        )
+        if self.converged:
+            drawn.ax.plot([], [], color=BLUE, linewidth=3, label="Flow (wider: more MW)")
+        return drawn.finish()
 
     def __str__(self) -> str:
         transfer = f"{self.transfer_mw:.4g} MW from {self.source} to {self.sink} on {self.conductor}"
@@ -156,7 +179,9 @@ def _quadratic(
         max_iter=100_000,
         verbose=False,
     )
-    found = solver.solve(raise_error=False)
+    # OSQP takes Ctrl-C for itself while it runs, so the signal is passed on to Python's handler.
+    while (found := solver.solve(raise_error=False)).info.status == "interrupted":
+        signal.raise_signal(signal.SIGINT)
     outcomes = {"solved": TransferStatus.OPTIMAL, "primal infeasible": TransferStatus.INFEASIBLE}
     return outcomes.get(found.info.status, TransferStatus.FAILED), found.info.obj_val, found.x
 
@@ -167,15 +192,37 @@ def _piecewise(
     """One variable per direction, segment and corridor. The chord over segment t has slope (2t + 1) width."""
     from scipy.optimize import linprog
 
+    variables = 2 * segments * len(cost)
+    require_memory(
+        f"a program of {variables:,} variables", _BYTES_PER_VARIABLE * variables, "use fewer segments"
+    )
     width = limit / segments
     slope = np.outer(2 * np.arange(segments) + 1, width * cost).ravel()
     direction = np.repeat([[1.0, -1.0]], segments, axis=1)
-    found = linprog(
+    solve = partial(
+        linprog,
         np.tile(slope, 2),
         A_eq=sparse.kron(direction, incidence, format="csc"),
         b_eq=supply,
         bounds=np.outer(np.tile(width, 2 * segments), [0, 1]),
     )
+    found = solve() if variables < _LONG_PROGRAM else _interruptibly(solve)
     if not found.success:
         return TransferStatus.INFEASIBLE if found.status == 2 else TransferStatus.FAILED, np.nan, supply
     return TransferStatus.OPTIMAL, found.fun, direction[0] @ found.x.reshape(2 * segments, -1)
+
+
+def _interruptibly(solve: Callable[[], Any]) -> Any:
+    """SciPy has no way to stop HiGHS, so it runs in a thread of its own, which Ctrl-C abandons."""
+    job: Future[Any] = Future()
+
+    def work() -> None:
+        try:
+            job.set_result(solve())
+        except Exception as error:
+            job.set_exception(error)
+
+    Thread(target=work, daemon=True).start()
+    while not wait([job], timeout=0.2).done:
+        pass
+    return job.result()

@@ -4,10 +4,9 @@ import numpy as np
 
 from gridlane._types import Bools, Floats
 from gridlane.flow import PowerFlow
+from gridlane.limits import ALLOWANCE
 from gridlane.network import Network
 from gridlane.network import columns as col
-
-_SLACK = 1e-6  # as in the contingency analysis: a set-point that equals its limit is no violation
 
 
 def voltage_room(net: Network, low: Floats, high: Floats) -> Floats:
@@ -16,11 +15,11 @@ def voltage_room(net: Network, low: Floats, high: Floats) -> Floats:
 
 
 def outside_limits(flow: PowerFlow) -> Bools:
-    return voltage_room(flow.network, flow.vm_pu, flow.vm_pu) < -_SLACK
+    return voltage_room(flow.network, flow.vm_pu, flow.vm_pu) < -ALLOWANCE
 
 
 def overloaded(flow: PowerFlow) -> Bools:
-    return flow.loading > 1 + _SLACK
+    return flow.loading > 1 + ALLOWANCE
 
 
 def loop_count(flow: PowerFlow) -> int:

@@ -28,6 +28,8 @@ _WORRIES: dict[tuple[str, State], str] = {
     ("bounds", "trouble"): "may have no solution if loads miss their forecasts",
     ("bounds", "caution"): "can leave its voltage limits if loads miss their forecasts",
     ("place", "caution"): "has voltages under the target",
+    ("detect", "trouble"): "had a line switch during the recording",
+    ("detect", "caution"): "had a disturbance during the recording",
 }
 
 
@@ -92,6 +94,9 @@ class Report(Result):
             for study, result in self.results.items()
             for name, table in result.tables().items()
         }
+
+    def _shown_tables(self) -> dict[str, pd.DataFrame]:
+        return {}  # the verdict holds the findings, and each study's tables are in `results`
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """The grid, coloured by voltage and loading; if it is large, the neighbourhood of its worst bus."""

@@ -40,7 +40,7 @@ _THIN_MARGIN = 0.1
 
 
 def flow_section(flow: PowerFlow) -> Section:
-    net, findings = flow.network, flow.diagnosis.findings
+    net, findings = flow.network, list(flow.diagnosis.findings)
     if not flow.converged:
         cause = " ".join(findings[:1])
         return Section("unsolved", f"No solution was found ({flow.status}). {cause}", flow, findings[1:])
@@ -55,6 +55,7 @@ def flow_section(flow: PowerFlow) -> Section:
         finding += f"The heaviest loading is {percent(flow.loading[worst])}, on {branch_name(net, worst)}."
     else:
         finding += "No branch has a rating, so overloads cannot be judged."
+    findings = [*(f"{line[0].upper()}{line[1:]}." for line in flow.broken_limits.sentences()), *findings]
     state: State = "trouble" if base_troubles(flow) else "good"
     return Section(state, finding, flow, findings, (_bus_table(flow), _branch_table(flow)), flow.plot)
 
@@ -128,7 +129,8 @@ def outage_section(flow: PowerFlow, *, every: bool, **options: Any) -> Section:
 
     notes = [
         "Each branch is taken out alone and the AC power flow is solved again. An outage is secure if it "
-        "solves, cuts off no load and breaks no limit that holds in the base case."
+        "solves, cuts off no load, breaks no limit that holds in the base case, and makes no "
+        "violation clearly worse."
     ]
     which = counted(len(result), "branch outage")
     if len(result) < len(branches):
@@ -137,11 +139,12 @@ def outage_section(flow: PowerFlow, *, every: bool, **options: Any) -> Section:
             f"Only the {len(result):,} branches that carry the most power were tried, "
             f"of {len(branches):,} in service. --all-outages tries every one."
         )
-    unsolved, violating = (~result.converged).sum(), result.converged & (result.new_violations > 0)
+    unsolved, violating = (~result.converged).sum(), result.converged & result.violating
     cutting = (result.converged & ~result.secure & ~violating).sum()
+    further = ", or one further" if (violating & (result.new_violations == 0)).any() else ""
     kinds = (
         (unsolved, counted(unsolved, "has no solution", "have no solution")),
-        (violating.any(), counted(violating.sum(), "breaks", "break") + " a limit"),
+        (violating.any(), counted(violating.sum(), "breaks", "break") + " a limit" + further),
         (cutting, counted(cutting, "cuts off load", "cut off load")),
     )
     insecure = result.ranking[~result.secure[result.ranking]]
@@ -165,7 +168,8 @@ def _plot_lost_load(result: Contingencies, ax: Axes) -> None:
         : min(np.count_nonzero(~result.secure), _MOST_BARS)
     ]
     ax.bar(range(len(rows)), result.lost_load_mw[rows], color=ORANGE)
-    ends = [result.outages[row].describe(result.network).split()[-1].strip("()") for row in rows]
+    net, branches = result.network, [result.outages[row].branches[0] for row in rows]
+    ends = [f"{net.bus_ids[net.from_bus_rows[k]]}-{net.bus_ids[net.to_bus_rows[k]]}" for k in branches]
     ax.set_xticks(range(len(rows)), ends, rotation=60, fontsize=8)
 
 
@@ -183,9 +187,9 @@ def _outage_table(result: Contingencies, order: Ints, caption: str) -> Table:
     return Table(caption, rows, words=2)
 
 
-def margin_section(flow: PowerFlow, *, q_limits: bool) -> Section:
-    net = flow.network
-    curve = continuation(net, q_limits=q_limits)
+def margin_section(flow: PowerFlow, **controls: Any) -> Section:
+    net, q_limits = flow.network, controls["q_limits"]
+    curve = continuation(net, **controls)
     if curve.critical_bus is None:
         return Section("unsolved", f"There is no curve: it ended at {curve.end}.", curve)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from gridlane._arguments import positive, reporter, thread_count
 from gridlane._types import Progress
@@ -12,13 +12,17 @@ from gridlane.errors import InputError
 from gridlane.flow import power_flow
 from gridlane.network import Network
 from gridlane.report.dispatch import dispatch_section
+from gridlane.report.hosting import hosting_section, is_feeder
 from gridlane.report.result import Report
-from gridlane.report.section import Section
+from gridlane.report.section import Plot, Section
 from gridlane.report.security import flow_section, margin_section, outage_section
 from gridlane.report.voltages import bounds_section, placement_section
 
 if TYPE_CHECKING:
     from distributed import Client
+
+    from gridlane.detection import Recording
+    from gridlane.io.tables import TableSource
 
 _TITLES = {
     "flow": "Power flow",
@@ -27,7 +31,11 @@ _TITLES = {
     "bounds": "Voltage bounds",
     "place": "Added generation",
     "opf": "Best dispatch",
+    "hosting": "Hosting capacity",
+    "detect": "PMU recording",
 }
+_RECORDING_INCHES = 11, 4.8
+_NO_BASE_CASE = Section("skipped", "It needs a solved power flow.")
 _WITHOUT_BASE_CASE = ("flow", "opf")  # another dispatch may solve where the file's does not
 
 
@@ -38,6 +46,7 @@ def study(
     load_uncertainty: float = 0.1,
     vm_min_pu: float = 0.95,
     all_outages: bool = False,
+    recording: Recording | TableSource | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
     client: Client | None = None,
@@ -48,11 +57,13 @@ def study(
         load_uncertainty: for the voltage bounds, the share by which loads may miss their forecasts.
         vm_min_pu: generation is placed to lift the buses that are under this voltage.
         all_outages: try every branch even in a large network, not only those that carry the most.
+        recording: PMU readings of this network, as a file or a table, to search for events.
         progress: is told how many of the studies are done.
         client: spread the outages over this Dask cluster.
     """
     share, target = positive("load_uncertainty", load_uncertainty), positive("vm_min_pu", vm_min_pu)
-    workers, flow = thread_count(threads), power_flow(net, q_limits=q_limits)
+    controls: dict[str, Any] = {"q_limits": q_limits}
+    workers, flow = thread_count(threads), power_flow(net, **controls)
     if client is not None:
         from gridlane.cluster.tasks import require_client
 
@@ -60,22 +71,33 @@ def study(
     studies: dict[str, Callable[[], Section]] = {
         "flow": lambda: flow_section(flow),
         "contingency": lambda: outage_section(
-            flow, every=all_outages, q_limits=q_limits, threads=threads, client=client
+            flow, every=all_outages, **controls, threads=threads, client=client
         ),
-        "margin": lambda: margin_section(flow, q_limits=q_limits),
-        "bounds": lambda: bounds_section(flow, share=share, q_limits=q_limits, threads=workers),
-        "place": lambda: placement_section(flow, vm_min_pu=target, q_limits=q_limits, threads=workers),
+        "margin": lambda: margin_section(flow, **controls),
+        "bounds": lambda: bounds_section(flow, share=share, **controls, threads=workers),
+        "place": lambda: placement_section(flow, vm_min_pu=target, **controls, threads=workers),
         "opf": lambda: dispatch_section(flow),
     }
+    if is_feeder(flow):
+        studies["hosting"] = lambda: hosting_section(flow, **controls, threads=workers)
+    if recording is not None:
+        # First, and outside `_attempt`: a recording that cannot be used is the user's to mend.
+        events = _recording_section(net, recording) if flow.converged else _NO_BASE_CASE
+        studies["detect"] = lambda: events
     report, sections = reporter(progress, len(studies)) or (lambda _: None), {}
     for name, run in studies.items():
-        if flow.converged or name in _WITHOUT_BASE_CASE:
-            section = _attempt(run)
-        else:
-            section = Section("skipped", "It needs a solved power flow.")
+        section = _attempt(run) if flow.converged or name in _WITHOUT_BASE_CASE else _NO_BASE_CASE
         sections[name] = replace(section, title=section.title or _TITLES[name])
         report(len(sections))
     return Report(flow, sections, bool(q_limits))
+
+
+def _recording_section(net: Network, recording: Recording | TableSource) -> Section:
+    from gridlane.report.stream import stream_section
+
+    section = stream_section(net, recording)
+    plots = [] if section.plot is None else [Plot(section.plot, inches=_RECORDING_INCHES)]
+    return replace(section, plot=None, more_plots=[*plots, *section.more_plots])
 
 
 def _attempt(run: Callable[[], Section]) -> Section:

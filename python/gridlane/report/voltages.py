@@ -9,6 +9,8 @@ import numpy as np
 from gridlane._types import Ints
 from gridlane.bounds import VoltageBounds, voltage_bounds
 from gridlane.flow import PowerFlow
+from gridlane.injection import real_buses
+from gridlane.limits import ALLOWANCE
 from gridlane.network import columns as col
 from gridlane.placement import place_generation
 from gridlane.placement.loop import round_unit_mw
@@ -23,12 +25,14 @@ from gridlane.report.section import (
     bus_label,
     counted,
     per_unit,
+    percent,
 )
 
 _MOST_UNCERTAIN_LOADS = 50
 _ALL_SEARCHED_BUSES = 300
 _SEARCHED_BUSES = 30
-_MOST_PLACEMENT_VALUES = 150_000  # units times buses: each unit takes a PV curve
+_MOST_PROVED_BUSES = 3000
+_MOST_PLACEMENT_VALUES = 150_000  # units times buses: the table of steps takes a PV curve for each
 _MOST_CANDIDATES = 200  # a step may take a power flow for each
 _LEAST_UNITS, _MOST_UNITS = 5, 100
 _MOST_PLOTTED_BUSES = 600  # with more, a change at a few buses cannot be seen
@@ -57,16 +61,17 @@ def bounds_section(flow: PowerFlow, *, share: float, **options: Any) -> Section:
         options["buses"] = net.bus_ids[searched]
         notes.append(
             f"Only the {len(searched)} buses that the linear bound takes nearest to a limit, "
-            "or farthest across one, were searched. The others have the linear bound alone."
+            "or farthest across one, were searched. The others are judged by the linear bound."
         )
-    bounds = voltage_bounds(net, **options)
+    bounds = voltage_bounds(net, prove=len(net.bus) <= _MOST_PROVED_BUSES, **options)
+    notes.append(_proof_note(bounds))
     if not bounds.converged:
         return Section("trouble", f"{premise}, some cases have no solution ({bounds.status}).", bounds, notes)
 
     low = np.where(bounds.watched, bounds.vm_min_pu, bounds.linear_min_pu)
     high = np.where(bounds.watched, bounds.vm_max_pu, bounds.linear_max_pu)
     room, swing = voltage_room(net, low, high), np.nanmax(np.maximum(high - flow.vm_pu, flow.vm_pu - low))
-    leaving = np.count_nonzero(inside & (room < -1e-6))
+    leaving = np.count_nonzero(inside & (room < -ALLOWANCE))
     further = "further " if outside_limits(flow).any() else ""
     outcome = (
         counted(leaving, f"{further}bus can leave its", f"{further}buses can leave their")
@@ -74,10 +79,22 @@ def bounds_section(flow: PowerFlow, *, share: float, **options: Any) -> Section:
         else f"no {further}bus leaves its"
     )
     finding = f"{premise}, voltages move by up to {swing:.2g} p.u., and {outcome} limits."
+    proved_room = voltage_room(net, bounds.proved_min_pu, bounds.proved_max_pu)
+    if bounds.proved and not leaving and (proved_room[inside] >= -ALLOWANCE).all():
+        finding += " That is proved."
     order = room.argsort(kind="stable")
     table = _bounds_table(bounds, order[(bounds.watched & (high - low > 1e-9))[order]])
     plot = bounds.plot if len(net.bus) <= _MOST_PLOTTED_BUSES else None
     return Section("caution" if leaving else "good", finding, bounds, notes, [table], plot)
+
+
+def _proof_note(bounds: VoltageBounds) -> str:
+    if len(bounds.network.bus) > _MOST_PROVED_BUSES:
+        return f"No proof is sought above {_MOST_PROVED_BUSES:,} buses; the bounds command seeks one."
+    if bounds.proved:
+        return "Every such case is proved to have a power-flow solution within the proved band."
+    share = f" There is one for {percent(np.floor(100 * bounds.proved_share) / 100)} of these errors."
+    return f"No band is proved: {bounds.proof_obstacle}.{share if bounds.proved_share >= 0.01 else ''}"
 
 
 def _bounds_table(bounds: VoltageBounds, order: Ints) -> Table:
@@ -88,11 +105,18 @@ def _bounds_table(bounds: VoltageBounds, order: Ints) -> Table:
             "Lowest, p.u.": f"{bounds.vm_min_pu[row]:.4f}",
             "Forecast": f"{bounds.forecast.vm_pu[row]:.4f}",
             "Highest": f"{bounds.vm_max_pu[row]:.4f}",
+            **({"Proved band": _proved_band(bounds, row)} if bounds.proved else {}),
             "Limits": f"{net.bus[row, col.VMIN]:.4g} to {net.bus[row, col.VMAX]:.4g}",
         }
         for row in order[:TABLE_ROWS]
     ]
     return Table("Of the voltages that move, those with the least room to a limit", rows)
+
+
+def _proved_band(bounds: VoltageBounds, row: int) -> str:
+    """Rounded outwards."""
+    low, high = np.floor(1e4 * bounds.proved_min_pu[row]), np.ceil(1e4 * bounds.proved_max_pu[row])
+    return f"{low / 1e4:.4f} to {high / 1e4:.4f}"
 
 
 def placement_section(flow: PowerFlow, *, vm_min_pu: float, **options: Any) -> Section:
@@ -108,7 +132,9 @@ def placement_section(flow: PowerFlow, *, vm_min_pu: float, **options: Any) -> S
             "caution", f"{finding}Placing generation takes long at this size; the place command does it."
         )
     if bounded := len(net.bus) > _MOST_CANDIDATES:
-        options["candidates"] = net.bus_ids[flow.vm_pu.argsort(kind="stable")[:_MOST_CANDIDATES]]
+        options["candidates"] = net.bus_ids[
+            np.lexsort((flow.vm_pu, ~real_buses(net)))[: min(_MOST_CANDIDATES, real_buses(net).sum())]
+        ]
     placed = place_generation(net, unit_mw=unit_mw, vm_min_pu=vm_min_pu, budget_mw=units * unit_mw, **options)
 
     sites = np.flatnonzero(placed.after.dg_mw)
@@ -124,6 +150,8 @@ def placement_section(flow: PowerFlow, *, vm_min_pu: float, **options: Any) -> S
         spent = placed.end is PlacementEnd.BUDGET_SPENT
         reason = f"the report stops at {units} units" if spent else placed.reason.rstrip(".")
         finding += f"{outcome}: {reason}."
+    if broken := placed.broken_limits.sentences():
+        finding += f" But that breaks other limits ({'; '.join(broken)})."
     notes = [
         f"Units of {amount(unit_mw)} MW at unity power factor go to the weakest low bus, one at a time. "
         f"The report places at most {units}"
