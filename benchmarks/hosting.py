@@ -78,8 +78,10 @@ def compare(name):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(
-        "| Case | Buses with a limit | Safe at -0.5 % | That limit broken at +0.5 % | Batch rows a bus | Curves "
-        "| ms | Time a bus, in flat-start flows | In rows of an ordinary batch |\n" + "|---" * 9 + "|"
+        "| Case | Buses with a limit | Safe at -0.5 % | That limit broken at +0.5 % | Batch rows a bus "
+        "| Curves | ms | Time a bus, in flat-start flows | In rows of an ordinary batch |\n"
+        + "|---" * 9
+        + "|"
     )
     for case in sys.argv[1:] or ("case69", "case141", "case533mt_hi"):
         compare(case)

@@ -1,4 +1,4 @@
-"""Feeder planning against PYPOWER and against every possible plan, and DEA against one full linear program per unit.
+"""Feeder planning against PYPOWER and every possible plan, and DEA against a full linear program per unit.
 
 python benchmarks/planning.py [AREA VOLTAGE_KV] [--whole]
 """
@@ -71,7 +71,8 @@ def compare_plans(areas):
 def check_whole_plans(areas):
     """The voltage and loading are PYPOWER's, at peak."""
     print(
-        "\n| Area | Unserved | Lowest, p.u. | Heaviest | Investment | Lifetime cost | Without trunks | Plans | s |"
+        "\n| Area | Unserved | Lowest, p.u. | Heaviest | Investment | Lifetime cost "
+        "| Without trunks | Plans | s |"
     )
     print("|---|---|---|---|---|---|---|---|---|")
     for area in areas:
@@ -82,8 +83,9 @@ def check_whole_plans(areas):
         loading = np.hypot(*flows[:, 13:15].T) / vm[plan.network.from_bus_rows] / flows[:, 5]
         radial = gl.plan_feeders(area, serve="all", trunks=False, threads=1)
         print(
-            f"| {area.name} | {len(plan.unserved_nodes)} | {vm.min():.4f} | {loading.max():.0%} | {plan.cost:,.0f} "
-            f"| {plan.lifetime_cost:,.0f} | {radial.lifetime_cost:,.0f} | {len(plan.plans)} | {seconds:.1f} |"
+            f"| {area.name} | {len(plan.unserved_nodes)} | {vm.min():.4f} | {loading.max():.0%} "
+            f"| {plan.cost:,.0f} | {plan.lifetime_cost:,.0f} | {radial.lifetime_cost:,.0f} "
+            f"| {len(plan.plans)} | {seconds:.1f} |"
         )
 
 

@@ -1,4 +1,4 @@
-"""Plan the primary feeders of a small town, then check the network that results."""
+"""Plan the feeders of a small town: by the paper's method, and then to every load."""
 
 import gridlane as gl
 
@@ -16,6 +16,10 @@ sweep = plan.dg_sweep[plan.dg_sweep.candidate == best]
 losses = sweep.pivot_table("mean_loss_kw", index=["state", "arrangement"], columns="dg_penetration")
 print(losses.round(2).to_string())
 
+whole = gl.plan_feeders(area, serve="all", seed=0)
+print(f"\n{whole}\n\nThe whole plans, as DEA ranks them")
+print(whole.plans.sort_values("rank")[["cost", "lifetime_cost", "loss_p99_kw", "super_efficiency"]].round(3))
+
 print("\nAt peak demand")
-print(gl.power_flow(plan.network))
-plan.plot().savefig("feeder_plan.png", dpi=150)
+print(gl.power_flow(whole.network))
+whole.plot().savefig("feeder_plan.png", dpi=150)

@@ -146,19 +146,25 @@ class Prover {
 
   [[nodiscard]] Array<double> remainder(const Array<double>& radii, double share,
                                         const Array<std::int64_t>& chosen, int threads) const {
-    const auto rows = checked_rows(chosen, "chosen", enclosure_->quantities().size());
-    const std::vector<int> quantities(rows.begin(), rows.end());
+    const std::vector<int> quantities = numbers(chosen);
     const auto sizes = checked(radii, "radii", {std::ssize(enclosure_->quantities())});
     return run(threads,
                [&](const Execution& how) { return enclosure_->remainder(sizes, share, quantities, how); });
   }
 
-  [[nodiscard]] Array<double> sharpen(const Array<double>& radii, int threads) const {
+  [[nodiscard]] Array<double> sharpen(const Array<double>& radii, const Array<std::int64_t>& chosen,
+                                      int threads) const {
+    const std::vector<int> quantities = numbers(chosen);
     const auto sizes = checked(radii, "radii", {std::ssize(enclosure_->quantities())});
-    return run(threads, [&](const Execution& how) { return enclosure_->sharpen(sizes, how); });
+    return run(threads, [&](const Execution& how) { return enclosure_->sharpen(sizes, quantities, how); });
   }
 
  private:
+  [[nodiscard]] std::vector<int> numbers(const Array<std::int64_t>& chosen) const {
+    const auto rows = checked_rows(chosen, "chosen", enclosure_->quantities().size());
+    return {rows.begin(), rows.end()};
+  }
+
   // The lower ends, then the upper.
   static Array<double> run(int threads, const std::function<std::vector<Interval>(const Execution&)>& pass) {
     const Execution how = execution(threads);

@@ -145,18 +145,20 @@ class Injector:
     def added(self, inputs: Inputs, rows: Ints, p_mw: Floats, q_mvar: Floats) -> Inputs:
         """`p_mw` and `q_mvar` are (cases, sites), and `rows` broadcasts to that, with no bus twice."""
         result, count = dict(inputs), len(p_mw)
-        cases, rows, _ = np.broadcast_arrays(np.arange(count)[:, None], rows, p_mw)
         generator = self._generator[rows]
         for quantity, power in (("p_mw", p_mw), ("q_mvar", q_mvar)):
             for name, chosen, columns, sign in (
-                (f"load_{quantity}", (generator < 0) & (power != 0), rows, -1),
-                (f"gen_{quantity}", (generator >= 0) & (power != 0), generator, 1),
+                (f"load_{quantity}", generator < 0, rows, -1),
+                (f"gen_{quantity}", generator >= 0, generator, 1),
             ):
-                values = np.broadcast_to(inputs[name], (count, inputs[name].shape[1]))
-                if chosen.any():
-                    values = values.copy()
-                    values[cases[chosen], columns[chosen]] += sign * power[chosen]
-                result[name] = values
+                cases, sites = np.nonzero(chosen & (power != 0))
+                if len(cases):
+                    values = result[name] = np.repeat(inputs[name], count // len(inputs[name]), axis=0)
+                    values[cases, np.broadcast_to(columns, power.shape)[cases, sites]] += (
+                        sign * power[cases, sites]
+                    )
+        # Even with nothing added, the batch has a row for each case.
+        result["load_p_mw"] = np.broadcast_to(result["load_p_mw"], (count, len(self._generator)))
         return result
 
     def solve(self, inputs: Inputs, tolerance: float = TOLERANCE) -> Batch:

@@ -22,12 +22,6 @@ double beyond_linear(double radius) { return std::expm1(radius) - radius; }
 // The same without x^2 / 2, in size.
 double beyond_square(double radius) { return radius * radius * radius * std::exp(radius) / 6; }
 
-std::vector<int> first_numbers(std::size_t count) {
-  std::vector<int> numbers(count);
-  std::iota(numbers.begin(), numbers.end(), 0);
-  return numbers;
-}
-
 double largest_size(std::span<const Pair> x) {
   double largest = 0;
   for (const Pair value : x) largest = std::max({largest, std::abs(value[0]), std::abs(value[1])});
@@ -283,9 +277,11 @@ void Enclosure::add_step(std::span<const int> chosen, std::span<Interval> found)
 }
 
 std::vector<Interval> Enclosure::linear(const Execution& execution) const {
-  return in_lanes(
-      first_numbers(frame_.quantities.size()), execution,
-      [](LaneEncloser& lanes, LaneEncloser::Group group, Interval* found) { lanes.linear(group, found); });
+  std::vector<int> all(frame_.quantities.size());
+  std::iota(all.begin(), all.end(), 0);
+  return in_lanes(all, execution, [](LaneEncloser& lanes, LaneEncloser::Group group, Interval* found) {
+    lanes.linear(group, found);
+  });
 }
 
 std::vector<Interval> Enclosure::remainder(std::span<const double> radii, double share,
@@ -299,15 +295,15 @@ std::vector<Interval> Enclosure::remainder(std::span<const double> radii, double
   return result;
 }
 
-std::vector<Interval> Enclosure::sharpen(std::span<const double> radii, const Execution& execution) const {
+std::vector<Interval> Enclosure::sharpen(std::span<const double> radii, std::span<const int> chosen,
+                                         const Execution& execution) const {
   const Remainders all = remainders(radii, 1);
   const SecondOrder split = second_order(radii);
-  const std::vector<int> buses = first_numbers(frame_.forecast.model->grid->bus_count);
   std::vector<Interval> result =
-      in_lanes(buses, execution, [&](LaneEncloser& lanes, LaneEncloser::Group group, Interval* found) {
+      in_lanes(chosen, execution, [&](LaneEncloser& lanes, LaneEncloser::Group group, Interval* found) {
         lanes.sharpen(group, all, split, found);
       });
-  add_step(buses, result);
+  add_step(chosen, result);
   return result;
 }
 

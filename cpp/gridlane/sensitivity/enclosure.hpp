@@ -101,9 +101,9 @@ class Enclosure {
                                                 std::span<const int> chosen,
                                                 const Execution& execution) const;
 
-  // Each bus's rho, for a solution that is known to keep the radii. Each term of second order is bounded by
-  // a plane, not a constant, which tells how it goes with the errors where they are worst for that bus.
-  [[nodiscard]] std::vector<Interval> sharpen(std::span<const double> radii,
+  // The chosen quantities, for a solution that is known to keep the radii. Each term of second order is
+  // bounded by a plane, not a constant, which tells how it goes with the errors that are worst for each.
+  [[nodiscard]] std::vector<Interval> sharpen(std::span<const double> radii, std::span<const int> chosen,
                                               const Execution& execution) const;
 
  private:

@@ -180,16 +180,26 @@ class _Prover:
     def narrowed(self, change: Floats, radii: Floats, share: float, *, fully: bool) -> _Attempt:
         for _ in range(self.effort.narrowings):
             reached = np.abs(change).max(axis=0)
-            slack = reached[self.of_voltage].sum() < (1 - _WORTH_NARROWING) * radii[self.of_voltage].sum()
-            if not (slack and (fully or self.switching(change))):
+            if not (self.narrows(radii, reached) and (fully or self.switching(change))):
                 break
             radii, change = reached, self.bound(reached, share, self.every)
         return _Attempt(change, self.switching(change))
 
     def magnitudes(self, change: Floats) -> Floats:
-        """(2, buses): the changes of log |V|, each the tighter of two bounds."""
-        sharp = self.allowed(self.core.sharpen(np.abs(change).max(axis=0), self.threads))
-        return SIGNS * np.fmin(SIGNS * sharp, SIGNS * change[:, : sharp.shape[1]])
+        """(2, buses): the changes of log |V|. On a small network, all quantities are sharpened first."""
+        buses = len(self.problem.judged)
+        for _ in range(self.effort.narrowings):
+            before, change = change, self.sharpened(change, self.every)
+            if not self.narrows(np.abs(before).max(axis=0), np.abs(change).max(axis=0)):
+                return change[:, :buses]
+        return self.sharpened(change, self.every[:buses])
+
+    def sharpened(self, change: Floats, chosen: Ints) -> Floats:
+        sharp = self.allowed(self.core.sharpen(np.abs(change).max(axis=0), chosen, self.threads))
+        return SIGNS * np.fmin(SIGNS * sharp, SIGNS * change[:, chosen])
+
+    def narrows(self, before: Floats, after: Floats) -> bool:
+        return after[self.of_voltage].sum() < (1 - _WORTH_NARROWING) * before[self.of_voltage].sum()
 
     def switching(self, change: Floats) -> str:
         """The equations change if a generator reaches or leaves a reactive limit, and the argument ends."""

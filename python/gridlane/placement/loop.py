@@ -222,6 +222,6 @@ class _Loop:
         )
         usable = self.helps(batch.vm_pu) if self.large else batch.converged
         size = np.where(usable, np.linalg.norm(self.shortfalls(batch.vm_pu), axis=1), np.inf)
-        lowest = np.where(usable & (size <= size.min() + _TIE), batch.min_vm_pu, -np.inf)
+        lowest = np.where(usable & (size <= size.min() + _TIE), np.fmin.reduce(batch.vm_pu, axis=1), -np.inf)
         best = int((lowest >= lowest.max() - _TIE).argmax())
         return int(rows[best]), self.solver.pick(batch, best, self.with_unit(rows[best]))

@@ -33,7 +33,7 @@ class Stage:
 
     @property
     def converged(self) -> bool:
-        return not np.isnan(self.loss_mw)
+        return not np.isnan(self.min_vm_pu)
 
     @property
     def min_vm_pu(self) -> float:
@@ -48,17 +48,20 @@ class _Margin(NamedTuple):
 
 
 class _SolvedStage(Stage):
-    """A curve costs many power flows, so the fields that come from it are found when one is first read."""
+    """The search needs only voltages. Losses, and what takes a whole curve, are found when first read."""
 
     _solver: StageSolver
 
-    def __init__(self, solver: StageSolver, dg_mw: Floats, vm_pu: Floats, loss_mw: float) -> None:
-        vars(self).update(_solver=solver, dg_mw=dg_mw, vm_pu=vm_pu, loss_mw=loss_mw)
+    def __init__(self, solver: StageSolver, dg_mw: Floats, vm_pu: Floats) -> None:
+        vars(self).update(_solver=solver, dg_mw=dg_mw, vm_pu=vm_pu)
 
     def __getattr__(self, name: str) -> object:
-        if name not in _Margin._fields:
+        if name == "loss_mw":
+            vars(self)[name] = self._solver.loss_mw(self.dg_mw)
+        elif name in _Margin._fields:
+            vars(self).update(self._solver.margin(self.dg_mw)._asdict())
+        else:
             raise AttributeError(f"a stage has no attribute {name!r}")
-        vars(self).update(self._solver.margin(self.dg_mw)._asdict())
         return vars(self)[name]
 
 
@@ -97,7 +100,10 @@ class StageSolver:
 
     def pick(self, batch: Batch, row: int, dg_mw: Floats) -> Solved:
         voltage = batch._voltages()[row].copy()
-        return Solved(_SolvedStage(self, dg_mw, np.abs(voltage), float(batch.loss_mw[row])), voltage)
+        return Solved(_SolvedStage(self, dg_mw, np.abs(voltage)), voltage)
+
+    def loss_mw(self, dg_mw: Floats) -> float:
+        return float(self.injector.solve(self._inputs(dg_mw)).loss_mw[0])
 
     def growth_response(self, at: Solved) -> Floats:
         """The tangent of the curve at its start: dV by lambda."""

@@ -21,7 +21,7 @@ from gridlane.planning.operation import BASE_MVA, peak_demand
 
 TrunkSet: TypeAlias = tuple[int, ...]
 """A candidate's row for each linked pair of substations. Only its route counts."""
-_LOSS_WEIGHTS = 1, 4, 30, 1000  # of the losses, against all of the lifetime cost
+_LOSS_WEIGHTS = 0.1, 0.25, 0.5, 1, 2, 5, 30, 1000  # the extra price of all losses, in lifetime costs
 
 
 class WholePlan(NamedTuple):
@@ -75,13 +75,14 @@ class Planner:
     def _cut_losses(self) -> None:
         """Losses load lines and substations too, so a plan just past a limit may keep it by losing less."""
         trunks, built = self.best
-        if not (0 < built.excess < np.inf and built.peak.loss_mw > 0):
+        may_bind = built.excess > 0 or np.isfinite(self.terms.capacity_mva).any()
+        if not (may_bind and built.peak.loss_mw > 0):
             return
+        extra = (built.lifetime_cost or 1) / built.peak.loss_mw
         for weight in _LOSS_WEIGHTS:
-            (plan,) = self._layouts([trunks], weight * (built.lifetime_cost or 1) / built.peak.loss_mw)
-            if not plan.built.excess:
+            (plan,) = self._layouts([trunks], self.terms.prices.per_mw_of_peak_loss + weight * extra)
+            if not plan.built.excess and plan.merit < self.plans[trunks].merit:
                 self.plans[trunks] = plan
-                return
 
     def _same_route(self, first: int, second: int) -> bool:
         return np.array_equal(self.found[first].route.nodes, self.found[second].route.nodes)
