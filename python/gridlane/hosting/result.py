@@ -262,7 +262,7 @@ def _colouring(values: Floats, shown: Ints) -> Colouring:
     if known.max() < 2 * top:
         top = known.max()
     else:
-        label += "; blue: that or more"
+        label += f"; blue is {top:,.{max(2 - int(np.log10(top or 1)), 0)}f} or more"
     return Colouring(
         values, label, _SCALE, (known.min(), top), logarithmic=_spans_decades(known.clip(max=top))
     )
