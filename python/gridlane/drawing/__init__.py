@@ -1,6 +1,8 @@
 """A network as a diagram, with buses and branches coloured by any value. The studies share it."""
 
-from gridlane.drawing.diagram import Colouring, Mark, draw_network, size_inches
-from gridlane.drawing.layout import View, view_of
-
-__all__ = ["Colouring", "Mark", "View", "draw_network", "size_inches", "view_of"]
+from gridlane.drawing.diagram import Colouring as Colouring
+from gridlane.drawing.diagram import Mark as Mark
+from gridlane.drawing.diagram import draw_network as draw_network
+from gridlane.drawing.diagram import size_inches as size_inches
+from gridlane.drawing.layout import View as View
+from gridlane.drawing.layout import view_of as view_of
