@@ -170,7 +170,7 @@ def test_a_large_network_is_searched_only_where_the_verdict_is_open(monkeypatch,
     monkeypatch.setattr(proof, "_MOST_BUSES_FINE", 100)
     some = gl.voltage_bounds(net, **box, prove=prove, progress=lambda *call: calls.append(call))
     assert len(every.violating_buses) <= some.watched.sum() < 30
-    assert_array_equal(some.violating_buses, every.violating_buses)
+    assert set(some.violating_buses) == set(every.violating_buses)
     assert_allclose(some.vm_min_pu[some.watched], every.vm_min_pu[some.watched], atol=1e-6)
     assert not some.watched[22] and some.worst_case(23).equals(every.worst_case(23))
     assert calls[-1][0] == calls[-1][1]

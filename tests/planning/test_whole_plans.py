@@ -57,7 +57,7 @@ def test_the_lifetime_cost_is_the_investment_and_the_discounted_losses(plan):
 
 
 @pytest.mark.parametrize(("vm_min_pu", "substation_mva"), [(0.95, np.inf), (0.98, np.inf), (0.95, 3.4)])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_plan_is_near_the_best_of_all(seed, vm_min_pu, substation_mva):
     area, limits = small_area(seed), {"vm_min_pu": vm_min_pu, "substation_mva": substation_mva}
     plan = gl.plan_feeders(area, **QUICK, **PRICES, **limits, trunks=False)

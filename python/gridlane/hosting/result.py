@@ -190,18 +190,20 @@ class HostingCapacity(Result):
             return (
                 f"there is no room for generation: {self._cause(self._order[0])}{self._when(self._order[0])}."
             )
-        takes = f"the bus can take {_shown(p_mw[0])} MW"
+        takes = f"the bus can take {rounded_down(p_mw[0])} MW"
         if len(p_mw) > 1:
             takes = (
-                f"{len(p_mw):,} buses can each take from {_shown(p_mw[0])} to {_shown(p_mw[-1])} MW "
-                f"(median {_shown(np.median(p_mw))})"
+                f"{len(p_mw):,} buses can each take from {rounded_down(p_mw[0])} to "
+                f"{rounded_down(p_mw[-1])} MW (median {rounded_down(np.median(p_mw))})"
             )
         over = f", in the worst of {self._scenarios:,} scenarios" if self._scenarios > 1 else ""
         return f"{takes} at power factor {self.power_factor:g}{over}."
 
     def _finding(self, place: int | np.intp) -> str:
         at = bus_name(self.network, self._rows[place])
-        return f"{_shown(self.p_mw[place])} MW at {at}, limited by {self._cause(place)}{self._when(place)}"
+        return (
+            f"{rounded_down(self.p_mw[place])} MW at {at}, limited by {self._cause(place)}{self._when(place)}"
+        )
 
     def _cause(self, place: int | np.intp) -> str:
         kind = self._found.kind[place]
@@ -239,7 +241,7 @@ class HostingCapacity(Result):
         )
 
 
-def _shown(p_mw: float | np.floating[Any]) -> str:
+def rounded_down(p_mw: float | np.floating[Any]) -> str:
     """Four digits, rounded down so that the printed figure is safe too."""
     if p_mw <= 0:
         return "0"

@@ -9,9 +9,10 @@ import numpy as np
 from gridlane.drawing import size_inches
 from gridlane.flow import PowerFlow
 from gridlane.hosting import hosting_capacity
+from gridlane.hosting.result import rounded_down
 from gridlane.injection import real_buses
 from gridlane.report.limits import loop_count
-from gridlane.report.section import TABLE_ROWS, Plot, Section, Table, amount, bus_label, percent
+from gridlane.report.section import TABLE_ROWS, Plot, Section, Table, bus_label, percent
 
 _LIGHT_LOAD = 0.3
 _MOST_BUSES_ASKED = 1000
@@ -55,16 +56,16 @@ def hosting_section(flow: PowerFlow, **options: Any) -> Section:
             f"{'; '.join(room.existing_violations)}."
         )
     finding = (
-        f"Half the buses can each take over {amount(np.median(room.p_mw[order]))} MW of generation. "
-        f"The least is {amount(room.p_mw[order[0]])} MW, at bus {bus_label(net, asked[order[0]])}, "
-        f"limited by {room._cause(order[0])}."
+        f"Half the buses can each take over {rounded_down(np.median(room.p_mw[order]))} MW of "
+        f"generation. The least is {rounded_down(room.p_mw[order[0]])} MW, "
+        f"at bus {bus_label(net, asked[order[0]])}, limited by {room._cause(order[0])}."
     )
     cells = [
         {
             "Bus": bus_label(net, asked[place]),
             "First limit": room._cause(place),
             "Load": percent(scales[room.scenario[place], 0]),
-            "Capacity, MW": amount(room.p_mw[place]),
+            "Capacity, MW": rounded_down(room.p_mw[place]),
         }
         for place in order[:TABLE_ROWS]
     ]
