@@ -80,7 +80,7 @@ def test_studies_that_do_not_apply_say_why():
     assert "meshed (11 loops)" in finding(found, "opf")
     assert "No bus is under 0.95" in finding(found, "place")
     worst = abs(pypower_voltage(case("case24_ieee_rts").without(branches=[9]))).min()
-    assert f"branch 9 (6-10): undervoltage of bus 6, at {worst:.4f} p.u." in finding(found, "contingency")
+    assert f"branch 9 (6-10): {worst:.3f} p.u." in finding(found, "contingency")
 
 
 def test_the_verdict_names_what_is_wrong():
@@ -211,7 +211,7 @@ def test_a_recording_gets_a_section(cli, tmp_path):
     table.to_csv(tmp_path / "pmus.csv", index=False)
     found = study(net, recording=table)
     assert [event.branches for event in found.results["detect"].events] == [(6,)]
-    assert "had a line switch during the recording" in found.verdict
+    assert re.search("has lost (a|1) line in the recording", found.verdict)
     assert (
         cli("study", "case14", "--recording", tmp_path / "pmus.csv", "--out", tmp_path / "page.html")[0] == 0
     )

@@ -173,7 +173,8 @@ void CapacitySearch::aim(double guess) {
     safe_ = newest_ = other_ = {};
     return;
   }
-  if (++rounds_ > kRoundsBeforeBisection && rounds_ % 2 == 0) {
+  ++rounds_;
+  if (rounds_ > kRoundsBeforeBisection && rounds_ % 2 == 0) {
     guess =
         unsafe_ < kInfinity ? (safe + unsafe_) / 2 : std::max(guess, safe + std::min(safe, longest_step_));
   }

@@ -28,8 +28,8 @@ _WORRIES: dict[tuple[str, State], str] = {
     ("bounds", "trouble"): "may have no solution if loads miss their forecasts",
     ("bounds", "caution"): "can leave its voltage limits if loads miss their forecasts",
     ("place", "caution"): "has voltages under the target",
-    ("detect", "trouble"): "had a line switch during the recording",
-    ("detect", "caution"): "had a disturbance during the recording",
+    ("detect", "trouble"): "has lost a line in the recording",
+    ("detect", "caution"): "shows events or bad data in the recording",
 }
 
 

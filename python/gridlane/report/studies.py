@@ -14,7 +14,7 @@ from gridlane.network import Network
 from gridlane.report.dispatch import dispatch_section
 from gridlane.report.hosting import hosting_section, is_feeder
 from gridlane.report.result import Report
-from gridlane.report.section import Plot, Section
+from gridlane.report.section import Section
 from gridlane.report.security import flow_section, margin_section, outage_section
 from gridlane.report.voltages import bounds_section, placement_section
 
@@ -34,7 +34,6 @@ _TITLES = {
     "hosting": "Hosting capacity",
     "detect": "PMU recording",
 }
-_RECORDING_INCHES = 11, 4.8
 _NO_BASE_CASE = Section("skipped", "It needs a solved power flow.")
 _WITHOUT_BASE_CASE = ("flow", "opf")  # another dispatch may solve where the file's does not
 
@@ -81,8 +80,10 @@ def study(
     if is_feeder(flow):
         studies["hosting"] = lambda: hosting_section(flow, **controls, threads=workers)
     if recording is not None:
+        from gridlane.report.stream import stream_section
+
         # First, and outside `_attempt`: a recording that cannot be used is the user's to mend.
-        events = _recording_section(net, recording) if flow.converged else _NO_BASE_CASE
+        events = stream_section(net, recording) if flow.converged else _NO_BASE_CASE
         studies["detect"] = lambda: events
     report, sections = reporter(progress, len(studies)) or (lambda _: None), {}
     for name, run in studies.items():
@@ -90,14 +91,6 @@ def study(
         sections[name] = replace(section, title=section.title or _TITLES[name])
         report(len(sections))
     return Report(flow, sections, bool(q_limits))
-
-
-def _recording_section(net: Network, recording: Recording | TableSource) -> Section:
-    from gridlane.report.stream import stream_section
-
-    section = stream_section(net, recording)
-    plots = [] if section.plot is None else [Plot(section.plot, inches=_RECORDING_INCHES)]
-    return replace(section, plot=None, more_plots=[*plots, *section.more_plots])
 
 
 def _attempt(run: Callable[[], Section]) -> Section:
