@@ -1,5 +1,6 @@
 #include "bindings/engine.hpp"
 #include "bindings/planner.hpp"
+#include "gridlane/controls/reactive_limits.hpp"
 #include "gridlane/sensitivity/enclosure.hpp"
 #include "gridlane/sensitivity/gradients.hpp"
 #include "gridlane/sensitivity/spread.hpp"
@@ -10,7 +11,7 @@ namespace {
 // Python names a component by twice its bus's row in the file, plus its half.
 std::vector<Component> components(const Grid& grid, const Array<std::int64_t>& codes, const char* name) {
   std::vector<Component> result;
-  for (const std::int64_t code : checked_rows(codes, name, 2 * grid.bus_count)) {
+  for (const std::int64_t code : checked_rows(codes, name, 2 * std::size_t(grid.bus_count))) {
     result.push_back({grid.pattern.position[code / 2], static_cast<int>(code % 2)});
   }
   return result;
@@ -110,9 +111,9 @@ class Prover {
  public:
   // The errors are a sparse matrix, as in `spread`; `largest` is the reach of each of `sources`.
   Prover(const Engine& engine, const Array<Complex>& voltage, std::string_view controls,
-         const OptionTuple& option_values, const Array<std::int64_t>& injections,
-         const Array<std::int64_t>& columns, const Array<double>& powers, const Array<std::int64_t>& sources,
-         const Array<double>& largest, bool ball)
+         py::handle option_values, const Array<std::int64_t>& injections, const Array<std::int64_t>& columns,
+         const Array<double>& powers, const Array<std::int64_t>& sources, const Array<double>& largest,
+         bool ball)
       : grid_(engine.grid), equations_(engine.model) {
     restore(equations_, voltage, controls);
     if (!equations_.factorize()) throw std::invalid_argument("the Jacobian is singular");
@@ -192,7 +193,7 @@ void bind_bounds(py::module_ module) {
   module.def("growth_response", &growth_response);
   module.def("sum_gradient", &sum_gradient);
   py::class_<Prover>(module, "Prover")
-      .def(py::init<const Engine&, const Array<Complex>&, std::string_view, const OptionTuple&,
+      .def(py::init<const Engine&, const Array<Complex>&, std::string_view, py::handle,
                     const Array<std::int64_t>&, const Array<std::int64_t>&, const Array<double>&,
                     const Array<std::int64_t>&, const Array<double>&, bool>(),
            py::keep_alive<1, 2>())

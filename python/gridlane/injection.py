@@ -20,8 +20,6 @@ from gridlane.network import Network
 from gridlane.network import columns as col
 from gridlane.options import TOLERANCE
 
-Controls: TypeAlias = Mapping[str, Any]
-"""The keywords that every power flow of a study is given, such as `q_limits`."""
 Inputs: TypeAlias = Mapping[str, Floats]
 """Keywords of `power_flow_batch`, each with one row or with a row per case."""
 
@@ -89,7 +87,6 @@ class Injector:
     base: PowerFlow
     sites: Ints
     """The rows of the buses that may get power."""
-    controls: Controls
     threads: int
 
     @property
@@ -98,8 +95,14 @@ class Injector:
         return int(np.clip(_CHUNK_VALUES // len(self.base.network.bus), *_CHUNK_ROWS))
 
     @property
+    def controls(self) -> dict[str, Any]:
+        """The base case's, as the keywords that every other solve is given."""
+        return self.base._options.controls()
+
+    @property
     def limits_act(self) -> bool:
-        return bool(self.controls["q_limits"])
+        """A continuous shunt that may move is a source with limits too."""
+        return bool(self.base._options.q_limits) or self.base._options.shunts
 
     @cached_property
     def network(self) -> Network:
@@ -120,14 +123,15 @@ class Injector:
         remote = np.isin(rows, net.gen_bus_rows[afar])
         running = np.isin(rows, net.gen_bus_rows[net.gen_in_service])
         regulating = running & (net.bus[rows, col.BUS_TYPE] != col.PQ)
-        return regulating & (self._generator[rows] >= 0) & (remote | self.limits_act)
+        return regulating & (self._generator[rows] >= 0) & (remote | bool(self.base._options.q_limits))
 
     def check_reactive(self, rows: Ints, what: str) -> None:
         net = self.base.network
         if (lost := self.loses_reactive(rows)).any():
+            cause = "q_limits" if self.base._options.q_limits else "remote regulation"
             raise InputError(
                 f"bus {listed(net.bus_ids[rows[lost]])}: with "
-                f"{'q_limits' if self.limits_act else 'remote regulation'}, {what} is not modelled at a bus "
+                f"{cause}, {what} is not modelled at a bus "
                 "that has both a regulating generator and a voltage-dependent load"
             )
 

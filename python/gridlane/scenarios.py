@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from gridlane._arguments import floats
 from gridlane._labels import aligned, has_default_labels, is_pandas
 from gridlane._memory import ALWAYS_FITS, require_memory
 from gridlane._summaries import without_summary_rows
+from gridlane._types import Complexes
 from gridlane.errors import InputError, listed
 from gridlane.network import columns as col
 from gridlane.network.model import Network
@@ -21,6 +23,43 @@ if TYPE_CHECKING:
 
 INPUTS = ("load_p_mw", "load_q_mvar", "gen_p_mw", "gen_q_mvar")
 SUMMARY_ROW_BYTES = 150  # a row's figures, twice over while the chunks are joined
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """What the core takes. Each array is (rows, columns) or (1, columns); None keeps the network's values."""
+
+    rows: int
+    load_p_mw: NDArray[Any] | None = None
+    load_q_mvar: NDArray[Any] | None = None
+    gen_p_mw: NDArray[Any] | None = None
+    gen_q_mvar: NDArray[Any] | None = None
+
+    @property
+    def arrays(self) -> tuple[NDArray[Any] | None, ...]:
+        return self.load_p_mw, self.load_q_mvar, self.gen_p_mw, self.gen_q_mvar
+
+    def split(self, size: int) -> list[Scenarios]:
+        """Consecutive parts of `size` rows; at least one, even if it is empty."""
+        if self.rows <= size:
+            return [self]
+        return [
+            Scenarios(
+                min(size, self.rows - first),
+                *(a if a is None or len(a) == 1 else a[first : first + size] for a in self.arrays),
+            )
+            for first in range(0, self.rows, size)
+        ]
+
+    def __len__(self) -> int:
+        return self.rows
+
+
+def read_scenarios(net: Network, given: Mapping[str, Any]) -> tuple[Scenarios, pd.Index | None]:
+    """The checked inputs, and the labels of their rows."""
+    given, labels = labelled_scenarios(net, given)
+    arrays, rows = scenario_arrays(net, **{name: given.get(name) for name in INPUTS})
+    return Scenarios(rows, *arrays), labels
 
 
 def labelled_scenarios(net: Network, given: Mapping[str, Any]) -> tuple[dict[str, Any], pd.Index | None]:
@@ -120,3 +159,17 @@ def require_batch_memory(net: Network, rows: int, keep: str, *, voltages_elsewhe
             rows * row_bytes,
             f"{smaller}, or give the inputs as Dask arrays and use to_zarr",
         )
+
+
+def output_array(out: Complexes | None, shape: tuple[int, ...], keep: str) -> Complexes | None:
+    """Where the voltages go: the caller's array, a new one, or nowhere."""
+    if out is None:
+        return None if keep == "summary" else np.empty(shape, np.complex128)
+    if (
+        not isinstance(out, np.ndarray)
+        or out.dtype.kind != "c"
+        or out.shape != shape
+        or not out.flags.writeable
+    ):
+        raise InputError(f"out must be a writable complex NumPy array of shape {shape}")
+    return out

@@ -1,6 +1,6 @@
 """The proved band: never left by a solution, never claimed without one, and close to the searched range."""
 
-from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +12,7 @@ from gridlane.network import columns as col
 from networks import edited, random_network
 from support import case
 
+CONTROLS = Path(__file__).parents[1] / "files/data/controls"
 MODELS = {
     "plain": {},
     "dependent loads": {"loads": True},
@@ -115,6 +116,22 @@ def test_the_band_is_close_at_every_bus(name):
     assert (bounds.proved_max_pu - bounds.proved_min_pu < 1.15 * searched + 1e-7).all()
 
 
+@pytest.mark.parametrize("shares", [(1, 0), (0, 1), (30, -20)])
+def test_reactive_power_that_goes_with_the_voltage_is_covered(shares):
+    """At bus 50 it is a fixed injection, and at bus 65 a limit that holds."""
+    net = case("case69").with_generators(
+        [50, 65], q_mvar=[0.3, 0], q_min_mvar=[0.3, -0.2], q_max_mvar=[0.3, 0.2]
+    )
+    net = edited(net, "bus", 64, col.BUS_TYPE, col.PV)
+    net = net.replace(reactive_shares=[(0, 0), shares, np.clip(shares, 0, 1)])
+    bounds = gl.voltage_bounds(net, **share_of_load(net, 0.1), q_limits=True)
+    assert bounds.forecast.gen_q_limit[2] == 1
+    assert_within(bounds, np.array([bounds.vm_min_pu, bounds.vm_max_pu]))
+    assert (bounds.proved_max_pu - bounds.proved_min_pu).max() < 1.01 * (
+        bounds.vm_max_pu - bounds.vm_min_pu
+    ).max()
+
+
 def test_a_box_that_collapses_has_no_proof_but_a_share_of_it_does():
     net = case("case69")
     growth = gl.continuation(net).lambda_max
@@ -142,9 +159,12 @@ def test_a_reactive_limit_within_reach_ends_the_proof():
 
 
 def test_what_the_argument_does_not_cover_has_no_proof():
-    problem = gl.voltage_bounds(case("case14"), p_mw={14: 1}, ac=False)._problem
-    moving = replace(problem, injector=replace(problem.injector, controls={"q_limits": False, "taps": True}))
-    assert "does not cover controls that may move (taps)" in proof.prove(moving).obstacle
+    net = gl.load(CONTROLS / "tap_voltage.raw")
+    box = {"p_mw": 0.01 * abs(net.load_p_mw), "q_limits": False}
+    assert gl.voltage_bounds(net, **box).proved
+    moving = gl.voltage_bounds(net, **box, taps=True)
+    assert moving.converged and not moving.proved and moving.proved_share == 0
+    assert "does not cover controls that may move (taps)" in str(moving)
     skipped = gl.voltage_bounds(case("case33bw"), p_mw={18: 0.01}, prove=False)
     assert (skipped.proved, skipped.proved_share) == (False, 0)
     assert "in every case that was searched" in str(skipped)

@@ -174,3 +174,20 @@ def test_the_report_takes_a_scheduler(client, cli, tmp_path):
     assert status == 0
     assert "Of 38 branch outages, 7 break a limit" in out
     assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before
+
+
+def test_scenarios_times_outages_equal_those_of_one_machine(client):
+    net, told = NET.with_distributed_slack(), []
+    given = {
+        "load_p_mw": np.linspace(0.8, 1.1, 21)[:, None] * net.load_p_mw,
+        "q_limits": True,
+        "keep_voltages": True,
+    }
+    spread = gl.contingency_batch(net, client=client, progress=lambda *at: told.append(at), **given)
+    plain = gl.contingency_batch(net, **given)
+    assert_allclose(spread.voltage, plain.voltage, atol=1e-7)
+    assert_array_equal(spread.secure, plain.secure)
+    assert_array_equal(spread.base_violations, plain.base_violations)
+    assert_array_equal(*(np.bincount(year.violations["row"]) for year in (spread, plain)))
+    assert len(told) > 2
+    assert told[-1] == (21 * 38, 21 * 38)

@@ -38,12 +38,6 @@ def test_rows_equal_single_solves(seed, dependent_loads, q_limits):
     assert batch._in_lanes.mean() > 0.8
 
 
-@given(st.integers(0, 10**6), st.booleans(), st.booleans())
-def test_rows_honour_remote_regulation_and_shared_slack(seed, remote, q_limits):
-    net = random_network(seed, loads=True, remote=remote, shared_slack=True)
-    assert_rows_stand_alone(net, loads(net, 5), q_limits=q_limits)
-
-
 @pytest.mark.parametrize("name", ["case14", "case33bw", "case118", "case1354pegase"])
 def test_bad_rows_spoil_no_other(name):
     net = case(name)

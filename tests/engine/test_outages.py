@@ -2,47 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 import gridlane as gl
-from networks import edited, random_network, scaled
+from networks import after, edited, parts, random_network, scaled, some_outages
 from support import case
 
 seeds = st.integers(0, 10**6)
-
-
-def some_outages(net, seed):
-    rng = np.random.default_rng(seed)
-    m, g = len(net.branch), len(net.gen)
-    singles = [gl.Outage((k,)) for k in range(m)] + [gl.Outage((), (k,)) for k in range(g)]
-    mixed = [
-        gl.Outage(
-            tuple(rng.integers(0, m, rng.integers(1, 4))), tuple(rng.integers(0, g, rng.integers(0, 3)))
-        )
-        for _ in range(10)
-    ]
-    return singles + mixed
-
-
-def parts(net):
-    on = net.branch_in_service
-    graph = coo_array(
-        (np.ones(on.sum()), (net.from_bus_rows[on], net.to_bus_rows[on])), shape=(len(net.bus),) * 2
-    )
-    return connected_components(graph, directed=False)
-
-
-def after(net, outage):
-    """The edited network, without the parts that the documented rule leaves dead."""
-    cut = net.without(branches=outage.branches, generators=outage.generators)
-    _, part = parts(cut)
-    sources = np.unique(cut.gen_bus_rows[cut.gen_in_service & (cut.bus[cut.gen_bus_rows, 1] > 1)])
-    live = [
-        *part[sources[cut.bus[sources, 1] == 3]],
-        *sorted(part[sources], key=lambda p: -np.sum(part == p))[:1],
-    ]
-    return edited(cut, "bus", ~np.isin(part, live), 1, 4)
 
 
 @given(seeds, st.booleans(), st.booleans(), st.booleans())
@@ -67,7 +32,7 @@ def test_each_outage_equals_a_fresh_solve(seed, loads, q_limits, controls):
             assert n1.loss_mw[row] == pytest.approx(fresh.loss_mw, abs=1e-4)
             assert n1.min_vm_pu[row] == pytest.approx(np.nanmin(fresh.vm_pu), abs=1e-6)
             assert np.nan_to_num(n1.max_loading[row]) == pytest.approx(np.nanmax(fresh.loading), abs=1e-5)
-    assert controls or n1._in_lanes.mean() > 0.4
+    assert n1.left_lanes.mean() < 0.6
 
 
 def test_the_update_makes_the_first_step_a_newton_step():
@@ -92,7 +57,7 @@ def test_each_dc_outage_equals_a_fresh_solve(seed, shared_slack):
         assert np.nan_to_num(n1.max_loading[row]) == pytest.approx(
             np.nanmax(np.r_[0, fresh.loading]), abs=1e-8
         )
-    assert n1._in_lanes.mean() > 0.2
+    assert n1.left_lanes.mean() < 0.4
 
 
 @given(seeds, st.booleans())
@@ -189,3 +154,12 @@ def test_an_unsolvable_base_case_is_reported():
 def test_bad_arguments(arguments, message):
     with pytest.raises(gl.InputError, match=message):
         gl.contingency_analysis(case("case14"), **arguments)
+
+
+@pytest.mark.parametrize("model", ["ac", "dc"])
+def test_a_dispatchable_load_that_is_cut_off_is_lost_load(model):
+    net = case("case14").with_generators([8], p_mw=-6, p_min_mw=-9, p_max_mw=0)
+    n1 = gl.contingency_analysis(net, branches=[13], generators=[5], model=model)
+    assert n1.lost_load_mw == pytest.approx([6, 6])
+    assert n1.lost_generation_mw == pytest.approx([0, 0], abs=1e-6)
+    assert not n1.secure.any()

@@ -93,7 +93,7 @@ def test_the_sequences_of_the_first_release(name, unit_mw, released):
 def test_the_sensitivities_match_finite_differences(model, q_limits):
     net = random_network(4, **model)
     flow, rows = gl.power_flow(net, q_limits=q_limits), np.flatnonzero(net.bus[:, 1] == 1)
-    solver = StageSolver(Injector(flow, rows, {"q_limits": q_limits}, 1), 0.5)
+    solver = StageSolver(Injector(flow, rows, 1), 0.5)
     dg_mw, weights = 8.0 * np.isin(np.arange(len(net.bus)), rows[:2]), np.linspace(0, 1, len(net.bus))
     at = solver.solve(dg_mw)
     up, down = (solver.try_each(dg_mw, rows, step, 1e-12).vm_pu @ weights for step in (1e-3, -1e-3))

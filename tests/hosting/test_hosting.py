@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -106,6 +107,25 @@ def test_without_other_limits_the_capacity_is_the_nose(name, q_limits):
     ]
     assert set(room.limit) == {"collapse"}
     assert (room.p_mw < noses).all() and (1.001 * room.p_mw > noses).all()
+
+
+@pytest.mark.parametrize("currents", [0, 1])
+@pytest.mark.parametrize("name", ["all_together", "phase_shifter", "shunt_continuous"])
+def test_with_the_controls_moving_and_ratings_as_currents(name, currents):
+    net = gl.load(Path(__file__).parents[1] / f"files/data/controls/{name}.raw")
+    controls = {"taps": True, "shunts": True, "phase_shifters": True}
+    base = gl.power_flow(net, **controls)
+    net = edited(
+        net, "branch", slice(None), col.RATE_A, 1.5 * np.hypot(base.p_from_mw, base.q_from_mvar) + 10
+    )
+    net = net.replace(current_ratings=np.full(len(net.branch), currents))
+    room = gl.hosting_capacity(net, vm_min_pu=0.8, vm_max_pu=1.2, **controls)
+    assert "rating" in room.limit and "taps" in str(room)
+    for bus, p_mw in zip(room.buses[room.limit == "rating"], room.p_mw[room.limit == "rating"], strict=True):
+        at, above = (
+            gl.power_flow(net.with_generators([bus], p_mw=p), **controls) for p in (p_mw, 1.001 * p_mw)
+        )
+        assert np.nanmax(at.loading) <= 1 < np.nanmax(above.loading)
 
 
 def test_the_worst_scenario_counts():

@@ -32,10 +32,9 @@ void Watches::measure(const Equations& equations, std::vector<double>& values) c
       const double limit = std::isnan(rules_.vm_min) ? model.grid->buses[element].vm_min : rules_.vm_min;
       values.push_back(kVoltageWeight * (std::sqrt(squared(voltage[element])) - limit));
     } else if (kind == EventKind::kFlowLimit) {
-      const Branch& branch = model.grid->branches[element];
-      const auto [from, to] = branch_flow(branch, voltage[branch.from], voltage[branch.to]);
-      values.push_back(rules_.loading - std::sqrt(std::max(squared(from), squared(to))) / branch.rating);
-    } else if (equations.state.limits[element] == Limit::kNone) {
+      const Branch branch = equations.branch(element);
+      values.push_back(rules_.loading - loading_of(branch, voltage[branch.from], voltage[branch.to]));
+    } else if (equations.state.controls.limits[element] == Limit::kNone) {
       values.push_back(headroom(equations, element).distance);
     } else {
       const Headroom room = headroom(equations, element);

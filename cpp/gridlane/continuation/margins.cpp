@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include <cmath>
+#include <optional>
 
 namespace gridlane {
 
@@ -15,18 +16,19 @@ Margin margin_of(const Curve& curve, const Model& model, const Injections& direc
   // Where every magnitude is held, only an angle can be critical.
   const auto fastest = std::ranges::max_element(
       peak.tangent, {}, [](Pair rate) { return std::abs(rate[1]) + 1e-9 * std::abs(rate[0]); });
-  margin.critical_bus = model.grid->pattern.file_row[fastest - peak.tangent.begin()];
+  const auto bus = static_cast<int>(fastest - peak.tangent.begin());
+  margin.critical_bus = model.grid->pattern.file_row[model.live(bus) ? bus : model.references[0]];
   return margin;
 }
 
 std::vector<Margin> outage_margins(const Engine& engine, const OutageList& outages, const Scenario& direction,
                                    TraceOptions options, const Execution& execution) {
   options.keep_curve = false;
-  std::vector<Complex> base;
+  std::optional<State> base;
   std::vector<Engine::Lease> solvers(execution.threads);
   solvers[0] = engine.solver();
-  solvers[0]->pose(engine.model);
-  if (solvers[0]->solve(Start::kAuto, options.solve).converged()) base = solvers[0]->equations.state.voltage;
+  solvers[0]->set_case(engine.model);
+  if (solvers[0]->solve(Start::kAuto, options.solve).converged()) base = solvers[0]->equations.state;
   std::vector<Margin> margins(outages.size());
   parallel_for(outages.size(), 1, execution, [&](std::size_t row, std::size_t /*end*/, int worker) {
     Outage outage;
@@ -34,12 +36,11 @@ std::vector<Margin> outage_margins(const Engine& engine, const OutageList& outag
     const PreparedModel model(engine.model, outage);
     if (!solvers[worker]) solvers[worker] = engine.solver();
     Solver& solver = *solvers[worker];
-    solver.pose(model);
+    solver.set_case(model);
     const Injections growth(model, direction);
-    const bool solved = solver.solve_near(base, options.solve).converged();
-    margins[row] =
-        margin_of(solved ? trace(solver.equations, growth, options, [](int) { checkpoint(); }) : Curve{},
-                  model, growth);
+    const bool solved = solver.solve_near(base ? &*base : nullptr, options.solve).converged();
+    margins[row] = margin_of(solved ? trace(solver, growth, options, [](int) { checkpoint(); }) : Curve{},
+                             model, growth);
   });
   return margins;
 }

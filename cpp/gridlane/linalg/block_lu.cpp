@@ -9,10 +9,6 @@ namespace {
 constexpr double kLargestSafeMultiplier = 1e7;
 constexpr std::size_t kMostDenseBorders = 64;  // each costs a solve; beyond this, SparseLU is quicker
 
-Pair times_transposed(const Block& m, Pair x) {
-  return Pair{m.a * x[0] + m.c * x[1], m.b * x[0] + m.d * x[1]};
-}
-
 void substitute_transposed(const Factors& factors, Pair* x) {
   const Pattern& pattern = *factors.pattern;
   for (int i = 0; i < pattern.size; ++i) {
@@ -90,6 +86,7 @@ class Bordered final : public GeneralLU {
 bool BlockLU::factorize(const BlockMatrix& matrix, std::span<const Border> borders) {
   const Pattern& pattern = *matrix.pattern;
   general_.reset();
+  pivoted_ = false;
   factors_.pattern = &pattern;
   factors_.lower.resize(pattern.lower.entries());
   factors_.upper.resize(pattern.upper.entries());
@@ -101,6 +98,7 @@ bool BlockLU::factorize(const BlockMatrix& matrix, std::span<const Border> borde
     general_ = std::make_unique<Bordered>(factors_, borders);
     if (general_->regular()) return true;
   }
+  pivoted_ = true;
   general_ = pivoted_lu(matrix, borders);
   return general_->regular();
 }

@@ -22,9 +22,13 @@ class BlockLU {
   // The factors, for kernels that work on many right-hand sides. Null with a border or after pivoting.
   [[nodiscard]] const Factors* plain_factors() const { return general_ ? nullptr : &factors_; }
 
+  // The same for the matrix inside the border. Null after pivoting.
+  [[nodiscard]] const Factors* inner_factors() const { return pivoted_ ? nullptr : &factors_; }
+
  private:
   Factors factors_;
   std::unique_ptr<GeneralLU> general_;
+  bool pivoted_ = false;
 };
 
 // Returns the largest entry of U, which tells whether the pivots were safe; NaN if one was zero.

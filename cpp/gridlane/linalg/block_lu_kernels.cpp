@@ -24,8 +24,6 @@ GRIDLANE_INLINE void subtract_product(Block& target, const LeftFactor& left, con
   store(target, load(target) - left.first * right.first - left.second * right.second);
 }
 
-GRIDLANE_INLINE Pair times(const Block& m, Pair x) { return Pair{m.a, m.c} * x[0] + Pair{m.b, m.d} * x[1]; }
-
 struct Rows {
   // x[i] less row i times x.
   GRIDLANE_INLINE Pair remainder(int i, const Pair* x) const {
@@ -110,7 +108,7 @@ void substitute(const Factors& factors, Pair* x) {
   const Rows lower{pattern.lower.start.data(), pattern.lower.column.data(), factors.lower.data()};
   const Rows upper{pattern.upper.start.data(), pattern.upper.column.data(), factors.upper.data()};
   const int size = pattern.size;
-  for (int i = 0; i < size; ++i) x[i] = times(inverse_pivot[i], lower.remainder(i, x));
+  for (int i = 0; i < size; ++i) x[i] = gridlane::times(inverse_pivot[i], lower.remainder(i, x));
   for (int i = size - 1; i >= 0; --i) x[i] = upper.remainder(i, x);
 }
 

@@ -25,8 +25,9 @@ class LowRankUpdate {
  public:
   // One entry of `lanes` per lane in use; null leaves that lane's matrix alone. A change that makes a lane's
   // matrix singular leaves NaN or huge values in that lane only.
-  void prepare(const FactorsOf<Scalar>& factors, std::span<const RowChanges* const> lanes) {
-    find_paths(*factors.pattern, lanes);
+  void prepare(const FactorsOf<Scalar>& factors, std::span<const RowChanges* const> lanes,
+               const BorderFactors& borders = {}) {
+    find_paths(*factors.pattern, lanes, borders.count());
     w_.resize(path_.size() * rank_);
     r_.resize(w_.size());
     for (std::size_t k = 0; k < w_.size(); ++k) {
@@ -40,8 +41,12 @@ class LowRankUpdate {
       substitute_along_paths<true>(factors, w_.data() + first);
       substitute_along_paths<false>(factors, r_.data() + first);
     }
+    if (rank_ > 0 && borders.count() > 0) extend_to(borders);
     invert_capacitance();
   }
+
+  // Those at which `correct` reads and writes, beside the borders.
+  [[nodiscard]] std::span<const int> buses() const { return paths_.buses(); }
 
   void correct(Two<Real>* y) {
     project([&](std::size_t p) -> const Two<Real>& { return y[path_[p]]; });
@@ -79,19 +84,21 @@ class LowRankUpdate {
     }
   }
 
-  void find_paths(const Pattern& pattern, std::span<const RowChanges* const> lanes) {
+  void find_paths(const Pattern& pattern, std::span<const RowChanges* const> lanes, int borders) {
+    const auto add = [&](int bus) { paths_.add(pattern, bus < pattern.size ? bus : -1); };
     paths_.clear();
     rank_ = 0;
     for (const RowChanges* changes : lanes) {
       if (!changes) continue;
       rank_ = std::max(rank_, changes->rank());
-      for (const auto& row : changes->rows) paths_.add(pattern, row.bus);
-      for (const auto& entry : changes->entries) paths_.add(pattern, entry.bus);
+      for (const auto& row : changes->rows) add(row.bus);
+      for (const auto& entry : changes->entries) add(entry.bus);
     }
     rank_ = (rank_ + kRun - 1) / kRun * kRun;
     paths_.sort();
-    path_ = paths_.buses();
-    place_.resize(pattern.size);
+    path_.assign(buses().begin(), buses().end());
+    for (int k = 0; k < borders; ++k) path_.push_back(pattern.size + k);
+    place_.resize(pattern.size + borders);
     for (int p = 0; p < std::ssize(path_); ++p) place_[path_[p]] = p * rank_;
   }
 
@@ -110,7 +117,7 @@ class LowRankUpdate {
   template <bool kLower>
   void substitute_along_paths(const FactorsOf<Scalar>& factors, Two<Real>* columns) {
     const SparseRows& upper = factors.pattern->upper;
-    for (const int bus : path_) {
+    for (const int bus : buses()) {
       Two<Real> own[kRun];  // NOLINT(modernize-avoid-c-arrays)
       for (int j = 0; j < kRun; ++j) {
         Two<Real>& entry = columns[place_[bus] + j];
@@ -123,6 +130,26 @@ class LowRankUpdate {
         Two<Real>* const above = columns + place_[upper.column[k]];
         for (int j = 0; j < kRun; ++j) subtract_product(above[j], block, own[j]);
       }
+    }
+  }
+
+  // The borders' rows of the same two substitutions.
+  void extend_to(const BorderFactors& borders) {
+    const auto subtract = [&](Two<Real>* columns, int bus, const BorderFactors::Entry& entry) {
+      if (entry.first == 0 && entry.second == 0) return;
+      for (int j = 0; j < rank_; ++j) {
+        const Two<Real>& own = columns[place_[bus] + j];
+        columns[place_[entry.place] + j].first -=
+            Scalar{entry.first} * own.first + Scalar{entry.second} * own.second;
+      }
+    };
+    for (const int bus : buses()) {
+      subtract(w_.data(), bus, borders.row[bus]);
+      subtract(r_.data(), bus, borders.column[bus]);
+    }
+    for (int k = 0; k < borders.count(); ++k) {
+      for (int j = 0; j < rank_; ++j)
+        w_[place_[borders.row.size() + k] + j].first *= Scalar{borders.inverse_corner[k]};
     }
   }
 
@@ -153,7 +180,7 @@ class LowRankUpdate {
 
   int rank_ = 0;
   TreePaths paths_;
-  std::span<const int> path_;
+  std::vector<int> path_;   // the buses, then the borders
   std::vector<int> place_;  // of a bus's first column in w_ and r_
   LaneArray<Two<Real>> w_, r_;
   std::vector<One<Real>> capacitance_, projected_, weights_;

@@ -1,6 +1,7 @@
 #include "gridlane/network/model.hpp"
 
 #include <algorithm>
+#include <cassert>
 #include <cmath>
 #include <limits>
 #include <numeric>
@@ -36,7 +37,10 @@ Model::Model(const Grid& data) : grid(&data) {
 }
 
 Model::Model(const Model& intact, const Outage& outage)
-    : grid(intact.grid), branch_on(intact.branch_on), generator_on(intact.generator_on) {
+    : grid(intact.grid),
+      branch_on(intact.branch_on),
+      generator_on(intact.generator_on),
+      bus_losses(outage.at_buses) {
   for (const int branch : outage.branches) branch_on[branch] = 0;
   for (const int generator : outage.generators) generator_on[generator] = 0;
   build(&intact);
@@ -48,12 +52,13 @@ void Model::build(const Model* intact) {
   for (std::size_t g = 0; g < generator_on.size(); ++g) generator_on[g] &= live(grid->generators[g].bus);
   find_sources();
   find_slack_groups();
+  find_devices();
   assemble_admittances();
 }
 
 void Model::find_islands(const Model* intact) {
   const std::vector<int> part = connected_parts(*grid, branch_on);
-  const auto is_reference = [&](int bus) {
+  const auto was_reference = [&](int bus) {
     return intact ? (intact->held[bus] & kAngleHeld) != 0 : grid->buses[bus].type == BusType::kReference;
   };
   const auto by_file_order = [&](int bus) { return grid->pattern.file_row[bus]; };
@@ -61,7 +66,9 @@ void Model::find_islands(const Model* intact) {
   std::vector<int> candidates;  // buses that could be a reference
   for (std::size_t g = 0; g < generator_on.size(); ++g) {
     const int bus = grid->generators[g].bus;
-    if (generator_on[g] && grid->buses[bus].type != BusType::kPQ) candidates.push_back(bus);
+    if (generator_on[g] && grid->generators[g].role == UnitRole::kPlant &&
+        grid->buses[bus].type != BusType::kPQ)
+      candidates.push_back(bus);
   }
   std::ranges::sort(candidates, {}, by_file_order);
   candidates.erase(std::unique(candidates.begin(), candidates.end()), candidates.end());
@@ -85,7 +92,7 @@ void Model::find_islands(const Model* intact) {
     references.push_back(bus);
   };
   for (const int bus : candidates) {
-    if (is_reference(bus)) add_reference(bus);
+    if (was_reference(bus)) add_reference(bus);
   }
   for (const int bus : candidates) {
     const bool survives = !intact || largest_part[intact->island[bus]] == part[bus];
@@ -102,95 +109,149 @@ void Model::find_islands(const Model* intact) {
   for (const int bus : references) held[bus] = kAngleHeld;
 }
 
+// A reference regulates itself, and so does a unit that is cut off from its target. Where the units of a bus
+// disagree, one that regulates from afar wins, and then the last, as in MATPOWER.
+Source Model::combine_units(int bus, std::span<const int> lost) const {
+  Source source{.bus = bus,
+                .held_bus = bus,
+                .first_unit = -1,
+                .slack_unit = -1,
+                .q_min = 0,
+                .q_max = 0,
+                .set_point = 1,
+                .of_q_min = {},
+                .of_q_max = {},
+                .is_shunt = false,
+                .group = -1,
+                .share = 0};
+  for (const int g : grid->units_at(bus)) {
+    const Generator& unit = grid->generators[g];
+    if (!generator_on[g] || has_fixed_q(unit) || std::ranges::count(lost, g) > 0) continue;
+    if (source.slack_unit < 0 && unit.role == UnitRole::kPlant) source.slack_unit = g;
+    if (source.first_unit < 0) source.first_unit = g;
+    source.q_min += unit.q_min;
+    source.q_max += unit.q_max;
+    source.of_q_min.add(unit.q_min, unit.dependence);
+    source.of_q_max.add(unit.q_max, unit.dependence);
+    source.is_shunt = unit.role == UnitRole::kShunt;
+    source.share += unit.reactive_weight;
+    const bool remote = unit.regulated_bus != bus && island[unit.regulated_bus] == island[bus] &&
+                        !is_reference(bus) && !is_reference(unit.regulated_bus);
+    if (remote) source.held_bus = unit.regulated_bus;
+    if (remote || source.held_bus == bus) source.set_point = unit.set_point;
+  }
+  return source;
+}
+
+// A member without a weight counts as an average one.
+double form_group(std::span<Source> members) {
+  double total = 0;
+  int weighted = 0;
+  for (const Source& member : members) {
+    total += member.share;
+    weighted += member.share > 0;
+  }
+  const double average = weighted > 0 ? total / weighted : 1;
+  for (Source& member : members)
+    member.share =
+        (member.share > 0 ? member.share : average) / (average * static_cast<double>(members.size()));
+  return std::ranges::max(members, {}, &Source::first_unit).set_point;
+}
+
 void Model::find_sources() {
   set_point.assign(size(), 1.0);
   source_at.assign(size(), -1);
-  std::vector<int> target;
-  std::vector<double> wanted_voltage;
+  group_at_.assign(grid->regulation_node.size(), -1);
+  fixed_q_dependence.resize(grid->load_shares.size());
   for (std::size_t g = 0; g < generator_on.size(); ++g) {
     const Generator& unit = grid->generators[g];
-    if (!generator_on[g] || grid->buses[unit.bus].type == BusType::kPQ) continue;
-    int& index = source_at[unit.bus];
-    if (index < 0) {
-      index = static_cast<int>(sources.size());
-      sources.push_back({.bus = unit.bus, .q_min = 0, .q_max = 0, .group = -1, .share = 0});
-      target.push_back(unit.bus);
-      wanted_voltage.push_back(1);
-    }
-    sources[index].q_min += unit.q_min;
-    sources[index].q_max += unit.q_max;
-    sources[index].share += unit.reactive_weight;
-    // A reference regulates itself, and so does a unit that is cut off from its target. Where the units of
-    // a bus disagree, one that regulates from afar wins, and then the last, as in MATPOWER.
-    const bool remote = unit.regulated_bus != unit.bus && island[unit.regulated_bus] == island[unit.bus] &&
-                        !(held[unit.bus] & kAngleHeld) && !(held[unit.regulated_bus] & kAngleHeld);
-    if (remote) target[index] = unit.regulated_bus;
-    if (remote || target[index] == unit.bus) wanted_voltage[index] = unit.set_point;
-  }
-
-  std::vector<int> group_at;
-  for (std::size_t s = 0; s < sources.size(); ++s) {
-    set_point[sources[s].bus] = wanted_voltage[s];
-    if (target[s] == sources[s].bus) continue;
-    group_at.resize(size(), -1);
-    if (group_at[target[s]] < 0) {
-      group_at[target[s]] = static_cast<int>(groups.size());
-      groups.push_back({.bus = target[s], .sources = {}});
-    }
+    const int bus = unit.bus;
+    if (!generator_on[g]) continue;
+    if (has_fixed_q(unit) && unit.dependence.any())
+      fixed_q_dependence[bus].add(unit.output.imag(), unit.dependence);
+    if (has_fixed_q(unit) || source_at[bus] >= 0) continue;
+    source_at[bus] = static_cast<int>(sources.size());
+    const Source& source = sources.emplace_back(combine_units(bus));
+    set_point[bus] = source.set_point;
+    if (source.held_bus == bus || group_at_[source.held_bus] >= 0) continue;
+    group_at_[source.held_bus] = static_cast<int>(groups.size());
+    groups.push_back({.bus = source.held_bus, .node = grid->regulation_node[source.held_bus], .sources = {}});
   }
   for (int s = 0; s < std::ssize(sources); ++s) {
     Source& source = sources[s];
-    source.group = group_at.empty() ? -1 : group_at[target[s]];
+    source.group = group_holding(source.held_bus);
     if (source.group < 0) {
       held[source.bus] |= kMagnitudeHeld;
     } else {
       groups[source.group].sources.push_back(s);
-      set_point[target[s]] = wanted_voltage[s];
     }
   }
-  // A member without a weight counts as an average one.
+  std::vector<Source> members;
   for (const RegulationGroup& group : groups) {
-    double total = 0;
-    int weighted = 0;
-    for (const int s : group.sources) {
-      total += sources[s].share;
-      weighted += sources[s].share > 0;
-    }
-    const double average = weighted > 0 ? total / weighted : 1;
-    for (const int s : group.sources) {
-      const double weight = sources[s].share > 0 ? sources[s].share : average;
-      sources[s].share = weight / (average * static_cast<double>(group.sources.size()));
-    }
+    assert(group.node >= 0 && !live(group.node));
+    members.clear();
+    for (const int s : group.sources) members.push_back(sources[s]);
+    set_point[group.bus] = form_group(members);
+    for (const Source& member : members) sources[source_at[member.bus]] = member;
   }
 }
 
+const SlackUnit* SlackGroup::find(int bus, int generator) const {
+  const auto at_bus = std::ranges::equal_range(units, bus, {}, &SlackUnit::bus);
+  const auto unit = std::ranges::find(at_bus, generator, &SlackUnit::generator);
+  return unit == at_bus.end() ? nullptr : &*unit;
+}
+
 void Model::find_slack_groups() {
-  std::vector<SlackGroup> of_island(islands, {.reference = -1, .total_weight = 0, .shares = {}});
-  for (std::size_t g = 0; g < generator_on.size(); ++g) {
+  std::vector<SlackGroup> of_island(islands, {.reference = -1, .units = {}, .shares = {}});
+  for (int g = 0; g < std::ssize(generator_on); ++g) {
     const Generator& unit = grid->generators[g];
-    if (!generator_on[g] || unit.slack_weight <= 0) continue;
-    of_island[island[unit.bus]].total_weight += unit.slack_weight;
-    of_island[island[unit.bus]].shares.push_back({unit.bus, Pair{unit.slack_weight, 0}});
+    if (generator_on[g] && unit.slack_weight > 0)
+      of_island[island[unit.bus]].units.push_back({g, unit.bus, unit.slack_weight, unit.p_min, unit.p_max});
   }
   // Such an island needs one reference, so any others become PV buses.
   std::erase_if(references, [&](int bus) {
     SlackGroup& group = of_island[island[bus]];
-    if (group.shares.empty()) return false;
+    if (group.units.empty()) return false;
     if (group.reference < 0) group.reference = bus;
     if (group.reference != bus) held[bus] &= kMagnitudeHeld;
     return group.reference != bus;
   });
   for (SlackGroup& group : of_island) {
-    for (SparseEntry& share : group.shares) share.value /= group.total_weight;
-    if (!group.shares.empty()) slack_groups.push_back(std::move(group));
+    slack_group_of.push_back(group.units.empty() ? -1 : static_cast<int>(slack_groups.size()));
+    if (group.units.empty()) continue;
+    double total = 0;
+    for (const SlackUnit& unit : group.units) total += unit.share;
+    std::ranges::stable_sort(group.units, {}, &SlackUnit::bus);
+    for (SlackUnit& unit : group.units) {
+      unit.share /= total;
+      if (group.shares.empty() || group.shares.back().bus != unit.bus)
+        group.shares.push_back({unit.bus, Pair{}});
+      group.shares.back().value[0] += unit.share;
+    }
+    slack_groups.push_back(std::move(group));
   }
+}
+
+bool Model::keeps(int index) const {
+  const Device& device = grid->devices[index];
+  if (device.kind != DeviceKind::kShunt) return branch_on[device.row] != 0;
+  return live(device.bus) && std::ranges::count(bus_losses, index, &BusLoss::device) == 0;
+}
+
+void Model::find_devices() {
+  device_on.resize(grid->devices.size());
+  for (int k = 0; k < std::ssize(device_on); ++k)
+    device_on[k] = keeps(k) && (grid->devices[k].held_bus < 0 || live(grid->devices[k].held_bus));
 }
 
 void Model::assemble_admittances() {
   const SparseRows& neighbours = grid->pattern.neighbours;
   off_diagonal.assign(neighbours.entries(), 0);
-  row_sum.resize(size());
-  for (int bus = 0; bus < size(); ++bus) row_sum[bus] = live(bus) ? grid->buses[bus].shunt : 0;
+  shunt.resize(size());
+  for (int bus = 0; bus < size(); ++bus) shunt[bus] = live(bus) ? grid->buses[bus].shunt : 0;
+  for (const BusLoss& loss : bus_losses) shunt[loss.bus] -= live(loss.bus) ? loss.shunt : 0;
+  row_sum = shunt;
   for (std::size_t k = 0; k < branch_on.size(); ++k) {
     if (!branch_on[k]) continue;
     const Branch& branch = grid->branches[k];

@@ -3,7 +3,6 @@
 #include <array>
 #include <cmath>
 #include <numeric>
-#include <utility>
 
 #include "gridlane/linalg/changed_solver.hpp"
 #include "gridlane/outage/contingency.hpp"
@@ -27,7 +26,13 @@ struct RatedBranch {
 };
 
 struct Base {
-  explicit Base(const Model& model) : system(model), right_hand_side(system.right_hand_side()) {
+  Base(const Model& model, const Scenario& given)
+      : scenario(given),
+        system(model, given),
+        right_hand_side(system.right_hand_side()),
+        angles(system.angles()),
+        injections(system.injections()),
+        outputs(system.outputs(angles)) {
     for (int k = 0; k < std::ssize(model.branch_on); ++k) {
       const Branch& b = model.grid->branches[k];
       if (model.branch_on[k] && b.rating < kInfinity)
@@ -35,46 +40,13 @@ struct Base {
     }
   }
 
+  Scenario scenario;
   DcSystem system;
   std::vector<Pair> right_hand_side;
+  std::vector<double> angles, injections;  // per bus
+  std::vector<double> outputs;
   std::vector<RatedBranch> rated;
 };
-
-// Each generator's active power: its schedule, and its part of what its island lacks. A slack group shares
-// that by weight. Otherwise the first unit of each reference bus gives what the flows from there need.
-std::vector<double> dc_outputs(const Model& model, const DcSystem& system, std::span<const double> angles) {
-  const Grid& grid = *model.grid;
-  std::vector<double> outputs = scheduled_outputs(model);
-  if (!system.regular()) return outputs;
-  std::vector<double> lacking(angles.size(), 0);  // per bus: flows out + load + shunt - schedule
-  for (std::size_t k = 0; k < grid.branches.size(); ++k) {
-    if (!model.branch_on[k]) continue;
-    const Branch& branch = grid.branches[k];
-    const double flow = dc_susceptance(branch) * (angles[branch.from] - angles[branch.to] - branch.shift);
-    lacking[branch.from] += flow;
-    lacking[branch.to] -= flow;
-  }
-  const Injections own(model);
-  std::vector<double> island_lacks(model.islands, 0);
-  for (int bus = 0; bus < model.size(); ++bus) {
-    if (!model.live(bus)) continue;
-    lacking[bus] += (own.load[bus] + grid.buses[bus].shunt - own.generation[bus]).real();
-    island_lacks[model.island[bus]] += lacking[bus];
-  }
-  std::vector<double> total_weight(model.islands, 0);
-  for (const SlackGroup& group : model.slack_groups)
-    total_weight[model.island[group.reference]] = group.total_weight;
-  for (std::size_t g = 0; g < outputs.size(); ++g) {
-    if (!model.generator_on[g]) continue;
-    const Generator& unit = grid.generators[g];
-    if (const int island = model.island[unit.bus]; total_weight[island] > 0) {
-      outputs[g] += island_lacks[island] * unit.slack_weight / total_weight[island];
-    } else if (model.held[unit.bus] & kAngleHeld) {
-      outputs[g] += std::exchange(lacking[unit.bus], 0);
-    }
-  }
-  return outputs;
-}
 
 class DcWorker {
  public:
@@ -97,12 +69,13 @@ class DcWorker {
     if (factors) lanes_->solve(*factors, base_.right_hand_side, std::span(systems).first(rows.size()));
     violations_.clear();
     for (int lane = 0; lane < std::ssize(rows); ++lane) {
-      const Verdict verdict = read_angles(lane, systems[lane] != nullptr);
-      book_.result.verdicts[rows[lane]] = verdict;
-      if (verdict.converged()) book_.result.summaries[rows[lane]] = summarize(lane);
-      for (int bus = 0; !request_.voltages.empty() && bus < model_.size(); ++bus) {
-        request_.voltages[rows[lane] * model_.size() + model_.grid->pattern.file_row[bus]] = {
-            std::cos(angles_[bus]), std::sin(angles_[bus])};
+      const Outcome outcome = read_angles(lane, systems[lane] != nullptr);
+      book_.result.outcomes[rows[lane]] = outcome;
+      if (outcome.converged()) book_.result.summaries[rows[lane]] = summarize(lane);
+      const Grid& grid = *model_.grid;
+      for (int row = 0; !request_.kept.voltages.empty() && row < grid.bus_count; ++row) {
+        const double angle = angles_[grid.pattern.position[row]];
+        request_.kept.voltages[rows[lane] * grid.bus_count + row] = {std::cos(angle), std::sin(angle)};
       }
     }
     book_.note_violations(group, violations_, rows);
@@ -111,9 +84,7 @@ class DcWorker {
  private:
   // False if the outage needs factors of its own.
   bool describe(const Outage& outage, const Separation& separation, ChangedSystem& system) const {
-    const bool unbalances = separation.split || !outage.generators.empty();
-    if (separation.moves_reference || (unbalances && !model_.slack_groups.empty()) ||
-        outage.branches.size() > kMostBranches)
+    if (separation.moves_reference || !outage.at_buses.empty() || outage.branches.size() > kMostBranches)
       return false;
     system.matrix.clear();
     system.right_hand_side.clear();
@@ -134,25 +105,49 @@ class DcWorker {
     }
     for (const int g : outage.generators) {
       const Generator& unit = model_.grid->generators[g];
-      if (has_equation(unit.bus)) system.right_hand_side.push_back({unit.bus, Pair{-unit.output.real(), 0}});
+      if (has_equation(unit.bus)) system.right_hand_side.push_back({unit.bus, Pair{-base_.outputs[g], 0}});
     }
-    return true;
+    return std::ranges::all_of(model_.slack_groups, [&](const SlackGroup& group) {
+      return share_lost_power(group, outage, separation, system.right_hand_side);
+    });
   }
 
-  Verdict read_angles(int lane, bool in_lanes) {
+  // False if no unit is left to take it.
+  bool share_lost_power(const SlackGroup& group, const Outage& outage, const Separation& separation,
+                        SparseVector& side) const {
+    if (!separation.split && outage.generators.empty()) return true;
+    const auto is_here = [&](int bus) { return model_.island[bus] == model_.island[group.reference]; };
+    const auto is_dead = [&](int bus) { return std::ranges::count(separation.dead_buses, bus) > 0; };
+    double lost = 0;
+    for (const int bus : separation.dead_buses) lost += is_here(bus) ? base_.injections[bus] : 0;
+    for (const int g : outage.generators) {
+      const int bus = model_.grid->generators[g].bus;
+      lost += is_here(bus) && !is_dead(bus) ? base_.outputs[g] : 0;
+    }
+    const auto first = std::ssize(side);
+    double shares = 0;
+    for (const SlackUnit& unit : group.units) {
+      if (is_dead(unit.bus) || std::ranges::count(outage.generators, unit.generator) > 0) continue;
+      shares += unit.share;
+      if (unit.bus != group.reference) side.push_back({unit.bus, Pair{unit.share * lost, 0}});
+    }
+    for (SparseEntry& entry : std::span(side).subspan(first)) entry.value /= shares;
+    return shares > 0;
+  }
+
+  Outcome read_angles(int lane, bool in_lanes) {
     if (in_lanes) {
       lanes_->read(lane, angles_);
       if (std::isfinite(std::reduce(angles_.begin(), angles_.end()))) {
         for (const int bus : separations_[lane].dead_buses) angles_[bus] = kNaN;
         for (int bus = 0; bus < model_.size(); ++bus) angles_[bus] = model_.live(bus) ? angles_[bus] : kNaN;
-        return {model_.islands > 0 ? Status::kSolved : Status::kNoSource, 1, kNaN, true};
+        return {base_.system.status(), 1, kNaN, true};
       }
     }
     const Model after(model_, outages_[lane]);
-    const DcSystem system(after);
+    const DcSystem system(after, base_.scenario);
     angles_ = system.angles();
-    if (after.islands == 0) return {.status = Status::kNoSource};
-    return {system.regular() ? Status::kSolved : Status::kSingular, 1};
+    return {system.status(), 1};
   }
 
   Summary summarize(int lane) {
@@ -185,18 +180,16 @@ class DcWorker {
 
 }  // namespace
 
-Contingencies analyze_dc(const Engine& engine, const ContingencyRequest& request,
-                         const Execution& execution) {
+Contingencies analyze_dc(const Engine& engine, const ContingencyRequest& request, const Execution& execution,
+                         const Scenario& scenario) {
   const Grid& grid = engine.grid;
-  const Base base(engine.model);
-  const std::vector<double> angles = base.system.angles();
+  const Base base(engine.model, scenario);
   std::vector<double> loadings(grid.branches.size(), kNaN);
-  for (const RatedBranch& branch : base.rated) loadings[branch.row] = branch.loading(angles);
+  for (const RatedBranch& branch : base.rated) loadings[branch.row] = branch.loading(base.angles);
+  const Cuts cuts(engine.model);
   OutageBook book(
-      engine.model, request.outages, dc_outputs(engine.model, base.system, angles),
+      cuts, request.outages, {.status = base.system.status()}, base.system.given().load, base.outputs,
       {grid, std::vector<double>(grid.size(), kNaN), std::move(loadings), request.most_violations});
-  book.result.base.status = base.system.regular() ? Status::kSolved : Status::kSingular;
-  if (engine.model.islands == 0) book.result.base.status = Status::kNoSource;
 
   std::vector<std::size_t> rows(request.outages.size());
   std::iota(rows.begin(), rows.end(), 0);

@@ -4,7 +4,7 @@
 #include <span>
 #include <vector>
 
-#include "gridlane/powerflow/lane_solver.hpp"
+#include "gridlane/lanes/lane_solver.hpp"
 
 namespace gridlane {
 

@@ -29,4 +29,7 @@ void prepare(std::size_t count, const Execution& execution, const std::function<
 // nothing outside parallel_for.
 void checkpoint();
 
+// For a parallel_for of one thread within a task: progress that is that task's `checkpoint`.
+Progress relay_checkpoints();
+
 }  // namespace gridlane

@@ -1,8 +1,10 @@
 #include "gridlane/powerflow/dc.hpp"
 
+#include "gridlane/powerflow/outputs.hpp"
+
 namespace gridlane {
 
-DcSystem::DcSystem(const Model& model) : model_(&model) {
+DcSystem::DcSystem(const Model& model, const Scenario& scenario) : model_(&model), given_(model, scenario) {
   const Grid& grid = *model.grid;
   BlockMatrix matrix(grid.pattern);
   const auto add = [](Block& block, double b) { block.d = block.a += b; };
@@ -23,14 +25,18 @@ DcSystem::DcSystem(const Model& model) : model_(&model) {
   regular_ = lu_.factorize(matrix);
 }
 
+Status DcSystem::status() const {
+  if (model_->islands == 0) return Status::kNoSource;
+  return !given_.finite() ? Status::kInvalidInput : regular_ ? Status::kSolved : Status::kSingular;
+}
+
 std::vector<double> DcSystem::injections() const {
   const Model& model = *model_;
-  const Injections own(model);
   std::vector<double> power(model.size(), 0);
   std::vector<double> surplus(model.islands, 0);
   for (int bus = 0; bus < model.size(); ++bus) {
     if (!model.live(bus)) continue;
-    power[bus] = (own.generation[bus] - own.load[bus] - model.grid->buses[bus].shunt).real();
+    power[bus] = (given_.generation[bus] - given_.load[bus] - model.shunt[bus]).real();
     surplus[model.island[bus]] += power[bus];
   }
   for (const SlackGroup& group : model.slack_groups) {
@@ -56,11 +62,42 @@ std::vector<Pair> DcSystem::right_hand_side() const {
 
 std::vector<double> DcSystem::angles() const {
   std::vector<double> result(model_->size(), kNaN);
-  if (!regular_) return result;
+  if (status() != Status::kSolved) return result;
   std::vector<Pair> x = right_hand_side();
   lu_.solve(x);
   for (int bus = 0; bus < model_->size(); ++bus) {
     if (model_->live(bus)) result[bus] = x[bus][0];
+  }
+  return result;
+}
+
+// A slack group shares that by weight. Otherwise the first unit of each reference bus gives what the flows
+// from there need.
+std::vector<double> DcSystem::outputs(std::span<const double> angles) const {
+  const Model& model = *model_;
+  std::vector<double> result = scheduled_outputs(given_);
+  if (!regular_) return result;
+  std::vector<double> lacking(model.size(), 0);  // flows out + load + shunt - schedule
+  for (std::size_t k = 0; k < model.branch_on.size(); ++k) {
+    if (!model.branch_on[k]) continue;
+    const Branch& branch = model.grid->branches[k];
+    lacking[branch.from] += dc_flow(branch, angles);
+    lacking[branch.to] -= dc_flow(branch, angles);
+  }
+  std::vector<double> island_lacks(model.islands, 0);
+  for (int bus = 0; bus < model.size(); ++bus) {
+    if (!model.live(bus)) continue;
+    lacking[bus] += (given_.load[bus] + model.shunt[bus] - given_.generation[bus]).real();
+    island_lacks[model.island[bus]] += lacking[bus];
+  }
+  for (const int bus : model.references) {
+    const int group = model.slack_group_of[model.island[bus]];
+    if (group < 0) {
+      result[model.sources[model.source_at[bus]].first_unit] += lacking[bus];
+      continue;
+    }
+    for (const SlackUnit& unit : model.slack_groups[group].units)
+      result[unit.generator] += unit.share * island_lacks[model.island[bus]];
   }
   return result;
 }

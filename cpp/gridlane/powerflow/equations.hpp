@@ -2,7 +2,8 @@
 //
 // Every bus has two unknowns, its angle and the relative change of its magnitude, and two equations. A held
 // unknown's equation says that it keeps its value, so the pattern is the same for any mix of bus types.
-// Distributed slack and remote regulation each add a border: one unknown and one equation per group.
+// Distributed slack and remote regulation each add one unknown and one equation per group, after the buses'.
+// In the matrix, the first is a border and the second a node of the pattern.
 #pragma once
 
 #include <cstdint>
@@ -11,16 +12,14 @@
 
 #include "gridlane/linalg/block_lu.hpp"
 #include "gridlane/powerflow/injections.hpp"
+#include "gridlane/powerflow/slack_sharing.hpp"
+#include "gridlane/powerflow/state.hpp"
 
 namespace gridlane {
 
-enum class Limit : std::int8_t { kLower = -1, kNone = 0, kUpper = 1 };
-
-struct State {
-  std::vector<Complex> voltage;
-  std::vector<double> shared;  // each slack group's extra P, then each regulation group's Q
-  std::vector<Limit> limits;   // per source
-};
+// The unknown of a regulation node is its group's reactive power over this, which makes it as large as a
+// change of voltage.
+constexpr double kGroupUnit = 64;
 
 struct Mismatch {
   double largest = 0;
@@ -32,7 +31,13 @@ class Equations {
  public:
   explicit Equations(const Model& network) : model(&network), jacobian_(network.grid->pattern) {}
 
-  // Takes up changes to `model`, `injections` or `state.limits`.
+  // Another model of the same grid, or the same one changed.
+  void use(const Model& network) {
+    model = &network;
+    applied_.clear();
+  }
+
+  // Takes up changes to `injections`, `p_limits` or `state.controls`.
   void prepare();
 
   // At `state`: fills `supplied` and `residual`.
@@ -40,6 +45,10 @@ class Equations {
 
   // The Jacobian at the point last evaluated. False if it is singular.
   bool factorize();
+
+  // In place, with the last factors, on vectors in the layout of `residual`.
+  void solve(std::span<Pair> x) const;
+  void solve_transposed(std::span<Pair> x) const;
 
   // Moves `state` by `length` times a solution of the linear system.
   void advance(std::span<const Pair> step, double length = 1);
@@ -50,6 +59,14 @@ class Equations {
   // The derivative of a bus's P (equation 0) or Q (1), whether or not it is among the equations.
   [[nodiscard]] SparseVector power_row(int bus, int equation) const;
 
+  // What a bus draws beyond its load, less its fixed generation, at 1 p.u.; and that per relative change of
+  // its magnitude.
+  [[nodiscard]] Complex load_change(int bus) const;
+  [[nodiscard]] Complex load_slope(int bus) const;
+
+  // The slack groups' columns and rows, at the point last evaluated.
+  [[nodiscard]] std::vector<Border> borders() const;
+
   // The Jacobian of every bus's P and Q, at the point last evaluated.
   const BlockMatrix& full_jacobian();
 
@@ -57,6 +74,16 @@ class Equations {
   [[nodiscard]] Complex drawn(int bus, Complex nominal) const;
 
   [[nodiscard]] Complex generated(int bus) const { return supplied[bus] + injections.load[bus]; }
+  [[nodiscard]] double source_output(int bus) const {
+    return (generated(bus) - injections.generation[bus]).imag();
+  }
+
+  // With the devices where they stand.
+  [[nodiscard]] const Admittances& admittances() const { return applied_.empty() ? *model : moved_; }
+  [[nodiscard]] Branch branch(int row) const {
+    return branch_with(*model->grid, row, state.controls.settings);
+  }
+
   [[nodiscard]] double group_output(int group) const {
     return state.shared[model->slack_groups.size() + group];
   }
@@ -64,22 +91,30 @@ class Equations {
 
   const Model* model;
   Injections injections;
+  bool p_limits = false;  // whether the units of slack groups stop at PMIN and PMAX
   State state;
 
   std::vector<Held> held;
   std::vector<Complex> specified;  // generation less load at 1 p.u., with limited sources but no shared part
   std::vector<Complex> supplied;   // into the branches and shunts, plus the load's change with voltage
-  std::vector<Pair> residual;      // one per bus, then one per border
+  std::vector<Pair> residual;      // one per bus, slack group and regulation group that regulates
+  std::vector<SlackSharing> sharing;  // per slack group
   BlockLU lu;
 
  private:
   void assemble(const Held* given);  // null: with every bus's P and Q
-  [[nodiscard]] Complex load_slope(int bus) const;
-  [[nodiscard]] std::vector<Border> borders() const;
+  void apply_settings();
+  void add_regulation_nodes();
+  template <class Solve>
+  void through_nodes(std::span<Pair> x, double scale_in, double scale_out, const Solve& solve) const;
 
   BlockMatrix jacobian_;
   std::vector<Complex> wanted_;  // `specified` with the shared part and the load's change with voltage
   std::vector<int> active_groups_;
+  std::vector<std::pair<int, VoltageDependence>>
+      moving_limits_;  // by bus: those that depend on voltage, and hold now
+  Admittances moved_;
+  std::vector<double> applied_;  // the settings of `moved_`; empty while no device has moved
 };
 
 // With a = V_i conj(Y_ij V_j), the power at i changes by -j a per radian and by a per relative magnitude at
@@ -98,7 +133,7 @@ inline double magnitude_gap(Complex voltage, double set_point) {
 }
 
 GRIDLANE_KERNEL(Mismatch power_mismatch(Equations& equations, const Complex* wanted))
-GRIDLANE_KERNEL(void assemble_jacobian(const Model& model, const Complex* voltage, const Held* held,
+GRIDLANE_KERNEL(void assemble_jacobian(const Admittances& network, const Complex* voltage, const Held* held,
                                        BlockMatrix& jacobian))
 GRIDLANE_KERNEL(void rescale_residual(const Equations& equations, const Complex* earlier, Pair* result))
 GRIDLANE_KERNEL(void rotate_and_scale(std::span<Complex> voltage, const Pair* step, double length))

@@ -1,5 +1,7 @@
 #include "gridlane/powerflow/injections.hpp"
 
+#include <utility>
+
 namespace gridlane {
 
 void Injections::assign(const Model& model, const Scenario& scenario) {
@@ -11,16 +13,22 @@ void Injections::assign(const Model& model, const Scenario& scenario) {
   for (int bus = 0; bus < grid.size(); ++bus) {
     const int row = grid.pattern.file_row[bus];
     const Complex own = grid.buses[bus].load;
-    load[bus] = {value(scenario.load_p, row, own.real()), value(scenario.load_q, row, own.imag())};
-    if (!model.live(bus)) load[bus] = 0;
+    load[bus] = model.live(bus) ? Complex(value(scenario.load_p, row, own.real()),
+                                          value(scenario.load_q, row, own.imag()))
+                                : 0;
   }
+  // Each share is of the whole load, whatever else its bus loses.
+  const std::vector<Complex> whole = model.bus_losses.empty() ? std::vector<Complex>{} : load;
+  for (const BusLoss& loss : model.bus_losses)
+    load[loss.bus] -= each_times(whole[loss.bus], loss.load_shares);
   generation.assign(grid.size(), 0);
-  for (std::size_t g = 0; g < grid.generators.size(); ++g) {
+  schedule.assign(grid.generators.size(), 0);
+  for (std::size_t g = 0; std::cmp_less(g, grid.unit_count); ++g) {
     if (!model.generator_on[g]) continue;
     const Generator& unit = grid.generators[g];
-    generation[unit.bus] +=
-        Complex(value(scenario.gen_p, g, unit.output.real()),
-                has_fixed_q(model, unit) ? value(scenario.gen_q, g, unit.output.imag()) : 0);
+    schedule[g] = {value(scenario.gen_p, g, unit.output.real()),
+                   model.has_fixed_q(unit) ? value(scenario.gen_q, g, unit.output.imag()) : 0};
+    generation[unit.bus] += schedule[g];
   }
 }
 

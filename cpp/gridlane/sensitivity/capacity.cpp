@@ -17,10 +17,9 @@ constexpr int kRoundsBeforeBisection = 8;  // a control that moves in steps defe
 
 }  // namespace
 
-CapacityBase::CapacityBase(const Grid& grid, std::span<const Complex> solution,
-                           std::span<const double> vm_min, std::span<const double> vm_max,
-                           std::span<const double> ratings)
-    : voltage(solution.begin(), solution.end()) {
+CapacityBase::CapacityBase(const Grid& grid, const SolvedCase& solution, std::span<const double> vm_min,
+                           std::span<const double> vm_max, std::span<const double> ratings)
+    : voltage(solution.voltage.begin(), solution.voltage.end()), grid_(&grid) {
   for (const double vm : vm_min) lowest.push_back(vm > 0 ? vm * vm : -kInfinity);
   for (const double vm : vm_max) highest.push_back(vm * vm);
   for (int row = 0; row < std::ssize(ratings); ++row) {
@@ -28,7 +27,7 @@ CapacityBase::CapacityBase(const Grid& grid, std::span<const Complex> solution,
     if (!branch.in_service || !std::isfinite(ratings[row])) continue;
     rated.push_back(row);
     ends_.push_back({static_cast<const BranchAdmittance&>(branch), grid.pattern.file_row[branch.from],
-                     grid.pattern.file_row[branch.to]});
+                     grid.pattern.file_row[branch.to], branch.rates_current, branch.device >= 0});
     lowest.insert(lowest.end(), 2, -kInfinity);
     highest.insert(highest.end(), 2, ratings[row] * ratings[row]);
   }
@@ -36,13 +35,17 @@ CapacityBase::CapacityBase(const Grid& grid, std::span<const Complex> solution,
 }
 
 // What is dead is NaN, and so passes no comparison with a limit.
-void CapacityBase::measure(std::span<const Complex> solution, std::vector<double>& squares) const {
+void CapacityBase::measure(const SolvedCase& solution, std::vector<double>& squares) const {
+  const std::span<const Complex> v = solution.voltage;
   squares.resize(lowest.size());
-  auto next = std::ranges::transform(solution, squares.begin(), [](Complex v) { return squared(v); }).out;
-  for (const auto& [admittance, from, to] : ends_) {
-    const BranchFlow flow = branch_flow(admittance, solution[from], solution[to]);
-    *next++ = squared(flow.from);
-    *next++ = squared(flow.to);
+  auto next = std::ranges::transform(v, squares.begin(), [](Complex z) { return squared(z); }).out;
+  for (std::size_t k = 0; k < ends_.size(); ++k) {
+    const auto& [admittance, from, to, rates_current, has_device] = ends_[k];
+    const BranchFlow flow =
+        has_device ? branch_flow(branch_with(*grid_, rated[k], solution.settings), v[from], v[to])
+                   : branch_flow(admittance, v[from], v[to]);
+    *next++ = rates_current ? squared(flow.from) / squares[from] : squared(flow.from);
+    *next++ = rates_current ? squared(flow.to) / squares[to] : squared(flow.to);
   }
 }
 
@@ -72,10 +75,11 @@ class CapacitySearch::Fit {
 CapacitySearch::CapacitySearch(const CapacityBase& base, double probe, double ceiling)
     : trial(std::min(probe, ceiling)), base_(&base), ceiling_(ceiling), safe_{0, base.values} {}
 
-void CapacitySearch::observe(std::span<const Complex> voltage) {
+void CapacitySearch::observe(const SolvedCase& solution) {
+  const std::span<const Complex> voltage = solution.voltage;
   newest_.power = trial;
-  base_->measure(voltage, newest_.values);
-  if (other_.values.empty()) mirror(voltage);
+  base_->measure(solution, newest_.values);
+  if (other_.values.empty()) mirror(solution);
   double moved = 0;
   for (std::size_t bus = 0; bus < voltage.size(); ++bus) {
     moved = std::max(moved, squared(voltage[bus] - base_->voltage[bus]));
@@ -103,13 +107,14 @@ void CapacitySearch::collapse(double nose) {
 }
 
 // The first parabola takes its third point from the opposite change of each angle and logarithm.
-void CapacitySearch::mirror(std::span<const Complex> voltage) {
+void CapacitySearch::mirror(const SolvedCase& solution) {
+  const std::span<const Complex> voltage = solution.voltage;
   std::vector<Complex> opposite(voltage.size());
   for (std::size_t bus = 0; bus < voltage.size(); ++bus) {
     opposite[bus] = base_->voltage[bus] * base_->voltage[bus] * reciprocal(voltage[bus]);
   }
   other_.power = -trial;
-  base_->measure(opposite, other_.values);
+  base_->measure({opposite, solution.settings}, other_.values);
 }
 
 // Of the limits that the newest point breaks, the first on a straight line from the safe one.

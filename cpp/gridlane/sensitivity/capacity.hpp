@@ -14,15 +14,21 @@ namespace gridlane {
 
 enum class CapacityLimit : std::int8_t { kNone, kHighVoltage, kLowVoltage, kRating, kCollapse };
 
+// The voltages in the file's order, and the devices' settings if any may have moved.
+struct SolvedCase {
+  std::span<const Complex> voltage;
+  std::span<const double> settings;
+};
+
 // One scenario without added power. Its values are the buses' squared magnitudes in the file's order, then
-// the squared apparent powers at both ends of each rated branch.
+// the squared apparent powers, or currents, at both ends of each rated branch.
 class CapacityBase {
  public:
   // In per unit and in the file's order. A rating may be infinite. The voltages must keep every limit.
-  CapacityBase(const Grid& grid, std::span<const Complex> solution, std::span<const double> vm_min,
+  CapacityBase(const Grid& grid, const SolvedCase& solution, std::span<const double> vm_min,
                std::span<const double> vm_max, std::span<const double> ratings);
 
-  void measure(std::span<const Complex> solution, std::vector<double>& squares) const;
+  void measure(const SolvedCase& solution, std::vector<double>& squares) const;
 
   std::vector<Complex> voltage;
   std::vector<int> rated;
@@ -30,9 +36,11 @@ class CapacityBase {
 
  private:
   struct Ends {
-    BranchAdmittance admittance;
-    int from, to;  // rows of the file
+    BranchAdmittance admittance;  // at the stored settings
+    int from, to;                 // rows of the file
+    bool rates_current, has_device;
   };
+  const Grid* grid_;
   std::vector<Ends> ends_;
 };
 
@@ -42,7 +50,7 @@ class CapacitySearch {
   CapacitySearch(const CapacityBase& base, double probe, double ceiling);
 
   // Takes the solution at `trial`.
-  void observe(std::span<const Complex> voltage);
+  void observe(const SolvedCase& solution);
 
   // There is no solution at `trial`, nor anywhere from `nose` on. That is infinite if it is not known.
   void collapse(double nose);
@@ -63,7 +71,7 @@ class CapacitySearch {
   };
   class Fit;
 
-  void mirror(std::span<const Complex> voltage);
+  void mirror(const SolvedCase& solution);
   bool note_broken_limit();
   [[nodiscard]] double hump() const;
   [[nodiscard]] double first_crossing(double farthest) const;

@@ -12,6 +12,7 @@ namespace gridlane {
 namespace {
 
 constexpr std::size_t kQuantitiesPerTask = 64;
+constexpr double kNearForLimits = 0.1;  // in rho
 
 Pair parts_of(Complex z) { return Pair{z.real(), z.imag()}; }
 Pair sizes_of(Pair x) { return Pair{std::abs(x[0]), std::abs(x[1])}; }
@@ -36,7 +37,7 @@ Enclosure::Enclosure(const Equations& forecast, ErrorSet errors, const std::vect
   add_buses(tolerance);
   add_branches();
   add_generators(limited);
-  forecast.lu.solve(frame_.step);
+  forecast.solve(frame_.step);
 }
 
 void Enclosure::add_buses(double tolerance) {
@@ -52,13 +53,7 @@ void Enclosure::add_buses(double tolerance) {
   for (int bus = 0; bus < model.size(); ++bus) {
     if (!model.live(bus)) continue;
     Site& site = sites_[bus];
-    const Pair load = parts_of(frame_.forecast.injections.load[bus]);
-    site.constant_power = parts_of(frame_.forecast.generated(bus)) - load;
-    if (!grid.load_shares.empty()) {
-      const auto& [current, admittance] = grid.load_shares[bus];
-      site.constant_power += load * parts_of(current + admittance);
-      site.constant_current = -std::abs(frame_.forecast.state.voltage[bus]) * load * parts_of(current);
-    }
+    split_injection(bus);
     for (const int equation : {0, 1}) {
       const int row = frame_.rows[bus][equation] = residual_row(frame_.forecast, bus, equation);
       const double left = row < 0 ? 0 : std::abs(frame_.forecast.residual[row][equation]);
@@ -67,17 +62,43 @@ void Enclosure::add_buses(double tolerance) {
   }
 }
 
+// The parts that go with |V| and |V|^2 come from loads, fixed injections, and a limit that holds.
+void Enclosure::split_injection(int bus) {
+  const Equations& forecast = frame_.forecast;
+  const Model& model = *forecast.model;
+  Pair current{};
+  Pair admittance{};
+  const auto add_reactive = [&](const VoltageDependence& dependence) {
+    current[1] += dependence.current;
+    admittance[1] += dependence.admittance;
+  };
+  if (!model.grid->load_shares.empty()) {
+    const Pair load = parts_of(forecast.injections.load[bus]);
+    current = -load * parts_of(model.grid->load_shares[bus].current);
+    admittance = -load * parts_of(model.grid->load_shares[bus].admittance);
+    add_reactive(model.fixed_q_dependence[bus]);
+  }
+  if (const int s = model.source_at[bus]; s >= 0 && forecast.state.controls.limits[s] != Limit::kNone) {
+    const Source& source = model.sources[s];
+    add_reactive(forecast.state.controls.limits[s] == Limit::kUpper ? source.of_q_max : source.of_q_min);
+  }
+  const double square = squared(forecast.state.voltage[bus]);
+  sites_[bus].constant_current = current * std::sqrt(square);
+  sites_[bus].constant_power = parts_of(forecast.supplied[bus] - forecast.load_change(bus)) -
+                               sites_[bus].constant_current - admittance * square;
+}
+
 void Enclosure::add_branches() {
   const Model& model = *frame_.forecast.model;
   const SparseRows& neighbours = model.grid->pattern.neighbours;
+  const std::vector<Complex>& mutual = frame_.forecast.admittances().off_diagonal;
   const std::vector<Complex>& voltage = frame_.forecast.state.voltage;
   for (int from = 0; from < model.size(); ++from) {
     for (int k = neighbours.start[from]; k < neighbours.start[from + 1]; ++k) {
       const int to = neighbours.column[k];
       if (to < from || !model.live(from) || !model.live(to)) continue;
-      const Complex forward = voltage[from] * std::conj(model.off_diagonal[k] * voltage[to]);
-      const Complex backward =
-          voltage[to] * std::conj(model.off_diagonal[neighbours.find(to, from)] * voltage[from]);
+      const Complex forward = voltage[from] * std::conj(mutual[k] * voltage[to]);
+      const Complex backward = voltage[to] * std::conj(mutual[neighbours.find(to, from)] * voltage[from]);
       if (forward == 0.0 && backward == 0.0) continue;
       branches_.push_back({from, to, forward, backward});
       for (const Pair part : {Pair{0, 1}, Pair{1, 0}}) {
@@ -108,17 +129,33 @@ void Enclosure::add_generators(const std::vector<bool>& limited) {
   }
   for (int s = 0; s < std::ssize(model.sources); ++s) {
     const Source& source = model.sources[s];
-    if (frame_.forecast.state.limits[s] != Limit::kNone) {
+    if (frame_.forecast.state.controls.limits[s] != Limit::kNone) {
       keep_at_limit(s);
       continue;
     }
     if (source.group >= 0) share(source.bus, 1);
     if (!limited[s]) continue;
+    const double now = frame_.forecast.source_output(source.bus);
+    const double lowest = limit_range(source, Limit::kLower).high - now;
+    const double highest = limit_range(source, Limit::kUpper).low - now;
     Quantity& reactive = output(source.bus, 1);
-    const double now = frame_.forecast.generated(source.bus).imag();
-    reactive.lowest = std::max(reactive.lowest, source.q_min - now);
-    reactive.highest = std::min(reactive.highest, source.q_max - now);
+    reactive.lowest = std::max(reactive.lowest, lowest);
+    reactive.highest = std::min(reactive.highest, highest);
   }
+}
+
+// A limit may go with the voltage of the source's bus. If that can move, the proof must keep it near.
+Interval Enclosure::limit_range(const Source& source, Limit side) {
+  const VoltageDependence& dependence = side == Limit::kUpper ? source.of_q_max : source.of_q_min;
+  const double square = squared(frame_.forecast.state.voltage[source.bus]);
+  const double now = (side == Limit::kUpper ? source.q_max : source.q_min) + dependence.at(square);
+  if (!dependence.any() || (frame_.forecast.held[source.bus] & kMagnitudeHeld)) return {now, now};
+  Quantity& rho = frame_.quantities[sites_[source.bus].magnitude];
+  rho.lowest = std::max(rho.lowest, -kNearForLimits);
+  rho.highest = std::min(rho.highest, kNearForLimits);
+  const double reach = std::abs(dependence.current) * std::sqrt(square) * std::expm1(kNearForLimits) +
+                       std::abs(dependence.admittance) * square * std::expm1(2 * kNearForLimits);
+  return {now - reach, now + reach};
 }
 
 // A source stays at its upper limit while its group asks for more of it, or, if no member regulates, while
@@ -126,8 +163,8 @@ void Enclosure::add_generators(const std::vector<bool>& limited) {
 void Enclosure::keep_at_limit(int index) {
   const Model& model = *frame_.forecast.model;
   const Source& source = model.sources[index];
-  if (source.q_min == source.q_max) return;
-  const bool upper = frame_.forecast.state.limits[index] == Limit::kUpper;
+  if (source.q_min == source.q_max && source.of_q_min == source.of_q_max) return;
+  const bool upper = frame_.forecast.state.controls.limits[index] == Limit::kUpper;
   const auto keep = [](Quantity& quantity, double edge, bool below) {
     if (below) quantity.highest = std::min(quantity.highest, edge);
     if (!below) quantity.lowest = std::max(quantity.lowest, edge);
@@ -135,10 +172,11 @@ void Enclosure::keep_at_limit(int index) {
   int bus = source.bus;
   if (source.group >= 0) {
     for (const int s : model.groups[source.group].sources) {
-      if (frame_.forecast.state.limits[s] != Limit::kNone) continue;
+      if (frame_.forecast.state.controls.limits[s] != Limit::kNone) continue;
       const Source& member = model.sources[s];
-      const double at_release = (upper ? source.q_max : source.q_min) * member.share / source.share;
-      keep(output(member.bus, 1), at_release - frame_.forecast.generated(member.bus).imag(), !upper);
+      const Interval limit = limit_range(source, upper ? Limit::kUpper : Limit::kLower);
+      const double at_release = (upper ? limit.high : limit.low) * member.share / source.share;
+      keep(output(member.bus, 1), at_release - frame_.forecast.source_output(member.bus), !upper);
       return;
     }
     bus = model.groups[source.group].bus;
@@ -166,7 +204,7 @@ double Enclosure::solve_error() const {
   std::vector<Pair> x(frame_.forecast.residual.size(), Pair{});
   std::vector<Pair> correction = x;
   each_equation([&](std::size_t, int equation, int row) { x[row][equation] = 1; });
-  frame_.forecast.lu.solve(x);
+  frame_.forecast.solve(x);
 
   std::vector<Pair> power(sites_.size());
   for (std::size_t bus = 0; bus < sites_.size(); ++bus) {
@@ -179,7 +217,7 @@ double Enclosure::solve_error() const {
   }
   each_equation(
       [&](std::size_t bus, int equation, int row) { correction[row][equation] = 1 - power[bus][equation]; });
-  frame_.forecast.lu.solve(correction);
+  frame_.forecast.solve(correction);
   const double size = largest_size(std::span(x).first(sites_.size()));
   return size > 0 ? largest_size(std::span(correction).first(sites_.size())) / size : 0;
 }

@@ -115,7 +115,9 @@ class Enclosure {
   };
 
   void add_buses(double tolerance);
+  void split_injection(int bus);
   void add_branches();
+  Interval limit_range(const Source& source, Limit side);
   void add_generators(const std::vector<bool>& limited);
   void keep_at_limit(int source);
   Quantity& output(int bus, int equation);

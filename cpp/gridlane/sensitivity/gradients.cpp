@@ -29,7 +29,7 @@ class Linearization {
     const Component unknown = query_.unknowns[index];
     x_.assign(equations_.residual.size(), Pair{});
     x_[unknown.bus][unknown.half] = unknown.half == 0 ? 1 : std::abs(equations_.state.voltage[unknown.bus]);
-    equations_.lu.solve_transposed(x_);
+    equations_.solve_transposed(x_);
     std::ranges::transform(query_.injections, row.begin(), [&](const Component& at) { return by(at); });
   }
 
@@ -37,7 +37,7 @@ class Linearization {
     move_to(0);
     if (!regular_) return {};
     equations_.differentiate(direction, x_);
-    equations_.lu.solve(x_);
+    equations_.solve(x_);
     std::vector<double> rates(equations_.model->size());
     for (int bus = 0; bus < std::ssize(rates); ++bus) rates[bus] = x_[bus][1] * magnitude(bus);
     return rates;
@@ -48,7 +48,7 @@ class Linearization {
     if (!regular_) return {};
     x_.assign(equations_.residual.size(), Pair{});
     for (int bus = 0; bus < std::ssize(weights); ++bus) x_[bus][1] = weights[bus] * magnitude(bus);
-    equations_.lu.solve_transposed(x_);
+    equations_.solve_transposed(x_);
     std::vector<Pair> rates(weights.size());
     for (int bus = 0; bus < std::ssize(rates); ++bus) rates[bus] = Pair{by({bus, 0}), by({bus, 1})};
     return rates;
@@ -65,7 +65,7 @@ class Linearization {
 
   void move_to(std::int64_t point) {
     const Model& model = *equations_.model;
-    const Complex* voltage = &query_.voltages[point * model.size()];
+    const Complex* voltage = &query_.voltages[point * model.grid->bus_count];
     for (int bus = 0; bus < model.size(); ++bus) {
       if (model.live(bus)) equations_.state.voltage[bus] = voltage[model.grid->pattern.file_row[bus]];
     }
@@ -80,9 +80,9 @@ class Linearization {
     const Model& model = *equations_.model;
     for (std::size_t s = 0; s < model.sources.size(); ++s) {
       const Source& source = model.sources[s];
-      const int bus = source.group < 0 ? source.bus : model.groups[source.group].bus;
+      const int bus = source.held_bus;
       const double gap = magnitude_gap(equations_.state.voltage[bus], model.set_point[bus]);
-      equations_.state.limits[s] = std::abs(gap) > kOffSetPoint ? Limit::kUpper : Limit::kNone;
+      equations_.state.controls.limits[s] = std::abs(gap) > kOffSetPoint ? Limit::kUpper : Limit::kNone;
     }
   }
 

@@ -22,7 +22,7 @@ class LaneJacobian {
   // `rows` has the `residual_row` of each bus's P and Q.
   LaneJacobian(const Equations& equations, std::span<const std::array<int, 2>> rows)
       : equations_(equations),
-        factors_(equations.model->has_border() ? nullptr : equations.lu.plain_factors()),
+        factors_(equations.model->has_groups() ? nullptr : equations.lu.plain_factors()),
         rows_(rows),
         reached_(rows.size()) {
     if (!factors_) return;
@@ -98,7 +98,7 @@ class LaneJacobian {
     clear_held(vector);
   }
 
-  // With a border, or after pivoting.
+  // With shared slack or remote regulation, or after pivoting.
   void one_by_one(Vector& x, bool transposed) {
     for (int lane = 0; lane < kHalfLanes; ++lane) {
       alone_.assign(equations_.residual.size(), Pair{});
@@ -107,7 +107,7 @@ class LaneJacobian {
         if (first >= 0) alone_[first][0] = x[bus].first[lane];
         if (second >= 0) alone_[second][1] = x[bus].second[lane];
       }
-      transposed ? equations_.lu.solve_transposed(alone_) : equations_.lu.solve(alone_);
+      transposed ? equations_.solve_transposed(alone_) : equations_.solve(alone_);
       for (int bus = 0; bus < std::ssize(x); ++bus) {
         const auto [first, second] = transposed ? rows_[bus] : std::array{bus, bus};
         x[bus].first[lane] = first < 0 ? 0 : alone_[first][0];

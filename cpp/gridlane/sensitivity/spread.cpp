@@ -28,7 +28,7 @@ void add_one_by_one(const Equations& equations, std::span<const SparseVector> ri
   for (const SparseVector& side : right_sides) {
     x.assign(equations.residual.size(), Pair{});
     for (const auto& [row, value] : side) x[row] += value;
-    equations.lu.solve(x);
+    equations.solve(x);
     for (std::size_t bus = 0; bus < sums.size(); ++bus) {
       sums[bus].sizes += Pair{std::abs(x[bus][0]), std::abs(x[bus][1])};
       sums[bus].squares += x[bus] * x[bus];

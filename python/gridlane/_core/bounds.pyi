@@ -78,6 +78,7 @@ class CapacitySearches:
         self,
         engine: Engine,
         voltages: Complexes,
+        settings: Floats | None,
         vm_min: Floats,
         vm_max: Floats,
         ratings: Floats,
@@ -86,7 +87,9 @@ class CapacitySearches:
         ceilings: Floats,
         /,
     ) -> None: ...
-    def observe(self, voltages: Complexes, noses: Floats, threads: int, /) -> None: ...
+    def observe(
+        self, voltages: Complexes, settings: Floats | None, noses: Floats, threads: int, /
+    ) -> None: ...
     def state(self) -> SearchStates: ...
 
 @type_check_only

@@ -63,7 +63,7 @@ class Problem:
         if self.forecast.converged:
             injections, columns, values = uncertainty.entries()
             sums = _core.bounds.spread(
-                net._engine,
+                self.forecast._engine,
                 *self.forecast._end[:2],
                 injections,
                 columns,
@@ -90,7 +90,7 @@ class Problem:
         order = np.argsort(which, kind="stable")
         injections = self.uncertainty.injections
         rows = np.empty((len(unknowns), len(injections)))
-        base = self.network._engine, voltage, controls
+        base = self.forecast._engine, voltage, controls
         rows[order] = _core.bounds.gradients(
             *base, voltages, which[order], unknowns[order], injections, find_limits, self.injector.threads
         )

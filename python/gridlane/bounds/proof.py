@@ -103,7 +103,13 @@ def _uncovered(problem: Problem) -> str:
         return "the forecast has no solution"
     if np.isnan(problem.linear_half_widths[0][:, problem.forecast.energized]).any():
         return "the Jacobian is singular at the forecast"
-    if moving := [name for name, on in problem.injector.controls.items() if on and name != "q_limits"]:
+    net, controls = problem.network, problem.injector.controls
+    devices = {
+        "taps": net.branch_controls,
+        "shunts": net.switched_shunts,
+        "phase_shifters": net.branch_controls,
+    }
+    if moving := [name for name, table in devices.items() if controls[name] and table is not None]:
         return f"the argument does not cover controls that may move ({', '.join(moving)})"
     return ""
 
@@ -127,7 +133,9 @@ class _Prover:
         errors = injections, columns, values / net.base_mva
         largest = uncertainty.injections, uncertainty.largest_errors / net.base_mva
         ball = not isinstance(uncertainty, Box)
-        self.core = _core.bounds.Prover(net._engine, *problem.forecast._end, *errors, *largest, ball)
+        self.core = _core.bounds.Prover(
+            problem.forecast._engine, *problem.forecast._end, *errors, *largest, ball
+        )
         self.effort = _FINE if len(net.bus) <= _MOST_BUSES_FINE else _COARSE
         self.quantities = self.core.describe()
         self.allowance = max(_LEAST_ALLOWANCE, _ALLOWANCE_PER_ERROR * self.quantities.solve_error)

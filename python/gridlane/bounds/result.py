@@ -266,6 +266,7 @@ class VoltageBounds(Result):
             "search_gap_pu": self.search_gap_pu,
             **{name: getattr(self, name) for name in _OF_PROOF if self._ac},
             **self._broken.summary(),
+            **self._problem.injector.controls,
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -304,6 +305,7 @@ class VoltageBounds(Result):
                 f"against a limit of {self._problem.limits_pu[side, row]:.4f}",
                 f"  widest     {np.nanmax(widths):.3g} p.u., at bus {net.bus_ids[np.nanargmax(widths)]}",
             ]
+        lines.append(f"  settings   {self.forecast._options.words()}")
         if self._ac:
             lines.append(f"  proof      {self._proof.standing(self.proved_share)}")
         if self.watched.any():

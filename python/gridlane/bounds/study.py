@@ -43,7 +43,10 @@ def voltage_bounds(
     search: Literal["auto", "open", "all"] = "auto",
     buses: ArrayLike | None = None,
     near_limit_pu: float | None = None,
-    q_limits: QLimits = False,
+    q_limits: QLimits = None,
+    taps: bool = False,
+    shunts: bool = False,
+    phase_shifters: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> VoltageBounds:
@@ -71,9 +74,8 @@ def voltage_bounds(
     if near is not None and not ac:
         warn("near_limit_pu has no effect with ac=False, which searches no bus")
     reporter(progress, 0)  # refuses what cannot be called
-    controls: dict[str, Any] = {"q_limits": q_limits}
-    forecast = power_flow(net, **controls)
-    injector = Injector(forecast, uncertainty.injections // 2, controls, workers)
+    forecast = power_flow(net, q_limits=q_limits, taps=taps, shunts=shunts, phase_shifters=phase_shifters)
+    injector = Injector(forecast, uncertainty.injections // 2, workers)
     problem = Problem(injector, uncertainty, limits, _judged(forecast, buses))
     _check_sources(problem)
 

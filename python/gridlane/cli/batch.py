@@ -12,10 +12,11 @@ from gridlane._memory import require_memory
 from gridlane._types import Floats, Progress
 from gridlane.cli import options
 from gridlane.cli.output import JSON_CELL_BYTES, check_files, finish, progress_bar
-from gridlane.flow.batch import Batch, Block, join_batches, joined_columns
+from gridlane.flow.batch import Batch, Block, join_batches
 from gridlane.flow.row_limits import TightestBuses, extremes_suffice, tightest_buses
 from gridlane.flow.rows import as_block, solve_block
 from gridlane.options import solve_options
+from gridlane.outcomes import joined
 
 _CHUNK_VALUES = 1 << 22
 _LEAST_CHUNK_ROWS = 256
@@ -100,7 +101,7 @@ def _solve(
 
         for part in _split(scenarios, size):
             blocks.append(_solve_part(net, part, threads=threads, progress=report, **settings))
-    tightest = TightestBuses(*joined_columns([buses for _, buses in blocks]))
+    tightest = joined([buses for _, buses in blocks])
     return replace(join_batches([Batch(net, *block) for block, _ in blocks]), _tightest=tightest)
 
 
@@ -122,7 +123,11 @@ def command(
     voltages: Annotated[
         bool, typer.Option("--voltages", help="Add every bus's voltage to the tables.")
     ] = False,
-    q_limits: options.QLimits = False,
+    q_limits: options.QLimits = None,
+    taps: options.Taps = False,
+    shunts: options.Shunts = False,
+    phase_shifters: options.PhaseShifters = False,
+    p_limits: options.PLimits = False,
     distributed_slack: options.DistributedSlack = False,
     inject_dclines: options.InjectDclines = False,
     threads: options.Threads = None,
@@ -158,6 +163,19 @@ def command(
         "ask for fewer" + ", or leave out --voltages" * voltages + ", or use --out for --json" * as_json,
     )
     with options.cluster_client(scheduler) as client, progress_bar("Solving") as progress:
-        result = _solve(net, scenarios, client, threads, progress, options=solve_options(q_limits), keep=keep)
-    shown = replace(result, voltage=result.voltage if voltages else None, labels=labels)
+        result = _solve(
+            net,
+            scenarios,
+            client,
+            threads,
+            progress,
+            options=solve_options(net, q_limits, taps, shunts, phase_shifters, p_limits),
+            keep=keep,
+        )
+    shown = replace(
+        result,
+        voltage=result.voltage if voltages else None,
+        _settings=result._settings if voltages else None,
+        labels=labels,
+    )
     finish(shown, solved=bool(result.converged.all()), as_json=as_json, out=out, plot=plot, drawn=result)

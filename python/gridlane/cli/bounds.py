@@ -91,7 +91,10 @@ def command(
     ellipses: Annotated[
         str | None, typer.Option(help="Two buses, as in 2,34: --plot then draws their bounding ellipses.")
     ] = None,
-    q_limits: options.QLimits = False,
+    q_limits: options.QLimits = None,
+    taps: options.Taps = False,
+    shunts: options.Shunts = False,
+    phase_shifters: options.PhaseShifters = False,
     distributed_slack: options.DistributedSlack = False,
     inject_dclines: options.InjectDclines = False,
     seed: options.Seed = 0,
@@ -126,6 +129,9 @@ def command(
             buses=watched,
             near_limit_pu=near_limit,
             q_limits=q_limits,
+            taps=taps,
+            shunts=shunts,
+            phase_shifters=phase_shifters,
             threads=threads,
             progress=progress,
         )

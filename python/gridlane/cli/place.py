@@ -27,7 +27,10 @@ def command(
     save: Annotated[
         Path | None, typer.Option(help="Save the network with its new units as .m or .mat.")
     ] = None,
-    q_limits: options.QLimits = False,
+    q_limits: options.QLimits = None,
+    taps: options.Taps = False,
+    shunts: options.Shunts = False,
+    phase_shifters: options.PhaseShifters = False,
     distributed_slack: options.DistributedSlack = False,
     inject_dclines: options.InjectDclines = False,
     threads: options.Threads = None,
@@ -49,6 +52,9 @@ def command(
             max_per_bus_mw=max_per_bus_mw,
             budget_mw=budget_mw,
             q_limits=q_limits,
+            taps=taps,
+            shunts=shunts,
+            phase_shifters=phase_shifters,
             threads=threads,
             progress=progress,
         )

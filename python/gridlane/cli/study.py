@@ -24,7 +24,10 @@ def command(
     recording: Annotated[
         Path | None, typer.Option(help="A PMU recording of this network, to search for events.")
     ] = None,
-    q_limits: options.QLimits = False,
+    q_limits: options.QLimits = None,
+    taps: options.Taps = False,
+    shunts: options.Shunts = False,
+    phase_shifters: options.PhaseShifters = False,
     distributed_slack: options.DistributedSlack = False,
     inject_dclines: options.InjectDclines = False,
     threads: options.Threads = None,
@@ -44,6 +47,9 @@ def command(
         report = study(
             net,
             q_limits=q_limits,
+            taps=taps,
+            shunts=shunts,
+            phase_shifters=phase_shifters,
             load_uncertainty=positive("--load-uncertainty", load_uncertainty),
             vm_min_pu=positive("--vm-min-pu", vm_min_pu),
             all_outages=all_outages,

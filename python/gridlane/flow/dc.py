@@ -11,7 +11,6 @@ from gridlane import _core
 from gridlane._types import Floats
 from gridlane.flow._plots import plot_angles
 from gridlane.limits import BrokenLimits, broken_limits
-from gridlane.network import columns as col
 from gridlane.network.model import Network, require_network
 from gridlane.quantities import branch_name, branch_table, bus_table, gen_table, ratings_mva
 from gridlane.result import Result
@@ -26,36 +25,10 @@ if TYPE_CHECKING:
 def dc_power_flow(net: Network) -> DcPowerFlow:
     """Solve the lossless linear model with every voltage at 1 p.u., as MATPOWER's `rundcpf` does."""
     require_network(net)
-    regular, angles, flows = _core.dc_power_flow(net._engine)
-    status = (
-        Status.NO_SOURCE
-        if net._engine.references().size == 0
-        else Status.SOLVED
-        if regular
-        else Status.SINGULAR
-    )
-    flows *= net.base_mva
-    outputs = _generator_outputs(net, flows) if status.converged else np.full(len(net.gen), np.nan)
-    return DcPowerFlow(net, status, np.degrees(angles), flows, outputs)
-
-
-def _generator_outputs(net: Network, flows_mw: Floats) -> Floats:
-    """The schedule plus each island's imbalance: by slack weights, or else at a reference's first unit."""
-    size, island = len(net.bus), net._engine.islands()
-    running = net.gen_in_service & (island[net.gen_bus_rows] >= 0)
-    outputs = np.where(running, net.gen_p_mw, 0)
-    sent = np.bincount(net.from_bus_rows, flows_mw, size) - np.bincount(net.to_bus_rows, flows_mw, size)
-    missing = sent + net.load_p_mw + net.bus[:, col.GS] - np.bincount(net.gen_bus_rows, outputs, size)
-
-    weights = running * (0.0 if net.slack_weights is None else net.slack_weights)
-    sharing = np.isin(island[net.gen_bus_rows], island[net.gen_bus_rows[weights > 0]])
-    buses, first = np.unique(net.gen_bus_rows[running & ~sharing], return_index=True)
-    at_reference = np.isin(buses, net._engine.references())
-    weights[np.flatnonzero(running & ~sharing)[first[at_reference]]] = 1
-    taking = weights > 0
-    at = net.gen_bus_rows[taking]
-    outputs[taking] += missing[at] * weights[taking] / np.bincount(net.gen_bus_rows, weights, size)[at]
-    return outputs
+    found = _core.dc_power_flow(net._engine)
+    status = Status(found.status)
+    outputs = found.outputs_pu * (net.base_mva if status.converged else np.nan)
+    return DcPowerFlow(net, status, np.degrees(found.angles), found.flows_pu * net.base_mva, outputs)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

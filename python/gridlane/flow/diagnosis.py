@@ -9,11 +9,13 @@ import numpy as np
 
 from gridlane import _core
 from gridlane._arguments import listed
+from gridlane.devices import OUT_OF_BAND
 from gridlane.flow.solution import LOW_VOLTAGE_PU, Solution
 from gridlane.network import Network
 from gridlane.network import columns as col
-from gridlane.options import MAX_ITERATIONS, TOLERANCE
+from gridlane.options import MAX_ITERATIONS, TOLERANCE, SolveOptions
 from gridlane.quantities import branch_name
+from gridlane.scenarios import Scenarios
 from gridlane.status import Status
 
 _HIGH_VOLTAGE_PU = 1.5
@@ -84,6 +86,13 @@ def remarks(flow: Solution) -> Iterator[str]:
             "It is solved as far as rounding allows, which is short of the tolerance: "
             f"{branch_name(net, int(impedance.argmin()))} has an impedance of {impedance.min():.2g} p.u."
         )
+    if flow._options.moves_devices:
+        left = flow._devices.free(flow._options) & (flow._device_states.standings == OUT_OF_BAND)
+        if left.any():
+            yield (
+                f"Left out of band, since moving on would hunt or would not help: "
+                f"{listed(map(flow._devices.name, np.flatnonzero(left)))}."
+            )
     yield from _topology(flow)
     yield from _fighting_generators(net)
 
@@ -142,26 +151,26 @@ def _suspect_data(net: Network) -> Iterator[str]:
         yield f"A voltage set-point far from 1 p.u.: generator {listed(rows)}."
 
 
-def _solves(net: Network, share: float, limits: int) -> bool:
+def _solves(net: Network, share: float, options: SolveOptions) -> bool:
     with np.errstate(all="ignore"):
-        loads = (share * net.load_p_mw[None], share * net.load_q_mvar[None])
-        outputs = (share * net.gen[None, :, col.PG], share * net.gen[None, :, col.QG])
-    options = (TOLERANCE, MAX_ITERATIONS, limits)
-    (status, *_), _ = _core.power_flow_batch(net._engine, 1, *loads, *outputs, options, None, False, 1, None)
-    return Status(status[0]).converged
+        own = net.load_p_mw, net.load_q_mvar, net.gen_p_mw, net.gen[:, col.QG]
+        scenario = Scenarios(1, *(share * values[None] for values in own))
+    usual = options._replace(tolerance=TOLERANCE, max_iterations=MAX_ITERATIONS)
+    found = _core.power_flow_batch(usual.engine(net), scenario, usual, None, False, 1, None)
+    return Status(found.outcomes.status[0]).converged
 
 
 def _solvable_share(flow: Solution) -> float:
     """By stepping down from the full case and then bisecting: a very light case may fail too."""
-    net, limits = flow.network, flow._end[2][2]
+    net, options = flow.network, flow._options
     solved = failed = 1.0
-    while not _solves(net, solved, limits):
+    while not _solves(net, solved, options):
         failed, solved = solved, solved * (0.8 if solved > 0.5 else 0.25)
         if solved < _LEAST_SHARE:
             return 0.0
     while failed > 1.005 * solved:
         middle = (failed + solved) / 2
-        solved, failed = (middle, failed) if _solves(net, middle, limits) else (solved, middle)
+        solved, failed = (middle, failed) if _solves(net, middle, options) else (solved, middle)
     return solved
 
 
@@ -180,5 +189,13 @@ def _loading(flow: Solution, share: float) -> Iterator[str]:
         )
     else:
         yield "It does not solve at any share of its load, so the cause is not an overload."
-    if share < 1 and flow._end[2][2] and _solves(net, 1, 0):
+    if share < 1 and flow._options.q_limits and _solves(net, 1, flow._options._replace(q_limits=0)):
         yield "It solves without reactive limits: the generators lack the reactive power that it needs."
+    controlled = flow._options._replace(shunts=True)
+    if (
+        share < 1
+        and net.switched_shunts is not None
+        and not flow._options.shunts
+        and _solves(net, 1, controlled)
+    ):
+        yield "It solves if the switched shunts may move: use shunts=True or --shunts."

@@ -29,7 +29,8 @@ def admittance_matrix(net: Network) -> LabelledMatrix:
     from scipy.sparse import csr_array
 
     require_network(net)
-    matrix = csr_array((net._engine.admittances(), net._engine.coordinates()), shape=(len(net.bus),) * 2)
+    at = net._engine.coordinates()
+    matrix = csr_array((net._engine.admittances(), (at.rows, at.columns)), shape=(len(net.bus),) * 2)
     matrix.eliminate_zeros()
     return LabelledMatrix(matrix, net.bus_ids.tolist(), net.bus_ids.tolist())
 
@@ -38,7 +39,8 @@ def jacobian(net: Network, point: _core.OperatingPoint, vm_pu: Floats, reduced: 
     from scipy.sparse import csr_array
 
     size = len(net.bus)
-    rows, columns = net._engine.coordinates()
+    places = net._engine.coordinates()
+    rows, columns = places.rows, places.columns
     entries = point.jacobian()
     entries[:, 2:] /= np.nan_to_num(vm_pu, nan=1.0)[columns, None]
     at = (rows[:, None] + [0, size, 0, size]).ravel(), (columns[:, None] + [0, 0, size, size]).ravel()

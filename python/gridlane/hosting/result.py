@@ -16,6 +16,7 @@ from gridlane.drawing import Colouring, Mark, View, draw_network, view_of
 from gridlane.hosting.limits import COLLAPSE, HIGH_VOLTAGE, KINDS, LOW_VOLTAGE, NOT_SOLVED, RATING
 from gridlane.hosting.search import Capacities
 from gridlane.network import Network
+from gridlane.options import SolveOptions
 from gridlane.quantities import branch_name, bus_name, bus_numbers, name_column, optional_integers
 from gridlane.result import Result
 
@@ -50,6 +51,7 @@ class HostingCapacity(Result):
     _allow_existing: bool
     _scenarios: int
     _labels: pd.Index | None
+    _options: SolveOptions
 
     @property
     def converged(self) -> bool:
@@ -112,6 +114,7 @@ class HostingCapacity(Result):
             "power_flows": self._found.power_flows,
             "curves": self._found.curves,
             "broken_limits": self.existing_violations,
+            **self._options.controls(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -163,11 +166,12 @@ class HostingCapacity(Result):
             return f"{net.name}: the capacity is unknown: {which} has no power-flow solution even without it."
         lines = [f"{net.name}: {self._verdict()}"]
         if len(order) and self.p_mw[order[-1]] > 0:
-            lines.append(f"  least   {self._finding(order[0])}")
+            lines.append(f"  least     {self._finding(order[0])}")
             if len(order) > 1:
                 kinds = Counter(self.limit[order].tolist()).most_common()
-                lines.append(f"  most    {self._finding(order[-1])}")
-                lines.append(f"  limits  {', '.join(f'{kind} for {count:,}' for kind, count in kinds)}")
+                lines.append(f"  most      {self._finding(order[-1])}")
+                lines.append(f"  limits    {', '.join(f'{kind} for {count:,}' for kind, count in kinds)}")
+        lines.append(f"  settings  {self._options.words()}")
         if (dead := self._found.kind == NOT_SOLVED).any():
             lines.append(f"  without supply: bus {listed(self.buses[dead])}")
         if self.existing_violations:

@@ -70,15 +70,15 @@ class Search:
         ceilings = np.minimum(self.found.p_mw[place] / net.base_mva, _ENDLESS_PU)
         probe = max(_PROBE_SHARE * min(np.abs(net.load_p_mw).sum() / net.base_mva, 1), _LEAST_PROBE_PU)
         searches = _core.bounds.CapacitySearches(
-            net._engine, base._voltages(), *edges(self.limits, base), which, probe, ceilings
+            net._engine, base._voltages(), base._settings, *edges(self.limits, base), which, probe, ceilings
         )
         while len(going := np.flatnonzero(np.isfinite((state := searches.state()).trial))):
             if self.report is not None:
                 self.report(self.done + len(place) - len(going))
-            voltages, noses = self.trials(
+            voltages, settings, noses = self.trials(
                 scenarios[which[going]], self.rows[place[going]], state.trial[going] * net.base_mva
             )
-            searches.observe(voltages, noses / net.base_mva, injector.threads)
+            searches.observe(voltages, settings, noses / net.base_mva, injector.threads)
         self.done += len(place)
 
         p_mw = np.where(state.limit == NONE, np.inf, state.safe * net.base_mva).reshape(-1, len(places))
@@ -92,13 +92,13 @@ class Search:
             scenarios[which[worst]],
         )
 
-    def trials(self, scenarios: Ints, rows: Ints, p_mw: Floats) -> tuple[Complexes, Floats]:
-        """Each trial's solution; or, where there is none, the MW at which the solutions end."""
+    def trials(self, scenarios: Ints, rows: Ints, p_mw: Floats) -> tuple[Complexes, Floats | None, Floats]:
+        """Each trial's voltages and settings; or, without a solution, the MW at which the solutions end."""
         before = rows_of(self.scenarios, scenarios)
         after = self.injector.added(before, rows[:, None], p_mw[:, None], self.mvar_per_mw * p_mw[:, None])
         batch = self.injector.solve(after)
         self.found.power_flows += len(batch)
-        voltages, noses = batch._voltages(), np.full(len(batch), np.nan)
+        voltages, settings, noses = batch._voltages(), batch._settings, np.full(len(batch), np.nan)
         # A failed solve does not show that there is no solution, so the curve is followed to it.
         for row in np.flatnonzero(~batch.converged).tolist():
             start, target = self.injector.case(before, row), self.injector.case(after, row)
@@ -106,6 +106,8 @@ class Search:
             self.found.curves += 1
             if curve.end is CurveEnd.TARGET_REACHED:
                 voltages[row] = curve.voltage[-1]
+                if settings is not None and curve._all_settings is not None:
+                    settings[row] = curve._all_settings[-1]
             else:
                 noses[row] = curve.lambda_max * p_mw[row] if curve.converged else np.inf
-        return voltages, noses
+        return voltages, settings, noses

@@ -35,7 +35,10 @@ def hosting_capacity(
     load_q_mvar: ArrayLike | None = None,
     gen_p_mw: ArrayLike | None = None,
     allow_existing: bool = False,
-    q_limits: QLimits = False,
+    q_limits: QLimits = None,
+    taps: bool = False,
+    shunts: bool = False,
+    phase_shifters: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> HostingCapacity:
@@ -62,8 +65,11 @@ def hosting_capacity(
     ratio, workers = mvar_per_mw(power_factor), thread_count(threads)
     given, count, labels = _scenarios(net, load_p_mw=load_p_mw, load_q_mvar=load_q_mvar, gen_p_mw=gen_p_mw)
     reporter(progress, 0)  # refuses what cannot be called
-    controls: dict[str, Any] = {"q_limits": q_limits}
-    injector = Injector(power_flow(net, **controls), rows, controls, workers)
+    injector = Injector(
+        power_flow(net, q_limits=q_limits, taps=taps, shunts=shunts, phase_shifters=phase_shifters),
+        rows,
+        workers,
+    )
     if ratio:
         injector.check_reactive(rows, "a power factor other than 1")
 
@@ -94,6 +100,7 @@ def hosting_capacity(
         bool(allow_existing),
         count,
         labels,
+        injector.base._options,
     )
 
 

@@ -13,6 +13,7 @@ from gridlane._types import Floats
 from gridlane.errors import InputError
 from gridlane.network import Network
 from gridlane.network import columns as col
+from gridlane.scenarios import Scenarios
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -34,6 +35,9 @@ class Direction(NamedTuple):
     load_q_mvar: Floats
     gen_p_mw: Floats
     gen_q_mvar: Floats
+
+    def as_scenario(self) -> Scenarios:
+        return Scenarios(1, *(values[None] for values in self))
 
 
 def direction(

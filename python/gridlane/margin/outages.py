@@ -15,10 +15,11 @@ from gridlane._plotting import BLUE, GREY, RED, canvas, leave_empty, legend, tic
 from gridlane._types import Bools, Floats, Ints, Progress
 from gridlane.margin.curve import EVENT_NAMES, CurveEnd
 from gridlane.margin.direction import Direction, Increments, direction, plainly_moves
-from gridlane.margin.tracing import MAX_STEP, MAX_STEPS, curve_end, stop_rules
+from gridlane.margin.tracing import MAX_STEP, MAX_STEPS, Margins, Rules, curve_end, stop_rules
 from gridlane.network.model import Network, require_network
-from gridlane.options import TOLERANCE, QLimits, solve_options
+from gridlane.options import TOLERANCE, QLimits, SolveOptions, solve_options
 from gridlane.outages.lists import Elements, Outage, OutageList, outage_list
+from gridlane.outcomes import joined, taken
 from gridlane.quantities import bus_numbers, name_column, optional_integers
 from gridlane.result import Result
 
@@ -43,7 +44,10 @@ def outage_margins(
     load_p_mw: Increments = None,
     load_q_mvar: Increments = None,
     gen_p_mw: Increments = None,
-    q_limits: QLimits = False,
+    q_limits: QLimits = None,
+    taps: bool = False,
+    shunts: bool = False,
+    phase_shifters: bool = False,
     vm_min_pu: float | Literal["own"] | None = None,
     max_loading: float | None = None,
     tolerance: float = TOLERANCE,
@@ -59,16 +63,16 @@ def outage_margins(
     listed = outage_list(net, branches, generators, outages)
     growth = direction(net, target, load_p_mw, load_q_mvar, gen_p_mw)
     settings = (
-        solve_options(q_limits, tolerance),
+        solve_options(net, q_limits, taps, shunts, phase_shifters, tolerance=tolerance),
         stop_rules("nose", vm_min_pu, max_loading, MAX_STEP, MAX_STEPS),
     )
     if not plainly_moves(net, growth):  # so that a useless direction is refused before the long run
         no_steps = settings[0], stop_rules("nose", None, None, MAX_STEP, 0)
         curve_end(
-            _trace(net, growth, no_steps, 1, OutageList(np.zeros(2, np.int64), listed.elements[:0]))[3][0]
+            _trace(net, growth, no_steps, 1, OutageList(np.zeros(2, np.int64), listed.elements[:0])).end[0]
         )
     # The intact network is the first of the cases, so that its power flow and its curve are solved once.
-    cases = OutageList(np.r_[0, listed.start], listed.elements)
+    cases = OutageList(np.r_[0, listed.start], listed.elements, (), listed.bus_losses)
     report = reporter(progress, len(listed))
     counted: Progress | None = None if report is None else lambda done, _: report(max(done - 1, 0))
     if client is None:
@@ -79,18 +83,19 @@ def outage_margins(
         workers = task_threads(threads)
         size = part_size(client, len(cases), least=workers, most=_TASK_VALUES // len(net.bus))
         parts = spread(client, partial(_trace, net, growth, settings, workers), cases.split(size), counted)
-        found = tuple(np.concatenate(column) for column in zip(*parts, strict=True))
-    curve_end(found[3][0])
-    lambdas, load_growth, critical, end, split = (column[1:] for column in found)
+        found = joined(parts)
+    curve_end(found.end[0])
+    lambdas, load_growth, critical, end, split = taken(found, slice(1, None))
     return OutageMargins(
         network=net,
         outages=listed,
-        base_lambda_max=float(found[0][0]),
+        base_lambda_max=float(found.lambda_max[0]),
         lambda_max=lambdas,
         margin_mw=lambdas * load_growth * net.base_mva,
         critical_bus=bus_numbers(net, critical),
         end=np.minimum(end, np.int8(CurveEnd.BASE_UNSOLVED)),
         islanded=split,
+        _options=settings[0],
         _stagnant=end > CurveEnd.BASE_UNSOLVED,
     )
 
@@ -98,15 +103,16 @@ def outage_margins(
 def _trace(
     net: Network,
     growth: Direction,
-    settings: tuple[Any, Any],
+    settings: tuple[SolveOptions, Rules],
     threads: int,
     listed: OutageList,
     progress: Progress | None = None,
-) -> tuple[Any, ...]:
+) -> Margins:
     report = reporter(progress, len(listed))
-    return _core.outage_margins(
-        net._engine, listed.start, listed.elements, growth, *settings, threads, report
+    found = _core.outage_margins(
+        settings[0].engine(net), listed, growth.as_scenario(), *settings, threads, report
     )
+    return Margins(**vars(found))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -122,6 +128,7 @@ class OutageMargins(Result):
     end: NDArray[np.int8]
     """Values of `CurveEnd`."""
     islanded: Bools
+    _options: SolveOptions
     _stagnant: Bools | None = None
     """Whether all that should grow is cut off. `end` has no value of its own for that."""
 
@@ -162,6 +169,7 @@ class OutageMargins(Result):
             "converged": int(self.converged.sum()),
             "base_lambda_max": self.base_lambda_max,
             "least_lambda_max": np.fmin.reduce(self.lambda_max, initial=np.nan),
+            **self._options.controls(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -213,4 +221,4 @@ class OutageMargins(Result):
             )
             split = "; it splits the grid" if self.islanded[row] else ""
             lines.append(f"  {name:{max(map(len, names))}}  {text}{split}")
-        return "\n".join(lines)
+        return "\n".join([*lines, f"  settings  {self._options.words()}"])

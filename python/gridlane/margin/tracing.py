@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridlane import _core
 from gridlane._arguments import choice, count, positive, reporter
-from gridlane._types import Progress
+from gridlane._types import Bools, Floats, Ints, Progress
 from gridlane.errors import InputError
-from gridlane.margin.curve import Curve, CurveEnd
+from gridlane.margin.curve import Curve, CurveEnd, Events
 from gridlane.margin.direction import Increments, direction
 from gridlane.network.model import Network, require_network
 from gridlane.options import TOLERANCE, QLimits, solve_options
@@ -19,7 +20,25 @@ MAX_STEP = 0.2
 MAX_STEPS = 500
 _NO_DIRECTION = 10  # the core's code for it, which is an error here and no CurveEnd
 
-Rules: TypeAlias = tuple[float, float, float, bool, float, int]
+
+class Rules(NamedTuple):
+    last_lambda: float
+    vm_min_pu: float
+    """0 is none, and NaN each bus's own."""
+    max_loading: float
+    past_nose: bool
+    max_step: float
+    max_steps: int
+
+
+class Margins(NamedTuple):
+    """Per curve, as the core gives them."""
+
+    lambda_max: Floats
+    load_growth_pu: Floats
+    critical_row: Ints
+    end: NDArray[np.int8]
+    islanded: Bools
 
 
 def continuation(
@@ -29,7 +48,10 @@ def continuation(
     load_p_mw: Increments = None,
     load_q_mvar: Increments = None,
     gen_p_mw: Increments = None,
-    q_limits: QLimits = False,
+    q_limits: QLimits = None,
+    taps: bool = False,
+    shunts: bool = False,
+    phase_shifters: bool = False,
     stop_at: Literal["nose", "full"] | float = "nose",
     vm_min_pu: float | Literal["own"] | None = None,
     max_loading: float | None = None,
@@ -46,6 +68,7 @@ def continuation(
         target: a network that differs only in load and generation, and is reached at lambda = 1.
         load_p_mw, load_q_mvar, gen_p_mw: or the increments per unit of lambda, as arrays or as mappings from
             bus numbers (generator rows). What is left out does not grow.
+        q_limits, taps, shunts, phase_shifters: as in `power_flow`. Devices move between the steps.
         stop_at: "nose", a value of lambda, or "full" to go on down the lower branch.
         vm_min_pu: stop sooner where a bus falls to this voltage, or to its "own" lower limit.
         max_loading: stop sooner where a branch reaches this share of its rating.
@@ -54,20 +77,23 @@ def continuation(
     require_network(net)
     growth = direction(net, target, load_p_mw, load_q_mvar, gen_p_mw)
     rules = stop_rules(stop_at, vm_min_pu, max_loading, max_step, max_steps)
-    (load_growth, critical, end, peak), (lambdas, rates, voltage, tangents), events = _core.continuation(
-        net._engine, growth, solve_options(q_limits, tolerance), rules, reporter(progress, rules[-1])
-    )
+    options = solve_options(net, q_limits, taps, shunts, phase_shifters, tolerance=tolerance)
+    report = reporter(progress, rules.max_steps)
+    found = _core.continuation(options.engine(net), growth.as_scenario(), options, rules, report)
+    margin = Margins(**vars(found.margin))
     return Curve(
         network=net,
-        end=curve_end(end),
-        lambdas=lambdas,
-        voltage=voltage,
-        tangent_lambda=rates,
-        load_growth_mw=load_growth * net.base_mva,
-        critical_bus=None if critical < 0 else int(net.bus_ids[critical]),
-        _peak=peak,
-        _tangents=tangents,
-        _events=events,
+        end=curve_end(margin.end[0]),
+        lambdas=found.lambdas,
+        voltage=found.voltage,
+        tangent_lambda=found.lambda_rates,
+        load_growth_mw=float(margin.load_growth_pu[0]) * net.base_mva,
+        critical_bus=None if margin.critical_row[0] < 0 else int(net.bus_ids[margin.critical_row[0]]),
+        _options=options,
+        _all_settings=found.settings,
+        _peak=found.peak,
+        _tangents=found.tangents,
+        _events=Events(**vars(found.events)),
     )
 
 
@@ -93,7 +119,7 @@ def stop_rules(
         lowest = np.nan
     else:
         lowest = 0.0 if vm_min_pu is None else positive("vm_min_pu", vm_min_pu)
-    return (
+    return Rules(
         np.inf if named else positive("stop_at", stop_at, or_zero=True),
         lowest,
         np.inf if max_loading is None else positive("max_loading", max_loading),

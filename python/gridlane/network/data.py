@@ -17,7 +17,10 @@ from gridlane._types import Bools, Floats, Ints
 from gridlane.errors import InputError
 from gridlane.network import columns as col
 from gridlane.network.constraints import BY_VARIABLE, with_moved_columns
-from gridlane.network.fields import FIELDS, Element, Numbers, Texts, cell_texts, former_rows
+from gridlane.network.controls import check_branch_controls, check_impedance_tables, check_switched_shunts
+from gridlane.network.engine import make_engine
+from gridlane.network.fields import FIELDS, Element, Field, Flag, Texts, Words, cell_texts, former_rows
+from gridlane.network.renumbering import NAMING_BUSES, following_buses
 from gridlane.network.validation import BusLookup, check_values, cost_table, frozen, standard_table
 
 if TYPE_CHECKING:
@@ -45,9 +48,21 @@ class NetworkData:
     branch_names: tuple[str, ...] = ()
     """One per row, "" where the file has none."""
     gen_names: tuple[str, ...] = ()
+    circuit_ids: tuple[str, ...] = ()
+    """One per branch: what tells it from others between the same buses, or ""."""
+    unit_ids: tuple[str, ...] = ()
+    """One per generator: what tells it from others at its bus, or ""."""
     branch_origins: tuple[str, ...] = ()
-    """One per row: the table and index that it has in pandapower, such as "line 7", or ""."""
+    """One per row: its table and index in pandapower ("line 7"), its device in RAW ("facts 0"), or ""."""
     gen_origins: tuple[str, ...] = ()
+    line_groups: tuple[str, ...] = ()
+    """One per branch: the identifier of the multi-section line that it is a part of, or ""."""
+    bus_owners: Floats | None = None
+    split_from: Floats | None = None
+    """(buses,): where open switches have parted it from a bus, the number of that bus."""
+    bus_devices: Floats | None = None
+    """A row per load, as shares of PD and QD, and per shunt, as its part of GS and BS. For outage lists."""
+    bus_device_ids: tuple[str, ...] = ()
     auxiliary_buses: Floats | None = None
     """(buses,): 1 at a bus that only the model has, such as a star point or the open end of a line."""
     load_shares: Floats | None = None
@@ -60,6 +75,18 @@ class NetworkData:
     """(generators,): each one's share in its island's imbalance. None leaves it all to the reference."""
     gen_roles: Floats | None = None
     """(generators,): 0; NEVER_SLACK, as a DC terminal; or FIXED_INJECTION, which holds no voltage either."""
+    reactive_shares: Floats | None = None
+    """(generators, 2): as `load_shares`, for QMAX and QMIN, or for a fixed QG. A STATCOM has (1, 0)."""
+    current_ratings: Floats | None = None
+    """(branches,): 1 where the rating is a current, given as MVA at 1 p.u."""
+    branch_controls: Floats | None = None
+    """(branches, 13): how taps and phase shifters move, if a study lets them. See docs/controls.md."""
+    impedance_tables: Floats | None = None
+    """(points, 4): how the impedance of such a branch changes as it moves."""
+    switched_shunts: Floats | None = None
+    """A row per shunt that a study may let switch. BS holds their present values."""
+    default_q_limits: bool = False
+    """What `q_limits=None` means, which is what the file's own tool does."""
     opf_vm_limits: Floats | None = None
     """(buses, 2): the lower and upper limit in an optimal power flow alone. 0 leaves VMIN or VMAX."""
     opf_ratings: Floats | None = None
@@ -105,9 +132,18 @@ class NetworkData:
                 raise InputError(f"generator {row} regulates bus {targets[row]:.15g}, which does not exist")
             if weights.min() < 0:
                 raise InputError(f"generator {weights.argmin()}: its reactive weight is negative")
+        if self.impedance_tables is not None:
+            check_impedance_tables(self.impedance_tables)
+        if self.branch_controls is not None:
+            check_branch_controls(self.branch_controls, lookup, self.impedance_tables)
+        if self.switched_shunts is not None:
+            check_switched_shunts(self.switched_shunts, lookup)
+        if self.bus_devices is not None and len(self.bus_devices) != len(self.bus_device_ids):
+            raise InputError(f"bus_device_ids must hold one text for each of {len(self.bus_devices)} devices")
 
-    def _check_fields(self, which: Iterable[Numbers | Texts]) -> None:
-        labels = {
+    def _check_fields(self, which: Iterable[Field]) -> None:
+        labels: dict[str | None, Any] = {
+            None: None,
             "bus": Labels("bus", self.bus_ids),
             "gen": Labels("generator", range(len(self.gen)), buses=self.bus_ids[self.gen_bus_rows]),
             "branch": Labels("branch", range(len(self.branch))),
@@ -172,7 +208,7 @@ class NetworkData:
             if element not in changes:
                 continue
             changes[element] = table = standard_table(element, changes[element])
-            ours = [item for item in FIELDS if item.element == element]
+            ours = [item for item in FIELDS if item.element == element and not isinstance(item, Flag | Words)]
             used = [item for item in ours if item.stored(arguments[item.name]) is not None]
             arguments |= {item.name: None for item in ours if item not in used}
             if (used or constraints) and (
@@ -180,6 +216,15 @@ class NetworkData:
             ) is not None:
                 moves[element] = moved
                 arguments |= {item.name: item.taken(arguments[item.name], moved) for item in used}
+        names_buses = any(arguments[name] is not None for name in NAMING_BUSES)
+        if (
+            names_buses
+            and "bus" in changes
+            and not np.array_equal(changes["bus"][:, col.BUS_I], self.bus_ids)
+        ):
+            kept_fields = {name: value for name, value in arguments.items() if name not in changes}
+            former = former_rows("bus", self.bus, changes["bus"])
+            arguments |= following_buses(kept_fields, self.bus, changes["bus"], former)
         for name, element, columns in _OVERRIDDEN:  # a limit that is edited is meant for every study
             old, new = getattr(self, element), changes.get(element)
             if new is not None and element not in moves and arguments[name] is not None:
@@ -217,17 +262,14 @@ class NetworkData:
     @cached_property
     def _engine(self) -> _core.Engine:
         """The ordering, admittances and islands, found at the first solve."""
-        regulation = self.regulation
-        if regulation is not None:
-            targets, weights = regulation.T
-            target_rows = np.where(targets == 0, self.gen_bus_rows, self._lookup.find(targets)[0])
-            regulation = np.column_stack([target_rows, weights])
-        return _core.Engine(
-            *(self.base_mva, self.bus, self.gen, self.branch),
-            *(self.gen_bus_rows, self.from_bus_rows, self.to_bus_rows),
-            *(self.load_shares, regulation, self.branch_shunts),
-            None if self.slack_weights is None else self.slack_weights[:, None],
-        )
+        return make_engine(self, self._lookup, shunts_as_sources=False)
+
+    @cached_property
+    def _switching_engine(self) -> _core.Engine:
+        """For shunts that move. A continuous one holds its bus as a generator does, which takes no rounds."""
+        if self.switched_shunts is None or not self.switched_shunts[:, col.CONTINUOUS].any():
+            return self._engine
+        return make_engine(self, self._lookup, shunts_as_sources=True)
 
     def _arguments(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self) if item.init}

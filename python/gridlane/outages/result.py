@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridlane._plotting import BLUE, GREY, ORANGE, RED, canvas, count_along_x, leave_empty, legend
-from gridlane._types import Bools, Complexes, Floats, Ints
+from gridlane._types import Complexes, Floats, Ints
 from gridlane.network import Network
+from gridlane.options import SolveOptions
+from gridlane.outages.effects import Effects, OutageEffects, consequence, worst_first
 from gridlane.outages.lists import OutageList
 from gridlane.outages.violations import (
-    KINDS,
-    OVERLOAD,
     base_limits,
     element_names,
     outage_sentences,
-    violation_words,
-    worst_violation,
+    violation_table,
 )
-from gridlane.quantities import RowSummaries, Summaries, ratings_mva
+from gridlane.outcomes import Outcomes
+from gridlane.quantities import Summaries, ratings_mva
 from gridlane.result import Result
 from gridlane.status import Status, failure_counts, status_names
 
@@ -35,7 +35,7 @@ _ROWS_SHOWN = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Contingencies(RowSummaries, Result):
+class Contingencies(OutageEffects, Result):
     """One row per outage, in the order asked. An outage that was not solved is NaN."""
 
     network: Network
@@ -43,38 +43,19 @@ class Contingencies(RowSummaries, Result):
     """A sequence of `Outage`."""
     model: str
     base_status: Status
-    status: NDArray[np.int8]
-    iterations: NDArray[np.int32]
-    mismatch_pu: Floats
-    islanded: Bools
-    """Whether the outage splits the network. The figures are then those of the part that stays live."""
-    lost_load_mw: Floats
-    lost_generation_mw: Floats
-    new_violations: Ints
-    """How many limits are broken that hold in the base case."""
-    severity: Floats
-    """The most that it adds beyond any limit, new or broken before: 0.1 is 10 % of a rating, or 0.01 p.u."""
     voltage: Complexes | None
+    _options: SolveOptions
+    _settings: Floats | None
+    _base_settings: Floats
+    _outcomes: Outcomes
     _summaries: Summaries
+    _effects: Effects
     _violations: NDArray[np.void]
-    _in_lanes: Bools
-
-    @property
-    def violating(self) -> Bools:
-        """It breaks a limit, or makes a violation of the base case clearly worse."""
-        return self.severity > 0
-
-    @property
-    def secure(self) -> Bools:
-        """Solved, not `violating`, and with no load lost."""
-        return self.converged & ~self.violating & ~(self.lost_load_mw > 0)
 
     @cached_property
     def ranking(self) -> Ints:
         """The rows, worst first: those not solved, then by severity, lost load and loading."""
-        return np.lexsort(
-            (-np.nan_to_num(self.max_loading), -self.lost_load_mw, -self.severity, self.converged)
-        )
+        return worst_first(self)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -90,6 +71,7 @@ class Contingencies(RowSummaries, Result):
             "lost_load_mw": self.lost_load_mw,
             "lost_generation_mw": self.lost_generation_mw,
             "secure": self.secure,
+            **self._outcomes.columns(self.network, self._options),
             **self._summaries.names(self.network),
         }
         return pd.DataFrame(columns).rename_axis("row")
@@ -98,7 +80,7 @@ class Contingencies(RowSummaries, Result):
     def violations(self) -> pd.DataFrame:
         """New violations, worst first; then those of the base case that an outage makes clearly worse."""
         found = self._violations[self._violations["scenario"] >= 0]
-        table = self._violation_table(found)
+        table = violation_table(self.network, found)
         table.insert(0, "outage", self.table["outage"].to_numpy()[found["scenario"]])
         table.insert(0, "row", found["scenario"])
         table = table.assign(
@@ -111,14 +93,22 @@ class Contingencies(RowSummaries, Result):
     @cached_property
     def base_violations(self) -> pd.DataFrame:
         found = self._violations[self._violations["scenario"] < 0]
-        table = self._violation_table(found).assign(**element_names(self.network, found))
+        table = violation_table(self.network, found).assign(**element_names(self.network, found))
         return table.sort_values("severity", ascending=False, kind="stable", ignore_index=True)
+
+    @cached_property
+    def moves(self) -> pd.DataFrame:
+        """A line for each device that an outage moves from where the base case left it."""
+        table = self._moves(self._devices.stored if self._settings is None else self._base_settings, "row")
+        table.insert(1, "outage", self.table["outage"].to_numpy()[table["row"]])
+        return table
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {
             "outages": self.table.iloc[self.ranking],
             "violations": self.violations,
             "base_violations": self.base_violations,
+            **({} if self._settings is None else {"moves": self.moves}),
         }
 
     def summary(self) -> dict[str, Any]:
@@ -135,6 +125,7 @@ class Contingencies(RowSummaries, Result):
             "violating": int(self.violating.sum()),
             "broken_limits": outage_sentences(self.network, self.outages, self._violations),
             "base_broken_limits": base_limits(self.network, self._violations).sentences(),
+            **self._outcome_figures(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -148,8 +139,8 @@ class Contingencies(RowSummaries, Result):
             ("Lowest voltage (p.u.)", self.min_vm_pu),
         )
         known = [axis for axis in (loading, voltage) if np.isfinite(axis[1]).any()] or [voltage]
-        worst_first = -loading[1] if known[0] is loading else voltage[1]
-        rank = "Outages, worst first", worst_first.argsort(kind="stable").argsort() + 1.0
+        badness = -loading[1] if known[0] is loading else voltage[1]
+        rank = "Outages, worst first", badness.argsort(kind="stable").argsort() + 1.0
         (xlabel, x), (ylabel, y) = known if len(known) == 2 else (rank, known[0])
         figure, ax = canvas(ax, title=title, xlabel=xlabel, ylabel=ylabel)
         if not np.isfinite(y).any():
@@ -199,6 +190,8 @@ class Contingencies(RowSummaries, Result):
             f"  islanding       {figures['islanded']:,}, "
             f"with load lost in {np.count_nonzero(self.lost_load_mw > 0):,}",
         ]
+        if self.model == "ac":
+            lines.append(f"  settings        {self._options.words()}")
         if worsening := figures["violating"] - figures["with_new_violations"]:
             lines.append(
                 f"  worse than before  after {worsening:,} more, which deepen those of the base case"
@@ -206,6 +199,9 @@ class Contingencies(RowSummaries, Result):
         lines += [f"  base case {sentence}" for sentence in figures["base_broken_limits"]]
         if np.isnan(ratings_mva(self.network)).all():
             lines.append("  No branch has a rating, so overloads cannot be judged.")
+        lines += self._outcome_lines(
+            lambda row: f"after the loss of {self.outages[row].describe(self.network)}"
+        )
         worst = self.ranking[~self.secure[self.ranking]][:_ROWS_SHOWN]
         names = [self.outages[row].describe(self.network) for row in worst]
         if names:
@@ -220,24 +216,4 @@ class Contingencies(RowSummaries, Result):
         )
 
     def _consequence(self, row: int) -> str:
-        parts = [] if self.converged[row] else [f"no solution ({Status(self.status[row])})"]
-        found = self._violations[self._violations["scenario"] == row]
-        worst = worst_violation(found)
-        if worst is not None:
-            parts.append(violation_words(self.network, worst))
-        elif self.violating[row] and not self.new_violations[row]:
-            parts.append("a violation of the base case gets worse")
-        if self.new_violations[row] > (worst is not None and worst["is_new"]):
-            parts.append(f"{self.new_violations[row]} new violations in all")
-        if self.lost_load_mw[row] > 0:
-            parts.append(f"{self.lost_load_mw[row]:.4g} MW of load lost")
-        return "; ".join(parts)
-
-    def _violation_table(self, found: NDArray[np.void]) -> pd.DataFrame:
-        """`element` is a branch's row for an overload, and otherwise a bus number."""
-        import pandas as pd
-
-        element, at_bus = found["element"].copy(), found["kind"] != OVERLOAD
-        element[at_bus] = self.network.bus_ids[element[at_bus]]
-        figures = {name: found[name] for name in ("value", "limit", "severity")}
-        return pd.DataFrame({"kind": KINDS[found["kind"]], "element": element, **figures})
+        return consequence(self, row, self._violations[self._violations["scenario"] == row])

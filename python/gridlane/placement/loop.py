@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -38,7 +38,10 @@ def place_generation(
     candidates: ArrayLike | None = None,
     max_per_bus_mw: float | None = None,
     budget_mw: float | None = None,
-    q_limits: QLimits = False,
+    q_limits: QLimits = None,
+    taps: bool = False,
+    shunts: bool = False,
+    phase_shifters: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Placement:
@@ -61,8 +64,8 @@ def place_generation(
     room[sites] = _units_in("max_per_bus_mw", max_per_bus_mw, unit_mw)
     budget = _units_in("budget_mw", budget_mw, unit_mw)
 
-    controls: dict[str, Any] = {"q_limits": q_limits}
-    injector = Injector(power_flow(net, **controls), np.arange(len(net.bus)), controls, workers)
+    base = power_flow(net, q_limits=q_limits, taps=taps, shunts=shunts, phase_shifters=phase_shifters)
+    injector = Injector(base, np.arange(len(net.bus)), workers)
     room[~injector.base.energized] = 0
     if ratio and candidates is None:
         room[injector.loses_reactive(np.arange(len(room)))] = 0
@@ -85,8 +88,8 @@ def place_generation(
         stages=tuple(stages),
         even_split=solver.solve(shared * total_mw / shared.sum()).stage if rows else None,
         _flows=(
-            injector.base,
-            power_flow(placed, start=loop.last.voltage, **controls) if rows else injector.base,
+            base,
+            power_flow(placed, start=loop.last.voltage, **injector.controls) if rows else base,
         ),
     )
 

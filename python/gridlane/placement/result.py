@@ -129,6 +129,7 @@ class Placement(Result):
             "buses": self.buses,
             "total_mw": self.total_mw,
             **self.broken_limits.summary(),
+            **self._flows[0]._options.controls(),
             **{name.replace(" ", "_"): self._figures(stage) for name, stage in self._compared().items()},
         }
 
@@ -185,7 +186,7 @@ class Placement(Result):
                     f"  {name:10}  {stage.min_vm_pu:11.4f}  {low:9}  "
                     f"{stage.loss_mw:10.5g}  {stage.margin_mw:10.5g}"
                 )
-        return "\n".join(lines)
+        return "\n".join([*lines, f"  settings  {self._flows[0]._options.words()}"])
 
     def _compared(self) -> dict[str, Stage]:
         return {"before": self.before, "after": self.after} | (

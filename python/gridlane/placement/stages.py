@@ -107,12 +107,12 @@ class StageSolver:
 
     def growth_response(self, at: Solved) -> Floats:
         """The tangent of the curve at its start: dV by lambda."""
-        engine, (voltage, controls, _) = self.net._engine, self.injector.base._end
+        engine, (voltage, controls, _) = self.injector.base._engine, self.injector.base._end
         return _core.bounds.growth_response(engine, voltage, controls, at.voltage, self.injector.limits_act)
 
     def gain_per_mw(self, at: Solved, weights: Floats) -> Floats:
         """How generation at each bus raises a weighted sum of the voltages, to first order."""
-        engine, (voltage, controls, _) = self.net._engine, self.injector.base._end
+        engine, (voltage, controls, _) = self.injector.base._engine, self.injector.base._end
         rates = _core.bounds.sum_gradient(
             engine, voltage, controls, at.voltage, weights, self.injector.limits_act
         )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane import __version__
+from gridlane._version import __version__
 from gridlane.drawing import View, size_inches
 from gridlane.flow import PowerFlow
 from gridlane.report.grid import draw_flow, views
@@ -29,7 +29,7 @@ _BADGES = {
 _MOST_VECTOR_BUSES = 300  # beyond this, a plot with a mark per bus is smaller as pixels
 
 
-def render(flow: PowerFlow, sections: Mapping[str, Section], verdict: str, *, q_limits: bool) -> str:
+def render(flow: PowerFlow, sections: Mapping[str, Section], verdict: str) -> str:
     import jinja2
     import matplotlib.style
 
@@ -62,7 +62,8 @@ def render(flow: PowerFlow, sections: Mapping[str, Section], verdict: str, *, q_
         badges=_BADGES,
         grids=grids,
         plots=plots,
-        q_limits=q_limits,
+        settings=flow._options.words(),
+        devices_move=flow._options.moves_devices,
         distributed_slack=net.slack_weights is not None,
         version=__version__,
     )

@@ -39,7 +39,6 @@ class Report(Result):
 
     _flow: PowerFlow
     _sections: Mapping[str, Section]
-    _q_limits: bool
 
     @property
     def converged(self) -> bool:
@@ -68,7 +67,7 @@ class Report(Result):
 
     def to_html(self) -> str:
         """One page, which needs no other file and no connection."""
-        return page.render(self._flow, self._sections, self.verdict, q_limits=self._q_limits)
+        return page.render(self._flow, self._sections, self.verdict)
 
     def save(self, path: FilePath) -> None:
         """Write the page, whole or not at all."""

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gridlane._arguments import positive, reporter, thread_count
 from gridlane._types import Progress
 from gridlane.errors import InputError
 from gridlane.flow import power_flow
 from gridlane.network import Network
+from gridlane.options import QLimits
 from gridlane.report.dispatch import dispatch_section
 from gridlane.report.hosting import hosting_section, is_feeder
 from gridlane.report.result import Report
@@ -41,7 +42,10 @@ _WITHOUT_BASE_CASE = ("flow", "opf")  # another dispatch may solve where the fil
 def study(
     net: Network,
     *,
-    q_limits: bool = False,
+    q_limits: QLimits = None,
+    taps: bool = False,
+    shunts: bool = False,
+    phase_shifters: bool = False,
     load_uncertainty: float = 0.1,
     vm_min_pu: float = 0.95,
     all_outages: bool = False,
@@ -61,8 +65,8 @@ def study(
         client: spread the outages over this Dask cluster.
     """
     share, target = positive("load_uncertainty", load_uncertainty), positive("vm_min_pu", vm_min_pu)
-    controls: dict[str, Any] = {"q_limits": q_limits}
-    workers, flow = thread_count(threads), power_flow(net, **controls)
+    flow = power_flow(net, q_limits=q_limits, taps=taps, shunts=shunts, phase_shifters=phase_shifters)
+    workers, controls = thread_count(threads), flow._options.controls()
     if client is not None:
         from gridlane.cluster.tasks import require_client
 
@@ -90,7 +94,7 @@ def study(
         section = _attempt(run) if flow.converged or name in _WITHOUT_BASE_CASE else _NO_BASE_CASE
         sections[name] = replace(section, title=section.title or _TITLES[name])
         report(len(sections))
-    return Report(flow, sections, bool(q_limits))
+    return Report(flow, sections)
 
 
 def _attempt(run: Callable[[], Section]) -> Section:

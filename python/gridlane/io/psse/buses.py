@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gridlane._types import Floats, Ints
+from gridlane._types import Bools, Complexes, Floats, Ints
 from gridlane.errors import InputError
+from gridlane.io.psse.contents import Omissions, RawFile
 from gridlane.io.psse.records import Records
-from gridlane.io.psse.sections import RawFile
 from gridlane.network import columns as col
 from gridlane.network.validation import BusLookup
 
@@ -39,6 +39,20 @@ class Buses:
         records.refuse(unknown, name, "which is not in the bus data")
         return rows
 
+    def numbers(self, records: Records, name: str) -> Floats:
+        return self.table[self.rows(records, name), col.BUS_I]
+
+    def usable(self, numbers: Floats) -> Bools:
+        """Which of these buses exist and are not of the isolated type."""
+        rows, unknown = self.lookup.find(numbers)
+        return ~unknown & (self.table[rows, col.BUS_TYPE] != col.ISOLATED)
+
+    def stored_voltage(self) -> Complexes:
+        vm_pu = self.table[:, col.VM]
+        return np.where((vm_pu > 0.5) & (vm_pu < 1.5), vm_pu, 1) * np.exp(
+            1j * np.radians(self.table[:, col.VA])
+        )
+
     def totals(self, records: Records, *values: Floats) -> Floats:
         """(buses, values): sums over the records that are in service."""
         rows, used = self.rows(records, "I"), records.in_service()
@@ -53,15 +67,27 @@ def add_shunts(raw: RawFile, buses: Buses) -> None:
     buses.table[:, [col.BS]] += buses.totals(switched, switched.numbers("BINIT", 0))
 
 
-def add_loads(raw: RawFile, buses: Buses, omissions: list[str]) -> Floats:
-    """Sets PD and QD, and returns the `load_shares`."""
-    loads = raw["load"]
+def load_records(raw: RawFile) -> Records:
+    """Version 23 has the loads in its bus records."""
+    if "PL" not in (buses := raw["bus"]).layout:
+        return raw["load"]
+    return buses.where((buses.numbers("PL", 0) != 0) | (buses.numbers("QL", 0) != 0))
+
+
+def load_parts(loads: Records) -> Floats:
+    """(3, 2, loads): the MW and Mvar at 1 p.u. of constant power, constant current and constant admittance."""
     generating = loads.numbers("DGENF", 0) != 0
-    power = buses.totals(
-        loads, *(loads.numbers(f"{part}L", 0) - generating * loads.numbers(f"DGEN{part}", 0) for part in "PQ")
-    )
-    current = buses.totals(loads, loads.numbers("IP", 0), loads.numbers("IQ", 0))
-    admittance = buses.totals(loads, loads.numbers("YP", 0), -loads.numbers("YQ", 0))  # YQ > 0 is capacitive
+    power = [loads.numbers(f"{part}L", 0) - generating * loads.numbers(f"DGEN{part}", 0) for part in "PQ"]
+    current = [loads.numbers("IP", 0), loads.numbers("IQ", 0)]
+    return np.array(
+        [power, current, [loads.numbers("YP", 0), -loads.numbers("YQ", 0)]]
+    )  # YQ > 0 is capacitive
+
+
+def add_loads(raw: RawFile, buses: Buses, omissions: Omissions) -> Floats:
+    """Sets PD and QD, and returns the `load_shares`."""
+    loads = load_records(raw)
+    power, current, admittance = (buses.totals(loads, *part) for part in load_parts(loads))
 
     # Parts that cancel at 1 p.u. have no shares. The admittance part is then a shunt.
     least = 1e-9 * (abs(current) + abs(admittance))
@@ -70,6 +96,7 @@ def add_loads(raw: RawFile, buses: Buses, omissions: list[str]) -> Floats:
     admittance -= as_shunt
     total = buses.table[:, [col.PD, col.QD]] = power + current + admittance
     cancels = abs(total) <= least
-    if lost := np.count_nonzero((cancels & (current != 0)).any(1)):
-        omissions.append(f"constant-current loads that constant power cancels ({lost})")
+    lost = (cancels & (current != 0)).any(1)
+    what = "buses whose constant-current load is cancelled by constant power"
+    omissions.add(what, "both left out", raw["bus"], lost, current[:, 0])
     return np.hstack([current, admittance]) / np.tile(np.where(cancels, np.inf, total), 2)
