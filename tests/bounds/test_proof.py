@@ -122,7 +122,7 @@ def test_reactive_power_that_goes_with_the_voltage_is_covered(shares):
     net = case("case69").with_generators(
         [50, 65], q_mvar=[0.3, 0], q_min_mvar=[0.3, -0.2], q_max_mvar=[0.3, 0.2]
     )
-    net = edited(net, "bus", 64, col.BUS_TYPE, col.PV)
+    net = edited(edited(net, "bus", 64, col.BUS_TYPE, col.PV), "gen", 2, col.VG, 0.945)
     net = net.replace(reactive_shares=[(0, 0), shares, np.clip(shares, 0, 1)])
     bounds = gl.voltage_bounds(net, **share_of_load(net, 0.1), q_limits=True)
     assert bounds.forecast.gen_q_limit[2] == 1

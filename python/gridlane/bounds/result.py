@@ -324,8 +324,11 @@ class VoltageBounds(Result):
 
     def _verdict(self) -> str:
         if (case := self.unsolved_case) is not None:
+            failure = (
+                "unsettled: the solver missed a proved" if self.proved else "not safe: the power flow has no"
+            )
             return (
-                f"not safe: the power flow has no solution ({self.status}) at errors that total "
+                f"{failure} solution ({self.status}) at errors that total "
                 f"{case.p_mw.sum():+,.6g} MW and {case.q_mvar.sum():+,.6g} MVAr."
             )
         if not self.converged:
