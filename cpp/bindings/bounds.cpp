@@ -1,4 +1,7 @@
 #include "bindings/engine.hpp"
+#include "bindings/planner.hpp"
+#include "gridlane/controls/reactive_limits.hpp"
+#include "gridlane/sensitivity/enclosure.hpp"
 #include "gridlane/sensitivity/gradients.hpp"
 #include "gridlane/sensitivity/spread.hpp"
 
@@ -14,14 +17,25 @@ std::vector<Component> components(const Grid& grid, const Array<std::int64_t>& c
   return result;
 }
 
+Pair power_at(const Component& at, double power) { return at.half == 0 ? Pair{power, 0} : Pair{0, power}; }
+
+// Entry k of the sparse matrix of errors adds powers[k] at injections[k] to column columns[k].
+std::vector<SparseVector> error_columns(const Grid& grid, const Array<std::int64_t>& injections,
+                                        const Array<std::int64_t>& columns, const Array<double>& powers) {
+  const std::vector<Component> at = components(grid, injections, "injections");
+  const auto column = checked_rows(columns, "columns", at.size(), std::ssize(at));
+  const auto power = checked(powers, "powers", {std::ssize(at)});
+  std::vector<SparseVector> errors(column.empty() ? 0 : std::ranges::max(column) + 1);
+  for (std::size_t k = 0; k < at.size(); ++k)
+    errors[column[k]].push_back({at[k].bus, power_at(at[k], power[k])});
+  return errors;
+}
+
 // Per bus: the sums of sizes for angle and relative magnitude, then those of squares. NaN if singular.
-// Entry k of the sparse matrix of changes adds powers[k] at injections[k] to column columns[k].
 Array<double> spread(const Engine& engine, const Array<Complex>& voltage, std::string_view controls,
                      const Array<std::int64_t>& injections, const Array<std::int64_t>& columns,
                      const Array<double>& powers, int threads) {
-  const std::vector<Component> at = components(engine.grid, injections, "injections");
-  const auto column = checked_rows(columns, "columns", at.size(), std::ssize(at));
-  const auto power = checked(powers, "powers", {std::ssize(at)});
+  const std::vector<SparseVector> changes = error_columns(engine.grid, injections, columns, powers);
   Equations equations(engine.model);
   restore(equations, voltage, controls);
   Array<double> result({engine.grid.bus_count, 4});
@@ -29,15 +43,11 @@ Array<double> spread(const Engine& engine, const Array<Complex>& voltage, std::s
   const Execution how = execution(threads);
   {
     const py::gil_scoped_release released;
-    std::vector<SparseVector> changes(column.empty() ? 0 : std::ranges::max(column) + 1);
-    for (std::size_t k = 0; k < at.size(); ++k) {
-      changes[column[k]].push_back({at[k].bus, at[k].half == 0 ? Pair{power[k], 0} : Pair{0, power[k]}});
-    }
     if (equations.factorize()) {
       const std::vector<Spread> sums = spread_of(equations, changes, how);
       auto next = out.begin();
-      for (const int bus : std::span(engine.grid.pattern.position).first(engine.grid.bus_count)) {
-        const auto& [sizes, squares] = sums[bus];
+      for (int row = 0; row < engine.grid.bus_count; ++row) {
+        const auto& [sizes, squares] = sums[engine.grid.pattern.position[row]];
         for (const double sum : {sizes[0], sizes[1], squares[0], squares[1]}) *next++ = sum;
       }
     } else {
@@ -68,11 +78,131 @@ Array<double> gradient_rows(const Engine& engine, const Array<Complex>& voltage,
   return result;
 }
 
+// At `solution`, each magnitude's derivative as every load and every generator's MW grow in proportion.
+Array<double> growth_response(const Engine& engine, const Array<Complex>& voltage, std::string_view controls,
+                              const Array<Complex>& solution, bool find_limits) {
+  const GradientQuery query{checked(solution, "solution", {engine.grid.bus_count}), {}, {}, {}, find_limits};
+  Equations base(engine.model);
+  restore(base, voltage, controls);
+  Injections growth = base.injections;
+  for (Complex& power : growth.generation) power.imag(0);
+  const std::vector<double> rates = magnitude_response(base, query, growth);
+  return by_file_row<double>(engine.grid, [&](int bus) { return rates.empty() ? kNaN : rates[bus]; });
+}
+
+// At `solution`, the derivative of a weighted sum of magnitudes by each bus's P (real part) and Q.
+Array<Complex> sum_gradient(const Engine& engine, const Array<Complex>& voltage, std::string_view controls,
+                            const Array<Complex>& solution, const Array<double>& weights, bool find_limits) {
+  const Grid& grid = engine.grid;
+  const GradientQuery query{checked(solution, "solution", {grid.bus_count}), {}, {}, {}, find_limits};
+  const auto given = checked(weights, "weights", {grid.bus_count});
+  std::vector<double> by_bus(grid.size(), 0);
+  for (int row = 0; row < grid.bus_count; ++row) by_bus[grid.pattern.position[row]] = given[row];
+  Equations base(engine.model);
+  restore(base, voltage, controls);
+  const std::vector<Pair> rates = weighted_gradient(base, query, by_bus);
+  return by_file_row<Complex>(grid, [&](int bus) {
+    return rates.empty() ? Complex(kNaN, kNaN) : Complex(rates[bus][0], rates[bus][1]);
+  });
+}
+
+// An Enclosure with the equations that it reads. Python keeps the engine alive.
+class Prover {
+ public:
+  // The errors are a sparse matrix, as in `spread`; `largest` is the reach of each of `sources`.
+  Prover(const Engine& engine, const Array<Complex>& voltage, std::string_view controls,
+         py::handle option_values, const Array<std::int64_t>& injections, const Array<std::int64_t>& columns,
+         const Array<double>& powers, const Array<std::int64_t>& sources, const Array<double>& largest,
+         bool ball)
+      : grid_(engine.grid), equations_(engine.model) {
+    restore(equations_, voltage, controls);
+    if (!equations_.factorize()) throw std::invalid_argument("the Jacobian is singular");
+    ErrorSet errors{error_columns(grid_, injections, columns, powers), std::vector(grid_.size(), Pair{}),
+                    ball};
+    const std::vector<Component> at = components(grid_, sources, "sources");
+    const auto sizes = checked(largest, "largest", {std::ssize(at)});
+    for (std::size_t k = 0; k < at.size(); ++k) errors.largest[at[k].bus] += power_at(at[k], sizes[k]);
+    const SolveOptions options = solve_options(option_values);
+    std::vector<bool> limited;
+    limited.reserve(engine.model.sources.size());
+    for (const Source& source : engine.model.sources) {
+      limited.push_back(is_limited_by(options.limits, engine.model, source));
+    }
+    enclosure_ = std::make_unique<Enclosure>(equations_, std::move(errors), limited, options.tolerance);
+  }
+
+  [[nodiscard]] py::object describe() const {
+    const std::vector<Quantity>& all = enclosure_->quantities();
+    Array<std::int64_t> rows = column<std::int64_t>(all, &Quantity::bus);
+    for (std::int64_t& row : values(rows)) row = grid_.pattern.file_row[row];
+    return fields("bus_row"_a = rows, "equation"_a = column<std::int64_t>(all, &Quantity::equation),
+                  "lowest"_a = column<double>(all, &Quantity::lowest),
+                  "highest"_a = column<double>(all, &Quantity::highest),
+                  "solve_error"_a = enclosure_->solve_error());
+  }
+
+  [[nodiscard]] Array<double> linear(int threads) const {
+    return run(threads, [&](const Execution& how) { return enclosure_->linear(how); });
+  }
+
+  [[nodiscard]] Array<double> remainder(const Array<double>& radii, double share,
+                                        const Array<std::int64_t>& chosen, int threads) const {
+    const std::vector<int> quantities = numbers(chosen);
+    const auto sizes = checked(radii, "radii", {std::ssize(enclosure_->quantities())});
+    return run(threads,
+               [&](const Execution& how) { return enclosure_->remainder(sizes, share, quantities, how); });
+  }
+
+  [[nodiscard]] Array<double> sharpen(const Array<double>& radii, const Array<std::int64_t>& chosen,
+                                      int threads) const {
+    const std::vector<int> quantities = numbers(chosen);
+    const auto sizes = checked(radii, "radii", {std::ssize(enclosure_->quantities())});
+    return run(threads, [&](const Execution& how) { return enclosure_->sharpen(sizes, quantities, how); });
+  }
+
+ private:
+  [[nodiscard]] std::vector<int> numbers(const Array<std::int64_t>& chosen) const {
+    const auto rows = checked_rows(chosen, "chosen", enclosure_->quantities().size());
+    return {rows.begin(), rows.end()};
+  }
+
+  // The lower ends, then the upper.
+  static Array<double> run(int threads, const std::function<std::vector<Interval>(const Execution&)>& pass) {
+    const Execution how = execution(threads);
+    std::vector<Interval> found;
+    {
+      const py::gil_scoped_release released;
+      found = pass(how);
+    }
+    Array<double> ends({py::ssize_t{2}, std::ssize(found)});
+    std::ranges::transform(found, std::ranges::transform(found, ends.mutable_data(), &Interval::low).out,
+                           &Interval::high);
+    return ends;
+  }
+
+  const Grid& grid_;
+  Equations equations_;
+  std::unique_ptr<Enclosure> enclosure_;
+};
+
 }  // namespace
 
 void bind_bounds(py::module_ module) {
   module.def("spread", &spread);
   module.def("gradients", &gradient_rows);
+  module.def("growth_response", &growth_response);
+  module.def("sum_gradient", &sum_gradient);
+  py::class_<Prover>(module, "Prover")
+      .def(py::init<const Engine&, const Array<Complex>&, std::string_view, py::handle,
+                    const Array<std::int64_t>&, const Array<std::int64_t>&, const Array<double>&,
+                    const Array<std::int64_t>&, const Array<double>&, bool>(),
+           py::keep_alive<1, 2>())
+      .def("describe", &Prover::describe)
+      .def("linear", &Prover::linear)
+      .def("remainder", &Prover::remainder)
+      .def("sharpen", &Prover::sharpen);
+  bind_hosting(module);
+  bind_planning(module);
 }
 
 }  // namespace gridlane::bindings
