@@ -124,14 +124,14 @@ def searches(arguments):
         outages = random.permutation(lines)[: size * trials].reshape(-1, size)
         found = {method: [] for method in ("scan", "spider", "random")[: size + 1]}
         for seed, shift in shifts(net, outages):
-            scores = model.estimator.line_evidence(shift[None])[0, :, 3] ** 2
+            scores = model.estimator.line_evidence(shift[None]).transfer[0] ** 2
             for method, results in found.items():
                 started = time.process_time()
                 if size == 1:
-                    best, evaluations = model.grid.find_lines(scores, method, 1, seed)
+                    search = model.grid.find_lines(scores, method, 1, seed)
                 else:
-                    best, evaluations = model.estimator.find_pairs(shift, method, 1, seed)
-                results.append((best[0][2], evaluations, time.process_time() - started))
+                    search = model.estimator.find_pairs(shift, method, 1, seed)
+                results.append((search.best[0].score, search.evaluations, time.process_time() - started))
         exact = np.array(found["scan"])
         for method, results in found.items():
             score, evaluations, seconds = np.transpose(results)

@@ -2,6 +2,7 @@
 #include <memory>
 
 #include "bindings/bindings.hpp"
+#include "gridlane/detection/block_system.hpp"
 #include "gridlane/detection/monitor.hpp"
 #include "gridlane/detection/placement.hpp"
 #include "gridlane/detection/suspects.hpp"
@@ -9,6 +10,8 @@
 namespace gridlane::bindings {
 namespace {
 
+using detection::BlockGraph;
+using detection::BlockSystem;
 using detection::Estimator;
 using detection::LinearGrid;
 using detection::Monitor;
@@ -54,7 +57,7 @@ void observe_rows(Estimator& estimator, const Array<double>& residuals, Visit vi
   }
 }
 
-py::tuple whiten(Estimator& estimator, const Array<double>& residuals) {
+py::object whiten(Estimator& estimator, const Array<double>& residuals) {
   std::vector<double> completed;
   std::vector<double> whitened;
   std::vector<double> log_normalizers;
@@ -68,8 +71,9 @@ py::tuple whiten(Estimator& estimator, const Array<double>& residuals) {
     freedom.push_back(estimator.freedom());
   });
   const std::vector shape{residuals.shape(0), width(estimator)};
-  return py::make_tuple(Array<double>(shape, completed.data()), Array<double>(shape, whitened.data()),
-                        to_array(log_normalizers), to_array(freedom));
+  return fields("residuals"_a = Array<double>(shape, completed.data()),
+                "whitened"_a = Array<double>(shape, whitened.data()),
+                "log_normalizers"_a = to_array(log_normalizers), "freedom"_a = to_array(freedom));
 }
 
 Array<bool> visible_lines(Estimator& estimator) {
@@ -80,21 +84,31 @@ Array<bool> visible_lines(Estimator& estimator) {
   return out;
 }
 
-Array<double> line_evidence(Estimator& estimator, const Array<double>& residuals) {
+py::object line_evidence(Estimator& estimator, const Array<double>& residuals) {
   const auto& lines = estimator.grid().lines;
-  std::vector<double> out;
+  std::vector<double> covariance;
+  std::vector<double> jump;
+  std::vector<double> energy;
+  std::vector<double> transfer;
   observe_rows(estimator, residuals, [&](py::ssize_t /*row*/, double /*misfit*/) {
     const auto& tests = estimator.tests();
     for (std::size_t l = 0; l < lines.size(); ++l) {
       const auto evidence = estimator.evidence(lines[l], tests[l]);
-      out.insert(out.end(), {evidence.covariance, evidence.jump, tests[l].energy, evidence.transfer});
+      covariance.push_back(evidence.covariance);
+      jump.push_back(evidence.jump);
+      energy.push_back(tests[l].energy);
+      transfer.push_back(evidence.transfer);
     }
   });
-  return Array<double>({residuals.shape(0), std::ssize(lines), py::ssize_t{4}}, out.data());
+  const auto table = [&](const std::vector<double>& items) {
+    return Array<double>({residuals.shape(0), std::ssize(lines)}, items.data());
+  };
+  return fields("covariance"_a = table(covariance), "jump"_a = table(jump), "energy"_a = table(energy),
+                "transfer"_a = table(transfer));
 }
 
 // Sums over the rows, for each bus, of its multiplier's square and of that square's expected value.
-py::tuple injection_evidence(Estimator& estimator, const Array<double>& residuals) {
+py::object injection_evidence(Estimator& estimator, const Array<double>& residuals) {
   const std::vector<int>& place = estimator.grid().pattern.position;
   std::vector<double> squares(place.size());
   std::vector<double> expected(place.size());
@@ -104,11 +118,11 @@ py::tuple injection_evidence(Estimator& estimator, const Array<double>& residual
       expected[bus] += estimator.injection_information(place[bus]);
     }
   });
-  return py::make_tuple(to_array(squares), to_array(expected));
+  return fields("squares"_a = to_array(squares), "expected"_a = to_array(expected));
 }
 
 // The same for each channel's whitened residual.
-py::tuple channel_evidence(Estimator& estimator, const Array<double>& residuals) {
+py::object channel_evidence(Estimator& estimator, const Array<double>& residuals) {
   std::vector<double> squares(estimator.channel_count());
   std::vector<double> expected(squares.size());
   observe_rows(estimator, residuals, [&](py::ssize_t /*row*/, double /*misfit*/) {
@@ -117,7 +131,7 @@ py::tuple channel_evidence(Estimator& estimator, const Array<double>& residuals)
       expected[c] += estimator.channel_information(c);
     }
   });
-  return py::make_tuple(to_array(squares), to_array(expected));
+  return fields("squares"_a = to_array(squares), "expected"_a = to_array(expected));
 }
 
 Array<double> likeliest_injections(Estimator& estimator, const Array<double>& residual) {
@@ -141,22 +155,22 @@ detection::SuspectSearch suspect_search(const std::string& method, std::size_t k
   return {method == "spider" ? Method::kSpider : Method::kScan, keep, seed};
 }
 
-py::tuple listed(const detection::Suspects& suspects) {
+py::object listed(const detection::Suspects& suspects) {
   py::list best;
   for (const auto& suspect : suspects.best) {
-    best.append(py::make_tuple(suspect.first, suspect.second, suspect.score));
+    best.append(fields("first"_a = suspect.first, "second"_a = suspect.second, "score"_a = suspect.score));
   }
-  return py::make_tuple(best, suspects.evaluations);
+  return fields("best"_a = best, "evaluations"_a = suspects.evaluations);
 }
 
-py::tuple find_lines(const LinearGrid& grid, const Array<double>& scores, const std::string& method,
-                     std::size_t keep, std::uint64_t seed) {
+py::object find_lines(const LinearGrid& grid, const Array<double>& scores, const std::string& method,
+                      std::size_t keep, std::uint64_t seed) {
   return listed(detection::find_lines(grid, checked(scores, "scores", {std::ssize(grid.lines)}),
                                       suspect_search(method, keep, seed)));
 }
 
-py::tuple find_pairs(Estimator& estimator, const Array<double>& residual, const std::string& method,
-                     std::size_t keep, std::uint64_t seed) {
+py::object find_pairs(Estimator& estimator, const Array<double>& residual, const std::string& method,
+                      std::size_t keep, std::uint64_t seed) {
   estimator.observe(checked(residual, "residual", {width(estimator)}));
   detection::Suspects suspects;
   {
@@ -193,10 +207,11 @@ py::object alarm(const Monitor& monitor) {
     angles.insert(angles.end(), snapshot->angles.begin(), snapshot->angles.end());
   }
   const detection::Snapshot& first = *snapshots.front();
-  return py::make_tuple(to_array(frames), Array<double>({std::ssize(frames), width(monitor)}, angles.data()),
-                        to_array(first.baseline), first.baseline_variance, first.variance,
-                        monitor.alarm().caution,
-                        py::make_tuple(first.tuning.gain, first.tuning.scale, first.tuning.frames));
+  return fields("frames"_a = to_array(frames),
+                "angles"_a = Array<double>({std::ssize(frames), width(monitor)}, angles.data()),
+                "baseline"_a = to_array(first.baseline), "baseline_variance"_a = first.baseline_variance,
+                "variance"_a = first.variance, "caution"_a = monitor.alarm().caution,
+                "tuning"_a = detection::Tuning(first.tuning));
 }
 
 Array<int> place(const PlacementScore& score, const Array<int>& existing, const Array<int>& candidates,
@@ -210,6 +225,39 @@ Array<int> place(const PlacementScore& score, const Array<int>& existing, const 
     buses = detection::place_pmus(score, search, execution(threads, progress));
   }
   return to_array(buses);
+}
+
+BlockSystem make_system(std::shared_ptr<BlockGraph> graph, const Array<double>& buses,
+                        const Array<double>& branches) {
+  const detection::GraphBlocks matrix{checked(buses, "buses", {graph->pattern.size, 4, 4}),
+                                      checked(branches, "branches", {std::ssize(graph->edges), 4, 4})};
+  const py::gil_scoped_release released;
+  return {std::move(graph), matrix};
+}
+
+Array<double> solve_system(const BlockSystem& system, const Array<double>& vectors) {
+  const py::ssize_t buses = system.graph().pattern.size;
+  const auto given = checked(vectors, "vectors", {kAnyLength, buses, 4});
+  Array<double> solutions({vectors.shape(0), buses, py::ssize_t{4}}, given.data());
+  const auto all = values(solutions);
+  {
+    const py::gil_scoped_release released;
+    for (std::size_t first = 0; first < all.size(); first += 4 * buses)
+      system.solve(all.subspan(first, 4 * buses));
+  }
+  return solutions;
+}
+
+py::object invert_system(const BlockSystem& system) {
+  constexpr py::ssize_t kSide = 4;
+  Array<double> buses({py::ssize_t{system.graph().pattern.size}, kSide, kSide});
+  Array<double> branches({std::ssize(system.graph().edges), kSide, kSide});
+  const detection::GraphBlocks inverse{values(buses), values(branches)};
+  {
+    const py::gil_scoped_release released;
+    system.invert(inverse);
+  }
+  return fields("buses"_a = buses, "branches"_a = branches);
 }
 
 }  // namespace
@@ -239,14 +287,15 @@ void bind_detection(py::module_ module) {  // NOLINT(performance-unnecessary-val
       .def("likeliest_injections", &likeliest_injections, arg("residual"))
       .def("find_pairs", &find_pairs, arg("residual"), arg("method"), arg("keep"), arg("seed"));
 
+  py::class_<detection::Tuning>(module, "Tuning").def(py::init());
+
   py::class_<Monitor>(module, "Monitor")
       .def(py::init([](const Estimator& estimator, const Array<double>& expected, double threshold,
-                       double memory, double gain, double scale, double frames) {
+                       double memory, const detection::Tuning& tuning) {
              return Monitor(estimator, checked(expected, "expected", {width(estimator)}), {threshold, memory},
-                            {gain, scale, frames});
+                            tuning);
            }),
-           arg("estimator"), arg("expected"), arg("threshold"), arg("memory"), arg("gain"), arg("scale"),
-           arg("frames"))
+           arg("estimator"), arg("expected"), arg("threshold"), arg("memory"), arg("tuning"))
       .def("scan", &scan, arg("angles"), arg("frames"))
       .def("alarm", &alarm)
       .def(
@@ -255,6 +304,18 @@ void bind_detection(py::module_ module) {  // NOLINT(performance-unnecessary-val
             monitor.rebase(checked(baseline, "baseline", {width(monitor)}), variance);
           },
           arg("baseline"), arg("variance"));
+
+  py::class_<BlockGraph, std::shared_ptr<BlockGraph>>(module, "BlockGraph")
+      .def(py::init([](int buses, const Array<int>& ends) {
+             return std::make_shared<BlockGraph>(buses, checked(ends, "ends", {kAnyLength, 2}));
+           }),
+           arg("buses"), arg("ends"));
+
+  py::class_<BlockSystem>(module, "BlockSystem")
+      .def(py::init(&make_system), arg("graph").none(false), arg("buses"), arg("branches"))
+      .def_property_readonly("log_determinant", &BlockSystem::log_determinant)
+      .def("solve", &solve_system, arg("vectors"))
+      .def("inverse", &invert_system);
 
   py::class_<PlacementScore>(module, "PlacementScore")
       .def(py::init<std::shared_ptr<LinearGrid>, double, double>(), arg("grid").none(false), arg("weight"),

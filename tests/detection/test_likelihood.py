@@ -62,8 +62,8 @@ def residuals_for(rows):
 
 
 def log_density(model, residuals):
-    completed, whitened, log_normalizers, _ = model.estimator.whiten(residuals)
-    return log_normalizers - (completed * whitened).sum(1) / 2
+    seen = model.estimator.whiten(residuals)
+    return seen.log_normalizers - (seen.residuals * seen.whitened).sum(1) / 2
 
 
 @pytest.mark.parametrize("kind", ["ac", "dc"])
@@ -88,7 +88,8 @@ def test_low_rank_ratios_equal_dense_ones_of_the_opened_network(rows):
     """In the DC model the rank-one update is exact, for the jump and for the covariance."""
     net, residuals = case("case14"), residuals_for(rows)
     model = model_of(net, rows, "dc")
-    covariance, jump, energy, _ = model.estimator.line_evidence(residuals).transpose(2, 1, 0)
+    evidence = model.estimator.line_evidence(residuals)
+    covariance, jump, energy = evidence.covariance.T, evidence.jump.T, evidence.energy.T
     intact = dense_log_density(net, rows, "dc", residuals)
     injections = (np.bincount(net.gen_bus_rows, net.gen_p_mw, 14) - net.load_p_mw) / net.base_mva
     for line in np.flatnonzero(~model.grid.bridges()):
@@ -130,13 +131,15 @@ def test_bridges_are_the_lines_that_split_the_graph(name):
 def test_pair_scores_equal_dense_least_squares():
     net, rows = case("case14"), SUBSETS[0]
     model, shift = model_of(net, rows, "dc"), residuals_for(rows)[:1]
-    pairs, evaluations = model.estimator.find_pairs(shift[0], "scan", 5, 0)
-    assert evaluations == 19 * 18 // 2
-    for first, second, score in pairs:
-        signatures = (sensitivity(net, "dc")[:, model.ends[[first, second]]] @ [1, -1]).T
-        whitened = model.estimator.whiten(signatures)[1]
+    found = model.estimator.find_pairs(shift[0], "scan", 5, 0)
+    assert found.evaluations == 19 * 18 // 2
+    for pair in found.best:
+        signatures = (sensitivity(net, "dc")[:, model.ends[[pair.first, pair.second]]] @ [1, -1]).T
+        whitened = model.estimator.whiten(signatures).whitened
         pull = whitened @ shift[0]
-        assert score == pytest.approx(pull @ np.linalg.solve(whitened @ signatures.T, pull) / 2, rel=1e-4)
+        assert pair.score == pytest.approx(
+            pull @ np.linalg.solve(whitened @ signatures.T, pull) / 2, rel=1e-4
+        )
 
 
 def test_the_core_refuses_arrays_that_do_not_fit():

@@ -82,11 +82,11 @@ def test_the_spiders_find_the_scans_pair_and_random_search_does_not():
     agreed = {"spider": 0, "random": 0}
     for pair in lines:
         shift = np.radians(np.diff(simulate_pmus(net, 2, outages={1: pair}), axis=0)[0])
-        (exact,), pairs = model.estimator.find_pairs(shift, "scan", 1, 0)
+        exact = model.estimator.find_pairs(shift, "scan", 1, 0)
         for method in agreed:
-            (best,), evaluations = model.estimator.find_pairs(shift, method, 1, 0)
-            assert evaluations <= 0.05 * pairs
-            agreed[method] += best[2] == pytest.approx(exact[2])
+            found = model.estimator.find_pairs(shift, method, 1, 0)
+            assert found.evaluations <= 0.05 * exact.evaluations
+            agreed[method] += found.best[0].score == pytest.approx(exact.best[0].score)
     assert agreed["spider"] >= 4 and agreed["random"] <= 2
 
 

@@ -4,6 +4,8 @@
 #include <cmath>
 #include <stdexcept>
 
+#include "gridlane/detection/block_system.hpp"
+
 namespace gridlane::detection {
 namespace {
 
@@ -14,18 +16,12 @@ using Half = Eigen::Matrix2d;
 constexpr double kLeastDetour = 1e-7;
 
 Pattern make_pattern(const GridData& data) {
-  const auto outside = [&](int bus) { return bus < 0 || bus >= std::ssize(data.reference); };
-  if (data.reference.empty() || std::ranges::any_of(data.ends, outside) ||
-      std::ranges::any_of(data.reference, outside)) {
-    throw std::invalid_argument("a branch or a reference names a bus that does not exist");
-  }
-  std::vector<std::pair<int, int>> edges;
-  for (std::size_t k = 0; k < data.ends.size(); k += 2) {
-    if (data.ends[k] == data.ends[k + 1]) throw std::invalid_argument("a branch joins a bus to itself");
-    edges.emplace_back(data.ends[k], data.ends[k + 1]);
+  const auto buses = static_cast<int>(data.reference.size());
+  if (std::ranges::any_of(data.reference, [&](int bus) { return bus < 0 || bus >= buses; })) {
+    throw std::invalid_argument("a reference names a bus that does not exist");
   }
   // Until all else in its island is eliminated, nothing need determine a reference's angle.
-  return {static_cast<int>(data.reference.size()), edges, {.last = data.reference, .extra_nodes = {}}};
+  return {buses, checked_edges(buses, data.ends), {.last = data.reference, .extra_nodes = {}}};
 }
 
 void add_jacobian(Block4& block, const Half& forward, const Half& backward) {

@@ -2,6 +2,53 @@ from collections.abc import Callable
 
 from gridlane._types import Bools, Floats, Ints
 
+class Suspect:
+    first: int
+    second: int
+    score: float
+
+class Suspects:
+    best: list[Suspect]
+    evaluations: int
+
+class Whitening:
+    """Per frame. `residuals` are turned to a common reference, and completed where a channel is missing."""
+
+    residuals: Floats
+    whitened: Floats
+    log_normalizers: Floats
+    freedom: Floats
+
+class LineEvidence:
+    """(frames, lines). See detection/estimator.hpp."""
+
+    covariance: Floats
+    jump: Floats
+    energy: Floats
+    transfer: Floats
+
+class Squares:
+    squares: Floats
+    expected: Floats
+
+class Tuning:
+    """What a monitor has learnt of its stream, to hand on to the next."""
+
+class Alarm:
+    """The monitor's frames since the likely onset, and its state before them. Variances are in units of C."""
+
+    frames: Ints
+    angles: Floats
+    baseline: Floats
+    baseline_variance: float
+    variance: float
+    caution: float
+    tuning: Tuning
+
+class GraphBlocks:
+    buses: Floats
+    branches: Floats
+
 class LinearGrid:
     def __init__(
         self,
@@ -17,21 +64,17 @@ class LinearGrid:
     def log_jacobian(self) -> float: ...
     def bridges(self) -> Bools: ...
     def response(self, injections: Floats) -> Floats: ...
-    def find_lines(
-        self, scores: Floats, method: str, keep: int, seed: int
-    ) -> tuple[list[tuple[int, int, float]], int]: ...
+    def find_lines(self, scores: Floats, method: str, keep: int, seed: int) -> Suspects: ...
 
 class Estimator:
     def __init__(self, grid: LinearGrid, buses: Ints, weights: Floats) -> None: ...
-    def whiten(self, residuals: Floats) -> tuple[Floats, Floats, Floats, Floats]: ...
+    def whiten(self, residuals: Floats) -> Whitening: ...
     def visible_lines(self) -> Bools: ...
-    def line_evidence(self, residuals: Floats) -> Floats: ...
-    def injection_evidence(self, residuals: Floats) -> tuple[Floats, Floats]: ...
-    def channel_evidence(self, residuals: Floats) -> tuple[Floats, Floats]: ...
+    def line_evidence(self, residuals: Floats) -> LineEvidence: ...
+    def injection_evidence(self, residuals: Floats) -> Squares: ...
+    def channel_evidence(self, residuals: Floats) -> Squares: ...
     def likeliest_injections(self, residual: Floats) -> Floats: ...
-    def find_pairs(
-        self, residual: Floats, method: str, keep: int, seed: int
-    ) -> tuple[list[tuple[int, int, float]], int]: ...
+    def find_pairs(self, residual: Floats, method: str, keep: int, seed: int) -> Suspects: ...
 
 class Monitor:
     def __init__(
@@ -40,15 +83,21 @@ class Monitor:
         expected: Floats,
         threshold: float,
         memory: float,
-        gain: float,
-        scale: float,
-        frames: float,
+        tuning: Tuning,
     ) -> None: ...
     def scan(self, angles: Floats, frames: Ints) -> Floats: ...
-    def alarm(
-        self,
-    ) -> tuple[Ints, Floats, Floats, float, float, float, tuple[float, float, float]] | None: ...
+    def alarm(self) -> Alarm | None: ...
     def rebase(self, baseline: Floats, variance: float) -> None: ...
+
+class BlockGraph:
+    def __init__(self, buses: int, ends: Ints) -> None: ...
+
+class BlockSystem:
+    def __init__(self, graph: BlockGraph, buses: Floats, branches: Floats) -> None: ...
+    @property
+    def log_determinant(self) -> float: ...
+    def solve(self, vectors: Floats) -> Floats: ...
+    def inverse(self) -> GraphBlocks: ...
 
 class PlacementScore:
     def __init__(self, grid: LinearGrid, weight: float, threshold: float) -> None: ...

@@ -15,7 +15,6 @@ from gridlane._arguments import choice, count, floats, positive, reporter
 from gridlane._types import Floats, Ints, Progress
 from gridlane.detection.coverage import coverage_table
 from gridlane.detection.events import DetectionReport, Disturbance, OutageEvent
-from gridlane.detection.hypothesis import Alarm
 from gridlane.detection.inquiry import Inquiry, Rules, Verdict
 from gridlane.detection.model import AngleModel
 from gridlane.detection.settings import alarm_threshold, frames_of, make_settings, radians_per
@@ -101,7 +100,7 @@ class OutageDetector:
     def reset(self) -> None:
         """Forget all frames, and return to the network as it was given."""
         with self._lock:
-            self._watch(self._initial, (0.0, 1.0, 0.0))
+            self._watch(self._initial, _core.detection.Tuning())
             self._inquiry: Inquiry | None = None
             self._next_frame = 0
             self._last_time_s: float | None = None
@@ -175,7 +174,7 @@ class OutageDetector:
                 scores[row : row + len(scanned)] = scanned
                 row += len(scanned)
                 if (alarm := self._monitor.alarm()) is not None:
-                    self._inquiry = Inquiry(self._model, Alarm(*alarm), self._rules)
+                    self._inquiry = Inquiry(self._model, alarm, self._rules)
             else:
                 self._inquiry.add(stream[row] * to_radians, int(frames[row]))
                 row += 1
@@ -213,10 +212,10 @@ class OutageDetector:
         self._next_frame += int(steps.sum())
         return frames
 
-    def _watch(self, model: AngleModel, tuning: tuple[float, float, float]) -> None:
+    def _watch(self, model: AngleModel, tuning: _core.detection.Tuning) -> None:
         self._model = model
         self._monitor = _core.detection.Monitor(
-            model.estimator, model.pmu_angles, self.threshold, self._memory, *tuning
+            model.estimator, model.pmu_angles, self.threshold, self._memory, tuning
         )
 
     def _settle(self, *, now: bool) -> list[OutageEvent]:

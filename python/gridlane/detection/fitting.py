@@ -51,7 +51,8 @@ def fit_fluctuation(
         settings = make_settings(net, pmu_buses, deviations, angle_noise_deg, model=model)
         estimator = AngleModel(net, settings).estimator
         blocks = np.array_split(steps, math.ceil(len(steps) * len(net.bus) / 200_000))
-        squares, expected = np.sum([estimator.injection_evidence(block) for block in blocks], axis=0)
+        evidence = map(estimator.injection_evidence, blocks)
+        squares, expected = np.sum([(part.squares, part.expected) for part in evidence], axis=0)
         seen, due = settings.variance_pu[:, 0] * squares / 2, settings.variance_pu[:, 0] * expected
         if done < _COMMON_ROUNDS:
             seen, due = seen.sum(), due.sum()

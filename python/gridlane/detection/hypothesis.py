@@ -4,27 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gridlane._types import Floats, Ints
+from gridlane._types import Floats
 from gridlane.detection.model import AngleModel
+
+if TYPE_CHECKING:
+    from gridlane._core.detection import Alarm
 
 # How far off the predicted shift may be in size, as a share of it.
 _SIZE_DOUBT_EXACT, _SIZE_DOUBT_LINEARISED = 0.01, 0.25
-
-
-class Alarm(NamedTuple):
-    """The monitor's frames since the likely onset, and its state before them. Variances are in units of C."""
-
-    frames: Ints
-    angles: Floats
-    baseline: Floats
-    baseline_variance: float
-    variance: float
-    caution: float
-    tuning: tuple[float, float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +48,10 @@ class Hypothesis:
         correction = moved[intact.settings.pmu_rows]
         self.mean: Floats = alarm.baseline + shift + correction
         unused = np.where(np.isnan(alarm.baseline), np.nan, 0)
-        doubts, self._whitened_doubts, *_ = self.model.estimator.whiten(
-            np.array([shift, correction]) + unused
-        )
+        doubts = self.model.estimator.whiten(np.array([shift, correction]) + unused)
         sizes = np.array([[_SIZE_DOUBT_EXACT if self.model.exact else _SIZE_DOUBT_LINEARISED], [1]])
-        self._doubts = doubts * sizes
-        self._whitened_doubts *= sizes
+        self._doubts = doubts.residuals * sizes
+        self._whitened_doubts = doubts.whitened * sizes
         self._doubt_gram = self._doubts @ self._whitened_doubts.T
         self._residuals = self._whitened = np.empty((0, len(shift)))
         self._log_normalizers = self._freedom = self._log_likelihoods = np.empty(0)
@@ -71,10 +60,10 @@ class Hypothesis:
         """For each onset, that of the frames from it on. `angles` may only grow between calls."""
         if len(angles) > len(self._residuals):
             new = self.model.estimator.whiten(angles[len(self._residuals) :] - self.mean)
-            old = self._residuals, self._whitened, self._log_normalizers, self._freedom
-            self._residuals, self._whitened, self._log_normalizers, self._freedom = map(
-                np.concatenate, zip(old, new, strict=True)
-            )
+            self._residuals = np.concatenate([self._residuals, new.residuals])
+            self._whitened = np.concatenate([self._whitened, new.whitened])
+            self._log_normalizers = np.concatenate([self._log_normalizers, new.log_normalizers])
+            self._freedom = np.concatenate([self._freedom, new.freedom])
             self._log_likelihoods = self._integrate()
         return self._log_likelihoods
 

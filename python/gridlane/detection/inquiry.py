@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from gridlane._types import Floats
 from gridlane.detection.events import Disturbance, OutageEvent
-from gridlane.detection.hypothesis import Alarm, Hypothesis, chance_limit, from_each_onset
+from gridlane.detection.hypothesis import Hypothesis, chance_limit, from_each_onset
 from gridlane.detection.model import AngleModel
+
+if TYPE_CHECKING:
+    from gridlane._core.detection import Alarm
 
 _CLEAR_LEAD = math.log(1000)
 _NO_LEAD = math.log(20)
@@ -106,7 +109,9 @@ class Inquiry:
     def _likely_lines(self) -> list[int]:
         """By the linear model: those whose direction fits, and among them those whose size fits too."""
         new = self._model.estimator.line_evidence(self._angles[len(self._evidence) :] - self.alarm.baseline)
-        self._evidence = np.concatenate([self._evidence, new])
+        self._evidence = np.concatenate(
+            [self._evidence, np.dstack([new.covariance, new.jump, new.energy, new.transfer])]
+        )
         covariance, jump, energy, transfer = from_each_onset(self._evidence).transpose(2, 0, 1)
         counts = np.arange(len(jump), 0, -1)[:, None]
         direction = np.maximum(transfer**2 / counts, jump**2 / np.maximum(energy, 1e-6)).max(0) / 2
@@ -115,9 +120,9 @@ class Inquiry:
         direction[np.isnan(modelled)] = np.nan
         method = "spider" if self._rules.search == "spider" else "scan"
         lines = [
-            line
+            suspect.first
             for scores, keep in ((modelled, 8), (direction, 3))
-            for line, _, _ in self._model.grid.find_lines(scores, method, keep, self._rules.seed)[0]
+            for suspect in self._model.grid.find_lines(scores, method, keep, self._rules.seed).best
         ]
         return self._model.branches[lines].tolist()
 
@@ -127,7 +132,7 @@ class Inquiry:
         if len(best.branches) > 1 or not len(best.model.branches):
             return []
         rest = best.remainder(onset)
-        left = rest.precision * best.model.estimator.line_evidence(rest.angles[None])[0, :, 3] ** 2 / 2
+        left = rest.precision * best.model.estimator.line_evidence(rest.angles[None]).transfer[0] ** 2 / 2
         if left.max() < max(self._threshold, _LEAST_TRACE):
             return []
         pairs = [(*best.branches, second) for second in best.model.branches[np.argsort(-left)[:3]].tolist()]
@@ -137,8 +142,8 @@ class Inquiry:
             if method == "auto":
                 method = "scan" if len(self._model.branches) <= _MOST_LINES_FOR_PAIR_SCAN else "spider"
             shift = self._intact.remainder(onset).angles
-            found, _ = self._model.estimator.find_pairs(shift, method, 12, self._rules.seed)
-            pairs += [self._model.branches[[first, second]].tolist() for first, second, _ in found]
+            found = self._model.estimator.find_pairs(shift, method, 12, self._rules.seed).best
+            pairs += [self._model.branches[[pair.first, pair.second]].tolist() for pair in found]
         return [tuple(sorted(pair)) for pair in pairs]
 
     def _consider(self, outages: list[tuple[int, ...]]) -> bool:
@@ -174,7 +179,7 @@ class Inquiry:
         shift = self._intact.remainder(onset)
         estimator, bus_ids = self._model.estimator, self._model.net.bus_ids
         causes = []
-        for cause, (squares, expected), buses in (
+        for cause, evidence, buses in (
             ("injection", estimator.injection_evidence(shift.angles[None]), bus_ids),
             (
                 "channel",
@@ -182,7 +187,8 @@ class Inquiry:
                 bus_ids[self._model.settings.pmu_rows],
             ),
         ):
-            scores = shift.precision * squares / np.maximum(expected, 1e-9 * expected.max() + 1e-9) / 2
+            expected = np.maximum(evidence.expected, 1e-9 * evidence.expected.max() + 1e-9)
+            scores = shift.precision * evidence.squares / expected / 2
             causes.append((float(scores.max()) - _FREE_STEP_PENALTY, cause, int(buses[scores.argmax()])))
         score, cause, bus = max(causes)
         explains = score > max(self._threshold / 2, 0.75 * shift.excess)
@@ -224,10 +230,9 @@ class Inquiry:
         return Verdict(event, best.model, baseline, 1 / (len(self._frames) - onset))
 
     def _case_is_current(self) -> bool:
-        error, whitened, _, freedom = self._model.estimator.whiten(
-            (self.alarm.baseline - self._model.pmu_angles)[None]
-        )
-        return bool(np.vdot(error, whitened) < self.alarm.baseline_variance * chance_limit(freedom[0]))
+        error = self._model.estimator.whiten((self.alarm.baseline - self._model.pmu_angles)[None])
+        limit = self.alarm.baseline_variance * chance_limit(error.freedom[0])
+        return bool(np.vdot(error.residuals, error.whitened) < limit)
 
     def _dismissal(self, disturbance: Disturbance, onset: int, *, passing: bool) -> Verdict:
         """What may be `passing`, such as a bad frame, must not enter the baseline."""
