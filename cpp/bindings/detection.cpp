@@ -1,8 +1,7 @@
 #include <cmath>
 #include <memory>
 
-#include "bindings/bindings.hpp"
-#include "gridlane/detection/block_system.hpp"
+#include "bindings/detection.hpp"
 #include "gridlane/detection/monitor.hpp"
 #include "gridlane/detection/placement.hpp"
 #include "gridlane/detection/suspects.hpp"
@@ -10,8 +9,6 @@
 namespace gridlane::bindings {
 namespace {
 
-using detection::BlockGraph;
-using detection::BlockSystem;
 using detection::Estimator;
 using detection::LinearGrid;
 using detection::Monitor;
@@ -227,43 +224,11 @@ Array<int> place(const PlacementScore& score, const Array<int>& existing, const 
   return to_array(buses);
 }
 
-BlockSystem make_system(std::shared_ptr<BlockGraph> graph, const Array<double>& buses,
-                        const Array<double>& branches) {
-  const detection::GraphBlocks matrix{checked(buses, "buses", {graph->pattern.size, 4, 4}),
-                                      checked(branches, "branches", {std::ssize(graph->edges), 4, 4})};
-  const py::gil_scoped_release released;
-  return {std::move(graph), matrix};
-}
-
-Array<double> solve_system(const BlockSystem& system, const Array<double>& vectors) {
-  const py::ssize_t buses = system.graph().pattern.size;
-  const auto given = checked(vectors, "vectors", {kAnyLength, buses, 4});
-  Array<double> solutions({vectors.shape(0), buses, py::ssize_t{4}}, given.data());
-  const auto all = values(solutions);
-  {
-    const py::gil_scoped_release released;
-    for (std::size_t first = 0; first < all.size(); first += 4 * buses)
-      system.solve(all.subspan(first, 4 * buses));
-  }
-  return solutions;
-}
-
-py::object invert_system(const BlockSystem& system) {
-  constexpr py::ssize_t kSide = 4;
-  Array<double> buses({py::ssize_t{system.graph().pattern.size}, kSide, kSide});
-  Array<double> branches({std::ssize(system.graph().edges), kSide, kSide});
-  const detection::GraphBlocks inverse{values(buses), values(branches)};
-  {
-    const py::gil_scoped_release released;
-    system.invert(inverse);
-  }
-  return fields("buses"_a = buses, "branches"_a = branches);
-}
-
 }  // namespace
 
 void bind_detection(py::module_ module) {  // NOLINT(performance-unnecessary-value-param): a handle
   using py::arg;
+  bind_swings(module);
   py::class_<LinearGrid, std::shared_ptr<LinearGrid>>(module, "LinearGrid")
       .def(py::init(&make_grid), arg("ends"), arg("branch_jacobian"), arg("branch_power"),
            arg("bus_jacobian"), arg("variance"), arg("reference"), arg("holds_voltage"))
@@ -304,18 +269,6 @@ void bind_detection(py::module_ module) {  // NOLINT(performance-unnecessary-val
             monitor.rebase(checked(baseline, "baseline", {width(monitor)}), variance);
           },
           arg("baseline"), arg("variance"));
-
-  py::class_<BlockGraph, std::shared_ptr<BlockGraph>>(module, "BlockGraph")
-      .def(py::init([](int buses, const Array<int>& ends) {
-             return std::make_shared<BlockGraph>(buses, checked(ends, "ends", {kAnyLength, 2}));
-           }),
-           arg("buses"), arg("ends"));
-
-  py::class_<BlockSystem>(module, "BlockSystem")
-      .def(py::init(&make_system), arg("graph").none(false), arg("buses"), arg("branches"))
-      .def_property_readonly("log_determinant", &BlockSystem::log_determinant)
-      .def("solve", &solve_system, arg("vectors"))
-      .def("inverse", &invert_system);
 
   py::class_<PlacementScore>(module, "PlacementScore")
       .def(py::init<std::shared_ptr<LinearGrid>, double, double>(), arg("grid").none(false), arg("weight"),

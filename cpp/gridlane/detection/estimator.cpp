@@ -2,22 +2,14 @@
 
 #include <algorithm>
 #include <cmath>
-#include <numbers>
 #include <stdexcept>
 #include <utility>
 
+#include "gridlane/detection/angles.hpp"
 #include "gridlane/network/grid.hpp"
 
 namespace gridlane::detection {
 namespace {
-
-constexpr double kTurn = 2 * std::numbers::pi;
-
-double wrapped(double angle) {
-  if (std::abs(angle) <= kTurn / 2) return angle;
-  const double once = angle - std::copysign(kTurn, angle);
-  return std::abs(once) <= kTurn / 2 ? once : std::remainder(angle, kTurn);
-}
 
 LineTest make_test(const Line& line, const EndBlocks& blocks) {
   constexpr double kRoundOff = 1e-9;

@@ -1,4 +1,5 @@
 from collections.abc import Callable
+from typing import ClassVar
 
 from gridlane._types import Bools, Floats, Ints
 
@@ -98,6 +99,25 @@ class BlockSystem:
     def log_determinant(self) -> float: ...
     def solve(self, vectors: Floats) -> Floats: ...
     def inverse(self) -> GraphBlocks: ...
+
+class Sticking:
+    suspect: Bools
+    stuck: Bools
+
+class StuckWatch:
+    def __init__(self, may_rest: Bools) -> None: ...
+    def scan(self, readings: Floats) -> Sticking: ...
+
+class Jumps:
+    """For each frame given, of the one `JumpMeter.lag` before it."""
+
+    sizes: Floats
+    scores: Floats
+
+class JumpMeter:
+    lag: ClassVar[int]
+    def __init__(self, least_noise: Floats) -> None: ...
+    def scan(self, readings: Floats, frames: Ints) -> Jumps: ...
 
 class PlacementScore:
     def __init__(self, grid: LinearGrid, weight: float, threshold: float) -> None: ...
