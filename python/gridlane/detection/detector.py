@@ -2,36 +2,44 @@
 
 from __future__ import annotations
 
-import math
 import threading
-from collections import deque
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from functools import cache, partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gridlane import _core
-from gridlane._arguments import choice, count, floats, positive, reporter
+from gridlane._arguments import choice, count, positive, reporter
 from gridlane._types import Floats, Ints, Progress
 from gridlane.detection.coverage import coverage_table
-from gridlane.detection.events import DetectionReport, Disturbance, OutageEvent
-from gridlane.detection.inquiry import Inquiry, Rules, Verdict
+from gridlane.detection.events import Disturbance, OutageEvent
+from gridlane.detection.intake import Intake, require_per_unit
 from gridlane.detection.model import AngleModel
+from gridlane.detection.region import Case
+from gridlane.detection.result import DetectionReport
+from gridlane.detection.rules import Rules
 from gridlane.detection.settings import alarm_threshold, frames_of, make_settings, radians_per
-from gridlane.errors import InputError
+from gridlane.detection.tracker import Tracker
+from gridlane.errors import InputError, warn
 from gridlane.network import Network
+from gridlane.quantities import branch_name, bus_name
 
 if TYPE_CHECKING:
     import pandas as pd
     from numpy.typing import ArrayLike
 
 _BUS_FRAMES_PER_CALL = 100_000  # Ctrl-C is heard between calls to the core
-_DISTURBANCES_KEPT = 1000
-_DISMISSALS_UNTIL_LASTING = 5
+_LARGEST_BLOCK = 1000
+
+
+class _Stream(NamedTuple):
+    angles: Floats
+    vm_pu: Floats | None
+    to_radians: float
 
 
 class OutageDetector:
-    """Finds and names line outages in a stream of PMU voltage angles.
+    """Names the lines that open and close in a stream of PMU voltages, and tells other events from them.
 
     `pmu_buses` gives the bus of each column of the stream; None means every bus, in the file's order.
     `injection_std_mw` and `reactive_std_mvar` are the fluctuation from frame to frame: one number, one per
@@ -70,19 +78,21 @@ class OutageDetector:
         self._rules = Rules(
             alarm_threshold(net, rate_hz, false_alarm_interval_s),
             positive("rate_hz", rate_hz),
+            count("memory_frames", memory_frames, least=2),
             count("max_wait_frames", max_wait_frames, least=0),
             choice("search", search, ("auto", "scan", "spider")),
             count("seed", seed, least=0),
         )
-        self._memory = count("memory_frames", memory_frames, least=2)
         self._initial = AngleModel(net, settings)
+        self._case = cache(partial(Case, self._initial))
+        self._block = int(np.clip(_BUS_FRAMES_PER_CALL // len(net.bus), 1, _LARGEST_BLOCK))
         self._lock = threading.RLock()
         self.reset()
 
     @property
     def network(self) -> Network:
-        """The network without the lines that have been found out."""
-        return self._model.net
+        """The network after the trips and reclosings that have been found."""
+        return self._tracker.belief.model.net
 
     @property
     def pmu_buses(self) -> Ints:
@@ -94,150 +104,115 @@ class OutageDetector:
 
     @property
     def disturbances(self) -> tuple[Disturbance, ...]:
-        """The latest alarms that no outage explained, up to a thousand."""
-        return tuple(self._disturbances)
+        """The latest faults, generator trips, load steps, jumps of a PMU and corrections, up to a thousand."""
+        return tuple(self._tracker.disturbances)
 
     def reset(self) -> None:
         """Forget all frames, and return to the network as it was given."""
         with self._lock:
-            self._watch(self._initial, _core.detection.Tuning())
-            self._inquiry: Inquiry | None = None
-            self._next_frame = 0
-            self._last_time_s: float | None = None
-            self._disturbances: deque[Disturbance] = deque(maxlen=_DISTURBANCES_KEPT)
-            self._dismissals = 0
+            self._intake = Intake(self._initial, self._rules.rate_hz)
+            self._tracker = Tracker(self._initial, self._case, self._rules, self._block)
 
     def process(
         self,
         angles_deg: ArrayLike,
+        vm_pu: ArrayLike | None = None,
         *,
         times_s: ArrayLike | None = None,
         unit: str = "deg",
         progress: Progress | None = None,
     ) -> list[OutageEvent]:
-        """Take the next frames, of shape (frames, PMUs), and return the outages that they settle.
+        """Take the next frames, of shape (frames, PMUs), and return the trips and reclosings that they settle.
 
-        NaN marks a missing reading. A dropped frame is a row of NaN, or a gap in `times_s`, and keeps its
-        number. With `unit="rad"` the angles are in radians.
+        The magnitudes are optional. A table goes by the bus numbers in its headings. NaN marks a missing
+        reading. A dropped frame is a row of NaN, or a gap in `times_s`, and keeps its number. With
+        `unit="rad"` the angles are in radians.
         """
         with self._lock:
-            return self._run(angles_deg, times_s, unit, progress)[0]
+            self._run(self._checked(angles_deg, vm_pu, unit), times_s, progress)
+            return self._tell()[0]
 
     def flush(self) -> list[OutageEvent]:
         """At the end of a stream: settle an alarm that is still waiting for frames."""
         with self._lock:
-            return self._settle(now=True)
+            self._tracker.flush()
+            return self._tell()[0]
 
     def analyze(
         self,
         angles_deg: ArrayLike,
+        vm_pu: ArrayLike | None = None,
         *,
         times_s: ArrayLike | None = None,
         unit: str = "deg",
         progress: Progress | None = None,
     ) -> DetectionReport:
-        """Reset, process one whole recording, and return its events with the scores of its frames."""
+        """Reset, process one whole recording, and return its findings with the scores of its frames."""
         with self._lock:
+            stream = self._checked(angles_deg, vm_pu, unit)
             self.reset()
             coverage = self.coverage()
-            events, frames, scores = self._run(angles_deg, times_s, unit, progress)
-            events += self.flush()
+            frames, scores = self._run(stream, times_s, progress)
+            self._tracker.flush()
+            events, notes = self._tell()
             times = frames / self._rules.rate_hz
             return DetectionReport(tuple(events), self.disturbances, times, scores, self.threshold, coverage)
 
     def coverage(self) -> pd.DataFrame:
         """For each branch, whether these PMUs can name its outage, and its parallel twins."""
         with self._lock:
-            return coverage_table(self._model, self.threshold)
+            return coverage_table(self._tracker.belief.model, self.threshold)
 
     def __repr__(self) -> str:
         return (
             f"<OutageDetector on {self.network.name}: {len(self.pmu_buses):,} PMUs, "
-            f"threshold {self.threshold:.1f}, at frame {self._next_frame:,}>"
+            f"threshold {self.threshold:.1f}, at frame {self._intake.next_frame:,}>"
         )
+
+    def _checked(self, angles_deg: ArrayLike, vm_pu: ArrayLike | None, unit: str) -> _Stream:
+        net, rows = self._initial.net, self._initial.settings.pmu_rows
+        angles = frames_of("the angles", angles_deg, net, rows)
+        if vm_pu is None:
+            return _Stream(angles, None, radians_per(unit))
+        magnitudes = frames_of("vm_pu", vm_pu, net, rows, fill=np.nan)
+        if len(magnitudes) != len(angles):
+            raise InputError(f"vm_pu has {len(magnitudes):,} frames, but the angles have {len(angles):,}")
+        require_per_unit(magnitudes)
+        return _Stream(angles, magnitudes, radians_per(unit))
 
     def _run(
-        self, angles: ArrayLike, times_s: ArrayLike | None, unit: str, progress: Progress | None
-    ) -> tuple[list[OutageEvent], Ints, Floats]:
-        stream = frames_of(angles, len(self._initial.settings.pmu_rows))
-        to_radians, report = radians_per(unit), reporter(progress, len(stream))
-        frames = self._number(len(stream), times_s)
-        block = max(1, _BUS_FRAMES_PER_CALL // len(self.network.bus))
-        events: list[OutageEvent] = []
-        scores = np.full(len(stream), np.nan)
-        row = 0
-        while row < len(stream):
-            if self._inquiry is None:
-                scanned = self._monitor.scan(
-                    stream[row : row + block] * to_radians, frames[row : row + block]
-                )
-                scores[row : row + len(scanned)] = scanned
-                row += len(scanned)
-                if (alarm := self._monitor.alarm()) is not None:
-                    self._inquiry = Inquiry(self._model, alarm, self._rules)
-            else:
-                self._inquiry.add(stream[row] * to_radians, int(frames[row]))
-                row += 1
-            if (inquiry := self._inquiry) is not None:
-                events += self._settle(now=False)
-                scores[row - 1] = np.fmax(scores[row - 1], inquiry.score)
+        self, stream: _Stream, times_s: ArrayLike | None, progress: Progress | None
+    ) -> tuple[Ints, Floats]:
+        """The frames' numbers and scores."""
+        report = reporter(progress, len(stream.angles))
+        frames = self._intake.number(len(stream.angles), times_s)
+        scores = np.empty(len(frames))
+        for start in range(0, len(frames), self._block):
+            rows = slice(start, start + self._block)
+            vm_pu = None if stream.vm_pu is None else stream.vm_pu[rows]
+            readings = self._intake.readings(stream.angles[rows] * stream.to_radians, vm_pu, frames[rows])
+            scores[rows] = self._tracker.feed(readings, frames[rows])
             if report is not None:
-                report(row)
-        return events, frames, scores
+                report(start + len(readings))
+        return frames, scores
 
-    def _number(self, length: int, times_s: ArrayLike | None) -> Ints:
-        """Steps are rounded one by one, so that a clock's slow drift never drops or doubles a frame."""
-        steps = np.ones(length, np.int64)
-        if times_s is not None:
-            times = np.atleast_1d(floats("times_s", times_s))
-            if times.shape != (length,) or not (abs(times) < 1e12).all():
-                raise InputError(
-                    f"times_s must hold one finite time in seconds for each of the {length} frames"
+    def _tell(self) -> tuple[list[OutageEvent], list[str]]:
+        """The new events, and the warnings, which are issued here."""
+        net, notes = self._initial.net, self._intake.take_notes()
+        news, self._tracker.news = self._tracker.news, []
+        jumps: dict[int | None, int] = {}
+        for item in news:
+            if item.kind == "correction":
+                notes.append(
+                    f"{branch_name(net, item.branches[0])} was reported out, but is in service by frame "
+                    f"{item.frame:,}; it is back in the model"
                 )
-            if length:
-                period = 1 / self._rules.rate_hz
-                before = times[0] - period if self._last_time_s is None else self._last_time_s
-                gaps = np.diff(times, prepend=before)
-                steps = np.rint(gaps / period).astype(np.int64)
-                if steps.min() < 1:
-                    row = int(np.argmax(steps < 1))
-                    raise InputError(
-                        f"times_s[{row}] lies {gaps[row]:.6g} s after the frame before it, but at "
-                        f"rate_hz={self._rules.rate_hz:g} frames are {period:.6g} s apart"
-                    )
-                self._last_time_s = float(times[-1])
-        elif self._last_time_s is not None:
-            self._last_time_s += length / self._rules.rate_hz
-        frames = self._next_frame - 1 + np.cumsum(steps)
-        self._next_frame += int(steps.sum())
-        return frames
-
-    def _watch(self, model: AngleModel, tuning: _core.detection.Tuning) -> None:
-        self._model = model
-        self._monitor = _core.detection.Monitor(
-            model.estimator, model.pmu_angles, self.threshold, self._memory, tuning
-        )
-
-    def _settle(self, *, now: bool) -> list[OutageEvent]:
-        if self._inquiry is None or (verdict := self._inquiry.verdict(now=now)) is None:
-            return []
-        tuning, self._inquiry = self._inquiry.alarm.tuning, None
-        if isinstance(verdict.finding, Disturbance):
-            self._dismiss(verdict.finding, verdict)
-            return []
-        self._watch(verdict.model, tuning)
-        self._monitor.rebase(verdict.baseline, verdict.baseline_variance)
-        return [verdict.finding]
-
-    def _dismiss(self, disturbance: Disturbance, verdict: Verdict) -> None:
-        """A disturbance that comes back frame after frame is one lasting change: the baseline starts anew."""
-        if (
-            self._dismissals
-            and disturbance.frame - self._disturbances[-1].frame <= 4 * _DISMISSALS_UNTIL_LASTING
-        ):
-            self._dismissals += 1
-        else:
-            self._dismissals = 1
-            self._disturbances.append(disturbance)
-        lasting = self._dismissals >= _DISMISSALS_UNTIL_LASTING
-        self._monitor.rebase(verdict.baseline, math.inf if lasting else verdict.baseline_variance)
+            elif isinstance(item, Disturbance) and item.kind == "pmu_jump":
+                jumps.setdefault(item.bus, item.frame)
+        notes += [
+            f"the PMU at {bus_name(net, net.bus_rows([bus])[0])} jumps alone at frame {frame:,}; check its clock"
+            for bus, frame in jumps.items()
+        ]
+        for note in notes:
+            warn(note)
+        return [item for item in news if isinstance(item, OutageEvent)], notes

@@ -34,8 +34,8 @@ def fit_fluctuation(
 
     Buses that the PMUs cannot tell apart share their fluctuation. A thousand frames give about 3 %.
     """
-    channels = len(make_settings(net, pmu_buses, 1.0, angle_noise_deg).pmu_rows)
-    frames = frames_of(angles_deg, channels) * radians_per(unit)
+    rows = make_settings(net, pmu_buses, 1.0, angle_noise_deg).pmu_rows
+    frames = frames_of("the angles", angles_deg, net, rows) * radians_per(unit)
     # Increments are free of drift, and have twice the covariance of a frame.
     steps = np.diff(np.where(np.isfinite(frames), frames, np.nan), axis=0)
     steps = steps[np.isfinite(steps).sum(1) >= 2]

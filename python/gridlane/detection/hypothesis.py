@@ -40,7 +40,7 @@ class Hypothesis:
     ) -> None:
         """`load_error` holds the injections by which the grid seems to differ from its case."""
         self.branches = branches
-        self.model = intact.without(branches) if branches else intact
+        self.model = intact.switched(branches) if branches else intact
         self._alarm = alarm
         shift = np.angle(np.exp(1j * (self.model.pmu_angles - intact.pmu_angles)))
         # Other injections mean another flow to interrupt. They may also be only the PMUs' own offsets.

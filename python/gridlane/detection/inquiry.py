@@ -1,37 +1,28 @@
-"""What follows an alarm: the few likely lines are solved exactly, and compared until one stands out."""
+"""An alarm in a series of power flows: the few likely lines are solved exactly, until one stands out."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from gridlane._types import Floats
-from gridlane.detection.events import Disturbance, OutageEvent
+from gridlane.detection.events import NO_LEAD, Disturbance, OutageEvent
 from gridlane.detection.hypothesis import Hypothesis, chance_limit, from_each_onset
 from gridlane.detection.model import AngleModel
+from gridlane.detection.rules import Rules
 
 if TYPE_CHECKING:
     from gridlane._core.detection import Alarm
 
 _CLEAR_LEAD = math.log(1000)
-_NO_LEAD = math.log(20)
 _FREE_STEP_PENALTY = 7.0  # for choosing a step's place and size after the fact
 _LEAST_TRACE = 20.0  # of a second line, however low the threshold
 _FRAMES_PER_REVIEW = 4
-_MOST_HYPOTHESES = 48
+_MOST_HYPOTHESES, _MOST_CLOSINGS = 56, 4
 _MOST_LINES_FOR_PAIR_SCAN = 800
-
-
-@dataclass(frozen=True)
-class Rules:
-    threshold: float
-    rate_hz: float
-    max_wait_frames: int
-    search: str
-    seed: int
 
 
 class _Rated(NamedTuple):
@@ -47,11 +38,14 @@ class Verdict(NamedTuple):
     model: AngleModel
     baseline: Floats
     baseline_variance: float
+    passing: bool = False
+    """It may be over by the next frame, so the baseline is that from before it."""
 
 
 class Inquiry:
-    def __init__(self, model: AngleModel, alarm: Alarm, rules: Rules) -> None:
-        self.alarm = alarm
+    def __init__(self, model: AngleModel, alarm: Alarm, rules: Rules, tripped: Sequence[int]) -> None:
+        """The lines that have `tripped` may close again."""
+        self.alarm, self._tripped = alarm, tripped
         self._model, self._rules = model, rules
         self._threshold = rules.threshold * alarm.caution
         self._frames, self._angles = alarm.frames.tolist(), alarm.angles
@@ -73,7 +67,8 @@ class Inquiry:
         waited = len(self._frames) - len(self.alarm.frames)
         if not now and self._frames[-1] < self._deadline and waited > 2 and waited % _FRAMES_PER_REVIEW:
             return None
-        self._consider([(branch,) for branch in self._likely_lines()])
+        likely = self._likely_lines()
+        self._consider([(branch,) for branch in (*likely, *self._open_lines_beside(likely))])
         ranking = self._ranking()
         if ranking and self._consider(self._likely_pairs(ranking[0])):
             ranking = self._ranking()
@@ -95,7 +90,7 @@ class Inquiry:
             other_cause = sudden_cause if sudden_score > rival_score else other_cause
             return self._dismissal(other_cause, onset, passing=True)
 
-        twins = self._twins(best.branches)
+        twins = self._model.twin_outages(best.branches)
         rivals = [rated.score for rated in ranking[1:] if rated.hypothesis.branches not in twins]
         if score >= self._threshold and score - max([rival_score, *rivals]) >= _CLEAR_LEAD:
             return self._outage(ranking)
@@ -126,10 +121,16 @@ class Inquiry:
         ]
         return self._model.branches[lines].tolist()
 
+    def _open_lines_beside(self, likely: list[int]) -> list[int]:
+        net = self._model.net
+        ends = np.column_stack([net.from_bus_rows, net.to_bus_rows])
+        beside = self._model.closable & np.isin(ends, ends[likely]).any(1)
+        return [*self._tripped, *np.flatnonzero(beside)[:_MOST_CLOSINGS].tolist()]
+
     def _likely_pairs(self, leader: _Rated) -> list[tuple[int, ...]]:
         """None unless the best line leaves the trace of another."""
         _, onset, best = leader
-        if len(best.branches) > 1 or not len(best.model.branches):
+        if len(best.branches) > 1 or not 0 < len(best.model.branches) < len(self._model.branches):
             return []
         rest = best.remainder(onset)
         left = rest.precision * best.model.estimator.line_evidence(rest.angles[None]).transfer[0] ** 2 / 2
@@ -179,50 +180,42 @@ class Inquiry:
         shift = self._intact.remainder(onset)
         estimator, bus_ids = self._model.estimator, self._model.net.bus_ids
         causes = []
-        for cause, evidence, buses in (
-            ("injection", estimator.injection_evidence(shift.angles[None]), bus_ids),
-            (
-                "channel",
-                estimator.channel_evidence(shift.angles[None]),
-                bus_ids[self._model.settings.pmu_rows],
-            ),
+        for kind, evidence, rows in (
+            ("load_step", estimator.injection_evidence(shift.angles[None]), np.arange(len(bus_ids))),
+            ("pmu_jump", estimator.channel_evidence(shift.angles[None]), self._model.settings.pmu_rows),
         ):
             expected = np.maximum(evidence.expected, 1e-9 * evidence.expected.max() + 1e-9)
             scores = shift.precision * evidence.squares / expected / 2
-            causes.append((float(scores.max()) - _FREE_STEP_PENALTY, cause, int(buses[scores.argmax()])))
-        score, cause, bus = max(causes)
-        explains = score > max(self._threshold / 2, 0.75 * shift.excess)
-        frame = self._frames[onset]
-        time_s = frame / self._rules.rate_hz
-        return score, Disturbance(frame, time_s, cause if explains else "unknown", bus if explains else None)
+            best = scores.argmax()
+            size = math.sqrt(evidence.squares[best]) / expected[best]
+            causes.append((float(scores[best]) - _FREE_STEP_PENALTY, kind, int(rows[best]), size))
+        score, kind, row, size = max(causes)
+        if score <= max(self._threshold / 2, 0.75 * shift.excess):
+            return score, self._rules.disturbance("unknown", self._frames[onset], None)
+        if kind == "load_step" and self._is_lost_unit(row, size, shift.angles):
+            kind = "generator_trip"
+        return score, self._rules.disturbance(kind, self._frames[onset], int(bus_ids[row]))
 
-    def _twins(self, branches: tuple[int, ...]) -> list[tuple[int, ...]]:
-        return [
-            tuple(sorted({*branches, twin} - {branch}))
-            for branch in branches
-            for twin in self._model.twins(branch)
-            if twin not in branches
-        ]
+    def _is_lost_unit(self, row: int, size: float, shift: Floats) -> bool:
+        """Whether the step at this bus is a fall by about one unit's output, or that of all."""
+        net = self._model.net
+        outputs = net.gen_p_mw[net.gen_in_service & (net.gen_bus_rows == row)] / net.base_mva
+        fits = np.isclose(size, [*outputs, outputs.sum()], rtol=0.25).any()
+        return bool(fits and self._model.estimator.likeliest_injections(shift)[row, 0] < 0)
 
     def _outage(self, ranking: list[_Rated]) -> Verdict:
         score, onset, best = ranking[0]
-        close = [rated.hypothesis.branches for rated in ranking[1:] if score - rated.score < _NO_LEAD]
-        net = self._model.net
-        event = OutageEvent(
-            frame=self._frames[-1],
-            time_s=self._frames[-1] / self._rules.rate_hz,
-            onset_frame=self._frames[onset],
-            branches=best.branches,
-            buses=tuple(
-                (int(net.bus_ids[net.from_bus_rows[row]]), int(net.bus_ids[net.to_bus_rows[row]]))
-                for row in best.branches
-            ),
-            score=score,
-            runners_up=tuple((rated.hypothesis.branches, rated.score) for rated in ranking[1:4]),
-            indistinguishable=tuple(sorted({*close, *self._twins(best.branches)})),
-            islanding=best.model.islands > self._model.islands,
+        close = [rated.hypothesis.branches for rated in ranking[1:] if score - rated.score < NO_LEAD]
+        scores = [(rated.hypothesis.branches, rated.score) for rated in ranking]
+        event = self._rules.event(
+            self._model, scores, close, onset_frame=self._frames[onset], frame=self._frames[-1]
         )
-        if best.model.exact and not (close or event.islanding) and self._case_is_current():
+        if (
+            best.model.exact
+            and not close
+            and best.model.islands == self._model.islands
+            and self._case_is_current()
+        ):
             # The old baseline still serves, and against it a weaker outage of the same moment will show.
             return Verdict(event, best.model, best.mean, self.alarm.baseline_variance)
         read = np.isfinite(self._angles[onset:]).any(0)
@@ -237,6 +230,8 @@ class Inquiry:
     def _dismissal(self, disturbance: Disturbance, onset: int, *, passing: bool) -> Verdict:
         """What may be `passing`, such as a bad frame, must not enter the baseline."""
         if passing:
-            return Verdict(disturbance, self._model, self.alarm.baseline, self.alarm.baseline_variance)
+            return Verdict(
+                disturbance, self._model, self.alarm.baseline, self.alarm.baseline_variance, passing=True
+            )
         count = len(self._frames) - onset
         return Verdict(disturbance, self._model, self._intact.mean_since(onset), 1 / count)

@@ -12,11 +12,13 @@ from gridlane import _core
 from gridlane._types import Bools, Complexes, Floats, Ints
 from gridlane.detection.settings import Settings
 from gridlane.errors import InputError
+from gridlane.flow import PowerFlow
 from gridlane.network import Network
 from gridlane.network import columns as col
 
 # K would lose all its digits to the power flow's closed switch, and no PMU can tell that from a short line.
-_SHORTEST_LINE = 1e-5
+SHORTEST_LINE = 1e-5
+_SAMPLES = 16
 
 
 class AngleModel:
@@ -34,7 +36,7 @@ class AngleModel:
         else:
             raise InputError(f"the power flow of {net.name} has no solution, so its angles are unknown")
         island, references = net._engine.islands(), net._engine.references()
-        live = island >= 0
+        live = self.live = island >= 0
         self.voltage: Complexes = np.where(live, voltage, 1)
         self.angles = np.where(live, self.angles, 0)
         self.branches: Ints = np.flatnonzero(
@@ -53,11 +55,11 @@ class AngleModel:
         jacobian, self.power = linearise(
             np.where(abs(impedance) < _core.SMALLEST_IMPEDANCE, 1j * _core.SWITCH_REACTANCE, impedance)
         )
-        if (short := abs(impedance) < _SHORTEST_LINE).any():
-            jacobian = linearise(np.where(short, 1j * _SHORTEST_LINE, impedance))[0]
-        holds_voltage = ~live | _holds_voltage(net) | (not settings.ac)
+        if (short := abs(impedance) < SHORTEST_LINE).any():
+            jacobian = linearise(np.where(short, 1j * SHORTEST_LINE, impedance))[0]
+        held = ~live | holds_voltage(net) | (not settings.ac)
         self.grid = _core.detection.LinearGrid(
-            self.ends, jacobian, self.power, self._bus_jacobian(), variance, self.reference, holds_voltage
+            self.ends, jacobian, self.power, self._bus_jacobian(), variance, self.reference, held
         )
         if solution is None and before is not None:
             opened = ~np.isin(before.branches, self.branches)
@@ -77,17 +79,45 @@ class AngleModel:
         """Each dead bus counts as one."""
         return len(np.unique(self.reference))
 
-    def without(self, branches: Sequence[int]) -> AngleModel:
-        return AngleModel(self.net.without(branches=branches), self.settings, self)
+    @cached_property
+    def closable(self) -> Bools:
+        """The open branches that could close between two live buses."""
+        net = self.net
+        data = net.branch[:, [col.BR_R, col.BR_X, col.BR_B, col.TAP, col.SHIFT]]
+        between = (
+            self.live[net.from_bus_rows] & self.live[net.to_bus_rows] & (net.from_bus_rows != net.to_bus_rows)
+        )
+        return ~net.branch_in_service & between & np.isfinite(data).all(1)
+
+    @cached_property
+    def sample_angles(self) -> Floats:
+        """A few draws of the PMUs' fluctuation, without noise."""
+        draws = np.random.default_rng(0).standard_normal((_SAMPLES, *self.settings.variance_pu.shape))
+        responses = [self.grid.response(draw) for draw in draws * np.sqrt(self.settings.variance_pu)]
+        return np.array(responses)[:, self.settings.pmu_rows]
+
+    def switched(self, branches: Sequence[int]) -> AngleModel:
+        return AngleModel(switched(self.net, branches), self.settings, self)
 
     def twins(self, branch: int) -> list[int]:
         """The other circuits between the same buses, with nearly the same impedance and ratio."""
+        if branch not in self.branches:
+            return []
         ends = np.sort(self.ends, axis=1)
         parallel = self.branches[(ends == ends[np.searchsorted(self.branches, branch)]).all(1)]
         model, rows = self.net._engine.branch_model(), [branch, *parallel]
         impedance, ratio = 1 / model.series[rows], model.tap[rows] * np.exp(1j * model.shift[rows])
         alike = (abs(impedance - impedance[0]) <= 0.02 * abs(impedance[0])) & (abs(ratio - ratio[0]) < 1e-3)
         return [int(other) for other in parallel[alike[1:]] if other != branch]
+
+    def twin_outages(self, branches: tuple[int, ...]) -> list[tuple[int, ...]]:
+        """These branches, with one of them exchanged for a twin."""
+        return [
+            tuple(sorted({*branches, twin} - {branch}))
+            for branch in branches
+            for twin in self.twins(branch)
+            if twin not in branches
+        ]
 
     def _ac_branches(self, impedance: Complexes) -> tuple[Floats, Floats]:
         """Each end's power is a term in its own magnitude squared plus one in V_own conj(V_other)."""
@@ -127,17 +157,31 @@ class AngleModel:
         return drawn / net.base_mva
 
 
+def switched(net: Network, branches: Sequence[int] | Ints) -> Network:
+    """With each of these branches opened if it is closed, and closed if it is open."""
+    if not len(branches):
+        return net
+    rows, table = np.array(branches), net.branch.copy()
+    table[rows, col.BR_STATUS] = table[rows, col.BR_STATUS] <= 0
+    return net.replace(branch=table)
+
+
+def solve_ac(net: Network, start: Complexes | None = None) -> PowerFlow:
+    """Every AC power flow of the detector, with the default controls."""
+    return gl.power_flow(net, start="auto" if start is None else start)
+
+
 def _operating_point(net: Network, ac: bool, before: AngleModel | None) -> tuple[Complexes, Floats] | None:
     """The voltages and their angles in radians, if there is a solution."""
     if not ac:
         linear = gl.dc_power_flow(net)
         angles = np.radians(linear.va_deg)
         return (np.exp(1j * np.nan_to_num(angles)), angles) if linear.converged else None
-    flow = gl.power_flow(net, start="auto" if before is None else before.voltage)
+    flow = solve_ac(net, None if before is None else before.voltage)
     return (flow.voltage, np.angle(flow.voltage)) if flow.converged else None
 
 
-def _holds_voltage(net: Network) -> Bools:
+def holds_voltage(net: Network) -> Bools:
     generating = np.bincount(net.gen_bus_rows[net.gen_in_service], minlength=len(net.bus)) > 0
     return generating & (net.bus[:, col.BUS_TYPE] != col.PQ)
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridlane._arguments import choice, floats, positive
+from gridlane._labels import Labels, aligned
 from gridlane._types import Floats, Ints
 from gridlane.errors import InputError
 from gridlane.network.model import Network, require_network
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 # The linear model is not exact, so nothing may be taken as perfectly known.
-_LEAST_NOISE_DEG = 1e-4
+LEAST_NOISE_DEG = 1e-4
 _LEAST_SHARE_OF_FLUCTUATION = 0.02
 
 
@@ -40,9 +41,9 @@ def pmu_rows(net: Network, pmu_buses: ArrayLike | None) -> Ints:
     return rows
 
 
-def deviations(name: str, value: Any, length: int, item: str) -> Floats:
+def deviations(name: str, value: Any, labels: Labels, item: str, fill: float | None = None) -> Floats:
     """One standard deviation for all, or one for each."""
-    array = floats(name, value)
+    array, length = floats(name, aligned(name, value, labels, fill=fill)), len(labels)
     if array.shape not in ((), (length,)):
         raise InputError(f"{name} must be one number or {length}, one per {item}, not of shape {array.shape}")
     if not ((array >= 0) & (array < 1e9)).all():
@@ -51,11 +52,11 @@ def deviations(name: str, value: Any, length: int, item: str) -> Floats:
 
 
 def bus_deviations(net: Network, name: str, value: ArrayLike | Mapping[int, float]) -> Floats:
-    if not isinstance(value, Mapping):
-        return deviations(name, value, len(net.bus), "bus")
-    spread = np.zeros(len(net.bus))
-    spread[net.bus_rows(list(value))] = deviations(name, list(value.values()), len(value), "bus")
-    return spread
+    return deviations(name, value, net._bus_labels, "bus", fill=0.0)
+
+
+def noise_deviations(net: Network, rows: Ints, angle_noise_deg: ArrayLike) -> Floats:
+    return deviations("angle_noise_deg", angle_noise_deg, net._bus_labels.at(rows), "PMU")
 
 
 def make_settings(
@@ -68,7 +69,7 @@ def make_settings(
     model: str = "ac",
 ) -> Settings:
     rows = pmu_rows(net, pmu_buses)
-    noise = np.maximum(deviations("angle_noise_deg", angle_noise_deg, len(rows), "PMU"), _LEAST_NOISE_DEG)
+    noise = np.maximum(noise_deviations(net, rows, angle_noise_deg), LEAST_NOISE_DEG)
     active = bus_deviations(net, "injection_std_mw", injection_std_mw) ** 2
     reactive = bus_deviations(net, "reactive_std_mvar", reactive_std_mvar) ** 2
     active = np.maximum(active, max(_LEAST_SHARE_OF_FLUCTUATION**2 * active.mean(), 1e-12))
@@ -93,12 +94,13 @@ def radians_per(unit: str) -> float:
     return math.pi / 180 if choice("unit", unit, ("deg", "rad")) == "deg" else 1.0
 
 
-def frames_of(angles: ArrayLike, channels: int) -> Floats:
-    frames = floats("the angles", angles)
+def frames_of(name: str, value: ArrayLike, net: Network, rows: Ints, fill: float | None = None) -> Floats:
+    """(frames, PMUs), from an array or from a table whose labels are buses."""
+    frames, channels = floats(name, aligned(name, value, net._bus_labels.at(rows), fill=fill)), len(rows)
     if frames.ndim == 1 and len(frames) in (0, channels):
         frames = frames.reshape(-1, channels)
     if frames.ndim != 2 or frames.shape[1] != channels:
         raise InputError(
-            f"the angles must have shape (frames, {channels}), one column per PMU, not {frames.shape}"
+            f"{name} must have shape (frames, {channels}), one column per PMU, not {frames.shape}"
         )
     return frames

@@ -10,8 +10,9 @@ import numpy as np
 
 import gridlane as gl
 from gridlane._arguments import count, finite, floats, positive, reporter, rows
+from gridlane._memory import require_memory
 from gridlane._types import Floats, Progress
-from gridlane.detection.settings import bus_deviations, deviations, pmu_rows
+from gridlane.detection.settings import bus_deviations, noise_deviations, pmu_rows
 from gridlane.errors import InputError
 from gridlane.network import Network
 
@@ -45,7 +46,7 @@ def simulate_pmus(
     channels = pmu_rows(net, pmu_buses)
     frames = count("frames", frames)
     spread = bus_deviations(net, "injection_std_mw", injection_std_mw)
-    noise = deviations("angle_noise_deg", angle_noise_deg, len(channels), "PMU")
+    noise = noise_deviations(net, channels, angle_noise_deg)
     scales = floats("load_scale", load_scale)
     if scales.shape not in ((), (frames,)) or not np.isfinite(scales).all():
         raise InputError(f"load_scale must be one finite number, or {frames}: one per frame")
@@ -54,6 +55,9 @@ def simulate_pmus(
     load_draws, noise_draws = np.random.default_rng(count("seed", seed, least=0)).spawn(2)
     report = reporter(progress, frames)
 
+    require_memory(
+        f"{frames:,} frames of {len(channels):,} PMUs", 8 * frames * len(channels), "ask for fewer frames"
+    )
     angles = np.empty((frames, len(channels)))
     batch = max(8, _BUS_FRAMES_PER_BATCH // len(net.bus))
     for start, stop in pairwise(sorted({*range(0, frames, batch), *openings, frames})):

@@ -1,0 +1,287 @@
+"""What caused the jumps of an episode in a grid that swings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gridlane._types import Floats
+from gridlane.detection.belief import MEAN_FRAMES, Belief
+from gridlane.detection.causes import Cause, Evidence, Explanation, explanations, ranked
+from gridlane.detection.comparison import DRIFT_WIDTHS, JUMP_WIDTHS, MEAN_WIDTHS, Comparison
+from gridlane.detection.episode import SAG
+from gridlane.detection.events import NO_LEAD, Disturbance, OutageEvent
+from gridlane.detection.history import ANGLE, MAGNITUDE, SETTLING, Span, difference
+from gridlane.detection.region import reach
+
+FRAMES_AFTER = SETTLING + MEAN_FRAMES
+
+# Logarithms of odds.
+_EXPECTED = 5.0  # what a cause must score where something has surely happened
+_LINE_LEAD = math.log(3)  # of all lines over all other causes
+_ISLANDING, _SILENCED = -3.0, 6.0
+_RECLOSING, _FIRST_CLOSING = 2.0, -2.0
+
+_LONGEST_DROPOUT = 4
+_LONE_STEPS = np.array([math.radians(1), 0.05])
+_KINDS = {
+    Cause.LOAD: "load_step",
+    Cause.MACHINE: "generator_trip",
+    Cause.FAULT: "fault",
+    Cause.CHANNEL: "pmu_jump",
+}
+
+
+class Diagnosis:
+    def __init__(self, belief: Belief, jumps: Sequence[int], stop: int, now: int, *, sure: bool) -> None:
+        """The frames from the last of `jumps` up to `stop` are calm. It is `sure` that noise did not make them."""
+        self._belief, self._now = belief, now
+        self._first, self._last = jumps[0], jumps[-1]
+        self._frames_after = min(stop - self._last, FRAMES_AFTER)
+        history = belief.history
+        self._dropped = (history.frame(self._last) - history.frame(self._first - 1)) // history.stride
+        self._dropped -= self._last - self._first + 1
+        self._sure = sure and self._dropped <= _LONGEST_DROPOUT
+        self._threshold = belief.rules.threshold
+        self.prelude, self._excerpt = belief.prelude(
+            belief.scene_of(sorted({self._first, self._last})), self._first, now
+        )
+        self._region = self.prelude.region
+        self._frames_before = min(2, self.prelude.frames)
+        self._near_fault: Floats | None = None
+
+    def findings(self) -> list[OutageEvent | Disturbance]:
+        if len(self._region.channels) < 2 or not len(self._region.branches):
+            return []
+        passing = self._passing() if self._last > self._first else []
+        self._sure &= not passing
+        return [*passing, *self._lasting()]
+
+    def _passing(self) -> list[Disturbance]:
+        """What came and went between the first jump and the last: a fault, or bad readings."""
+        before, after = (
+            self.prelude.readings(self._frames_before),
+            self._excerpt.mean(self._last, self._last + 1),
+        )
+        sizes = [
+            (np.nansum(difference(during, before) ** 2), np.nansum(difference(after, during) ** 2))
+            for during in self._excerpt.readings[
+                self._first - self._excerpt.start : self._last - self._excerpt.start
+            ]
+        ]
+        # A PMU's filter spreads one step over a few frames, which then lie between its two sides.
+        excursions = np.max(sizes, 1) > 1.2 * np.nansum(difference(after, before) ** 2)
+        if not excursions.any():
+            return []
+        index = self._first + int(np.argmax(np.min(sizes, 1) >= 0.7 * np.min(sizes, 1).max()))
+        during = self._excerpt.mean(index, index + 1)
+
+        def compare(left_out: Sequence[int]) -> list[Comparison]:
+            span = Span(self._frames_before, range(1))
+            return [Comparison(self.prelude, span, _without(during, left_out), JUMP_WIDTHS)]
+
+        if (channel := _lone_step(difference(during, before))) is not None and self._is_calm(
+            compare([channel])
+        ):
+            return [self._disturbance(Cause.CHANNEL, channel, self._first)]
+        evidence = Evidence(compare([]), self.prelude.closed)
+        best = ranked([*explanations(evidence, Cause.FAULT), *explanations(evidence, Cause.CHANNEL)])[:1]
+        if not best or best[0].score < _EXPECTED or best[0].excess > max(best[0].score, self._threshold):
+            return [self._unknown(self._first)] if self._sure else []
+        if best[0].cause is Cause.FAULT:
+            # The machines' reactances are guesses, so a bus that explains nearly as much is nearly as likely.
+            scores = evidence.scores(Cause.FAULT)
+            self._near_fault = (scores - scores.max()) / max(1, scores.max() / 30)
+        return [self._disturbance(best[0].cause, best[0].elements[0], self._first)]
+
+    def _lasting(self) -> list[OutageEvent | Disturbance]:
+        step = difference(
+            self._excerpt.mean(self._last, self._last + 1), self.prelude.readings(self._frames_before)
+        )
+        if (channel := _lone_step(step)) is not None and self._is_calm(self._comparisons([channel])):
+            return [self._disturbance(Cause.CHANNEL, channel, self._last)]
+        comparisons = self._comparisons([])
+        evidence = Evidence(comparisons, self.prelude.closed)
+        found = self._explanations(evidence)
+        if (step[:, MAGNITUDE] < SAG).any() and self._near_fault is None:
+            found = ranked([*found, *explanations(evidence, Cause.FAULT, self._bar() - _EXPECTED)])
+        found, companion = self._with_second_cause(comparisons, evidence, found)
+
+        if not found or found[0].odds < 0:
+            return [self._unknown(self._last)] if self._sure else []
+        best = found[0]
+        plausible = [each for each in found if best.odds - each.odds < NO_LEAD * self._caution(best)]
+        lines = [each for each in plausible if each.cause is Cause.SWITCHING]
+        if best.excess > max(best.score / 3, self._threshold):
+            return [self._unknown(self._last, lines)]
+        others = [0.0, *(each.odds for each in found if each.cause is not Cause.SWITCHING)]
+        if (
+            lines
+            and np.logaddexp.reduce([each.odds for each in lines]) - np.logaddexp.reduce(others) > _LINE_LEAD
+        ):
+            event = self._event(lines, [each for each in found if each.cause is Cause.SWITCHING])
+            return [
+                event,
+                *(
+                    [self._disturbance(companion.cause, companion.elements[0], self._last)]
+                    if companion
+                    else []
+                ),
+            ]
+        other = next((each for each in plausible if each.cause in _KINDS), None)
+        if other is None:
+            return [
+                self._unknown(
+                    self._last, lines or [each for each in plausible if each.cause is Cause.TRANSFER]
+                )
+            ]
+        return [self._disturbance(other.cause, other.elements[0], self._last, lines)]
+
+    def _comparisons(self, left_out: Sequence[int]) -> list[Comparison]:
+        jump = Span(self._frames_before, range(1))
+        mean = Span(self.prelude.frames, range(min(SETTLING, self._frames_after - 1), self._frames_after))
+        if self._dropped > _LONGEST_DROPOUT:
+            plans = [(mean, DRIFT_WIDTHS)]
+        else:
+            plans = [(jump, JUMP_WIDTHS), (mean, MEAN_WIDTHS)][: 1 + (self._frames_after > 1)]
+        between = self._last - self._first + min(self._dropped, FRAMES_AFTER)
+        return [
+            Comparison(
+                self.prelude,
+                span,
+                _without(
+                    self._excerpt.mean(self._last + span.after.start, self._last + span.after.stop), left_out
+                ),
+                widths,
+                stretch=1 + between / span.after.stop,
+            )
+            for span, widths in plans
+        ]
+
+    def _is_calm(self, comparisons: Sequence[Comparison]) -> bool:
+        evidence = Evidence(comparisons, self.prelude.closed)
+        return all(
+            evidence.scores(cause).max() < self._threshold / 2 for cause in (Cause.SWITCHING, Cause.LOAD)
+        )
+
+    def _bar(self) -> float:
+        """The logarithm of the prior of a cause, against that of none."""
+        return -min(_EXPECTED, self._threshold) if self._sure else -self._threshold
+
+    def _explanations(self, evidence: Evidence) -> list[Explanation]:
+        region, closed, model = self._region, self.prelude.closed, self._belief.model
+        at_buses = np.full(region.size, self._bar())
+        lines = np.full(len(closed), self._bar())
+        if self._near_fault is not None:  # protection opens what is next to a fault
+            lines = np.maximum(lines, self._near_fault[region.ends].max(1) - _EXPECTED)
+            at_buses = np.maximum(at_buses, self._near_fault - 2 * _EXPECTED)
+        bridges = np.isin(region.branches, model.branches[model.grid.bridges()])
+        was_closed = region.case.net.branch_in_service[region.branches]
+        lines += np.select([bridges, closed, was_closed], [_ISLANDING, 0, _RECLOSING], _FIRST_CLOSING)
+        found = [
+            self._islanding(each) if bridges[each.elements[0]] else each
+            for each in explanations(evidence, Cause.SWITCHING, lines)
+        ]
+        found += explanations(evidence, Cause.LOAD, at_buses) + explanations(
+            evidence, Cause.MACHINE, at_buses
+        )
+        for cause in (Cause.TRANSFER, Cause.CHANNEL):
+            found += explanations(evidence, cause, self._bar())
+        return ranked(found)
+
+    def _islanding(self, bridge: Explanation) -> Explanation:
+        """Unless a PMU lies beyond it, nothing tells a machine's only line from the machine."""
+        region, (line,) = self._region, bridge.elements
+        rest = region.ends[self.prelude.closed & (np.arange(len(region.ends)) != line)]
+        sides = (reach(rest, region.ends[line, [end]], region.size) for end in range(2))
+        beyond = min(sides, key=lambda side: (region.on_border[side].any(), side.sum()))
+        watching = beyond[region.pmu_buses] & np.isfinite(self.prelude.readings(1)[:, ANGLE])
+        if watching.any():
+            silenced = np.isnan(self._excerpt.mean(self._last, self._last + 1)[watching, ANGLE]).all()
+            return replace(bridge, odds=bridge.odds + _SILENCED * silenced)
+        if (machines := beyond & region.has_machine).any():
+            largest = int(np.argmax(np.where(machines, region.generation.real, -np.inf)))
+            return replace(bridge, cause=Cause.MACHINE, elements=(largest,), odds=bridge.odds - _ISLANDING)
+        return bridge
+
+    def _with_second_cause(
+        self, comparisons: Sequence[Comparison], evidence: Evidence, found: list[Explanation]
+    ) -> tuple[list[Explanation], Explanation | None]:
+        """Adds pairs of lines. If what the best line leaves is at a bus, that is returned as well."""
+        closed = self.prelude.closed
+
+        def after(line: Explanation) -> tuple[list[Explanation], list[Explanation]]:
+            """The second causes, and the pairs among them."""
+            rest = Evidence(comparisons, closed, line.elements[-1:])
+            gained = rest.log_likelihood - evidence.log_likelihood
+            seconds = [
+                each for each in self._explanations(rest) if each.score > max(self._threshold, each.excess)
+            ]
+            return seconds, [
+                replace(
+                    each,
+                    elements=(line.elements[-1], *each.elements),
+                    score=gained + each.score,
+                    odds=gained + each.odds - self._threshold,
+                )
+                for each in seconds
+                if each.cause is Cause.SWITCHING and closed[each.elements[0]] == closed[line.elements[-1]]
+            ]
+
+        line = next((each for each in found if each.cause is Cause.SWITCHING), None)
+        if line is None or line.score < self._threshold:
+            return found, None
+        seconds, pairs = after(line)
+        if pairs:
+            pairs += after(pairs[0])[1]  # the first line was chosen without the second
+        if line is found[0] and seconds and seconds[0].cause in _KINDS:
+            return [replace(line, excess=seconds[0].excess), *found[1:]], seconds[0]
+        unique = {frozenset(pair.elements): pair for pair in reversed(ranked(pairs))}
+        return ranked([*found, *unique.values()]), None
+
+    def _caution(self, best: Explanation) -> float:
+        """What the best cause leaves unexplained is an error of the model, which blurs all differences."""
+        return 1 + max(0, best.excess) / NO_LEAD
+
+    def _branches(self, explanation: Explanation) -> tuple[int, ...]:
+        return tuple(sorted(self._region.branches[list(explanation.elements)].tolist()))
+
+    def _event(self, plausible: Sequence[Explanation], lines: Sequence[Explanation]) -> OutageEvent:
+        history = self._belief.history
+        return self._belief.rules.event(
+            self._belief.model,
+            [(self._branches(each), each.score) for each in lines],
+            [self._branches(each) for each in plausible[1:]],
+            onset_frame=history.frame(self._last),
+            frame=history.frame(self._now),
+        )
+
+    def _disturbance(
+        self, cause: Cause, element: int, index: int, lines: Sequence[Explanation] = ()
+    ) -> Disturbance:
+        region = self._region
+        row = region.buses[region.pmu_buses[element] if cause is Cause.CHANNEL else element]
+        return self._report(_KINDS[cause], int(region.case.net.bus_ids[row]), index, lines)
+
+    def _unknown(self, index: int, lines: Sequence[Explanation] = ()) -> Disturbance:
+        return self._report("unknown", None, index, lines)
+
+    def _report(self, kind: str, bus: int | None, index: int, lines: Sequence[Explanation]) -> Disturbance:
+        branches = tuple(dict.fromkeys(branch for each in lines for branch in self._branches(each)))
+        return self._belief.rules.disturbance(kind, self._belief.history.frame(index), bus, branches)
+
+
+def _without(readings: Floats, channels: Sequence[int]) -> Floats:
+    return np.where(np.isin(np.arange(len(readings)), channels)[:, None], np.nan, readings)
+
+
+def _lone_step(change: Floats) -> int | None:
+    """The channel whose step is far beyond all others', and too large for a linear error of reading."""
+    sizes = np.nan_to_num(abs(change))
+    if (sizes < _LONE_STEPS).all():
+        return None
+    second, largest = np.argsort(np.hypot(*sizes.T))[-2:]
+    return int(largest) if np.hypot(*sizes[largest]) > 3 * np.hypot(*sizes[second]) else None

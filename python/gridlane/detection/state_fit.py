@@ -1,0 +1,157 @@
+"""Weighted least squares of readings and equations, and what any one change of the equations would gain.
+
+With readings y = H x + r + e, where r turns all angles, and J x = m + p, the likeliest state solves
+
+    K (x, lambda) = (H' W (y - r), m),    K = [H' W H, J'; J, -Q],
+
+for weights W of e and variances Q of p. The logarithm of the readings' density is then
+ln |det J| - (misfit + ln |det K|) / 2, plus a constant. The rotation is eliminated as a border of K.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gridlane import _core
+from gridlane._types import Floats
+from gridlane.detection.equations import Equations, at_ends, parts, vector_at_ends
+
+_PAIR = np.arange(2)
+
+
+class Pull(NamedTuple):
+    """A step s of two numbers raises the log-likelihood by s' gradient - s' information s / 2."""
+
+    gradient: Floats
+    information: Floats
+
+    def gain(self, mean: Floats, covariance: Floats) -> Floats:
+        """With the step integrated out over a normal prior."""
+        along = np.einsum("...ij,...j->...i", self.information, mean)
+        left = self.gradient - along
+        widened = np.eye(2) + self.information @ covariance
+        a, b, c, d = (widened[..., row, column] for row in _PAIR for column in _PAIR)
+        determinant = np.maximum(a * d - b * c, 1)
+        solved = np.stack([d * left[..., 0] - b * left[..., 1], a * left[..., 1] - c * left[..., 0]], -1)
+        relief = np.einsum("...i,...ij,...j->...", left, covariance, solved) / determinant
+        return ((self.gradient - along / 2) * mean).sum(-1) + (relief - np.log(determinant)) / 2
+
+
+class StateFit:
+    def __init__(self, equations: Equations, changes: Floats, noise: Floats, variance: Floats) -> None:
+        """`changes` are samples of the readings' change from the start, of shape (samples, channels, 2).
+
+        `noise` holds their variances, and `variance` those of each bus's P and Q. A series that any sample
+        lacks is left out.
+        """
+        self.equations = equations
+        region = self._region = equations.region
+        residuals = changes - equations.shift[region.pmu_buses]
+        self._weights = np.isfinite(residuals).all(0) / noise
+        residuals = np.nan_to_num(residuals)
+
+        right = np.zeros((1 + len(changes), region.size, 4))
+        np.add.at(
+            right[:, :, :2],
+            (slice(None), region.pmu_buses),
+            self._weights * np.concatenate([np.ones_like(residuals[:1]), residuals]),
+        )
+        blocks = equations.bus_blocks.copy()
+        blocks[:, _PAIR, _PAIR], blocks[:, 2 + _PAIR, 2 + _PAIR] = right[0, :, :2] + 1e-9, -variance
+        right[0, :, 1], right[1:, :, 2:] = 0, equations.mismatch
+        self._system = _core.detection.BlockSystem(region.graph, blocks, equations.branch_blocks)
+        solved = self._system.solve(right)
+
+        self._turn = solved[0]
+        self._turn_left = [1, 0] - self._turn[region.pmu_buses, :2]
+        self._turn_information = 1 + max(self._weights[:, 0] @ self._turn_left[:, 0], 0)
+        left = residuals - solved[1:, region.pmu_buses, :2]
+        self.rotation: Floats = left[:, :, 0] @ self._weights[:, 0] / self._turn_information
+        solved = solved[1:] - self.rotation[:, None, None] * self._turn
+        left -= self.rotation[:, None, None] * self._turn_left
+        self._solution = solved[0]
+        self.shift: Floats = equations.shift + solved[0, :, :2]
+        self.multipliers: Floats = solved[:, :, 2:]
+        self.whitened: Floats = self._weights * left
+        self.misfit = float((self.whitened * left).sum() + (self.multipliers**2 * variance).sum())
+        self.freedom = int(np.count_nonzero(self._weights)) - 1
+
+    @property
+    def log_likelihood(self) -> float:
+        volume = self._system.log_determinant + np.log(self._turn_information)
+        return float(self.equations.log_jacobian - (self.misfit + volume) / 2)
+
+    @cached_property
+    def _inverse(self) -> _core.detection.GraphBlocks:
+        return self._system.inverse()
+
+    @cached_property
+    def end_blocks(self) -> Floats:
+        """K^-1 at the ends of each branch. Its first 4x4 are the covariance of their states."""
+        return at_ends(self._region, self._inverse) + self._outer(vector_at_ends(self._region, self._turn))
+
+    @cached_property
+    def injections(self) -> Pull:
+        """Towards more P and Q at each bus."""
+        return Pull(self.multipliers[0], -self._inverse.buses[:, 2:, 2:] - self._outer(self._turn[:, 2:]))
+
+    @cached_property
+    def offsets(self) -> Pull:
+        """Towards an error in each channel's angle and magnitude."""
+        covariance = self._inverse.buses[self._region.pmu_buses, :2, :2] + self._outer(self._turn_left)
+        weights = self._weights[:, :, None]
+        return Pull(self.whitened[0], weights * (np.eye(2) - covariance * weights.swapaxes(1, 2)))
+
+    @property
+    def transfers(self) -> Pull:
+        """Towards P and Q that enter at one end of each branch and leave at the other."""
+        across = np.hstack([np.eye(2), -np.eye(2)])
+        gradient = vector_at_ends(self._region, self._solution)[:, 4:] @ across.T
+        return Pull(gradient, -across @ self.end_blocks[:, 4:, 4:] @ across.T)
+
+    def switchings(self, flow_doubts: Floats) -> Floats:
+        """The log-likelihood ratio of each branch's opening or closing, by the Woodbury identity.
+
+        K changes by D and its right side by c, both among the ends' eight entries. With z the solution there
+        and G the block of K^-1, the misfit falls by 2 c'z + c'G c - (z + G c)' D (I + G D)^-1 (z + G c).
+        `flow_doubts` are the covariances of the power at the ends.
+        """
+        equations, inverse = self.equations, self.end_blocks
+        jacobian = equations.switching[:, None, None] * equations.flow_jacobian
+        change = -np.block([[np.zeros_like(jacobian), jacobian.swapaxes(1, 2)], [jacobian, flow_doubts]])
+        power = equations.switching[:, None] * parts(equations.flows).reshape(-1, 4)
+        solution = vector_at_ends(self._region, self._solution)
+        moved = solution + np.einsum("lij,lj->li", inverse[:, :, 4:], power)
+        capacitance = np.eye(8) + inverse @ change
+        volume = np.linalg.slogdet(capacitance)[1]
+        capacitance[~np.isfinite(volume)] = np.eye(8)
+        relief = (change @ np.linalg.solve(capacitance, moved[:, :, None]))[:, :, 0]
+        fall = (power * (solution + moved)[:, 4:]).sum(1) - (moved * relief).sum(1)
+        ratios = (fall - volume) / 2 + equations.log_detours
+        # Rounding can let a switch seem to explain more than there is.
+        return np.where(np.isfinite(ratios) & (fall < 1.01 * self.misfit + 1), ratios, -np.inf)
+
+    def _outer(self, vectors: Floats) -> Floats:
+        return vectors[:, :, None] * vectors[:, None, :] / self._turn_information
+
+
+class Variances:
+    """A floor, plus shapes whose scales are learnt from the data."""
+
+    def __init__(self, floor: Floats, shapes: Sequence[Floats], scales: Sequence[float]) -> None:
+        self._floor, self._scales = floor, np.array(scales)
+        self._shapes = np.array([np.broadcast_to(shape, floor.shape) for shape in shapes])
+
+    @property
+    def total(self) -> Floats:
+        return self._floor + np.tensordot(self._scales, self._shapes, 1)
+
+    def learn(self, gradients: Floats, pull: Pull) -> None:
+        """One step towards the likeliest scales, at which the gradients are as large as expected."""
+        seen = np.tensordot(self._shapes, (gradients**2).mean(0), 2)
+        expected = np.tensordot(self._shapes, pull.information[:, _PAIR, _PAIR].clip(min=0), 2)
+        self._scales *= np.clip((self._scales * seen + 2e-4) / (self._scales * expected + 2e-4), 0.02, 50)

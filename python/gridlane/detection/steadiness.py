@@ -1,0 +1,40 @@
+"""Is the stream a series of independent power flows, as the paper takes it to be?
+
+There the angles leap from frame to frame, as the slack takes up all fluctuation at once. In a grid with
+rotors they move far less, and smoothly.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gridlane._types import Floats
+from gridlane.detection.history import ANGLE, History, mean_of_known, wrapped
+from gridlane.detection.model import AngleModel
+
+_FRAMES, _MOST_CHANNELS = 32, 128
+_LEAST_SHARE = 0.1  # of the model's variance
+_LONG_STEP = 4
+
+
+def is_steady(model: AngleModel, history: History, index: int) -> bool:
+    """By the frames before this one. Medians pass over the steps among them."""
+    rows = model.settings.pmu_rows
+    channels = np.flatnonzero(model.reference[rows] == np.bincount(model.reference[rows]).argmax())
+    channels = channels[:: -(-len(channels) // _MOST_CHANNELS)]
+    angles = history.readings(max(0, index - _FRAMES), index, channels)[:, :, ANGLE]
+    short, long = (_spreads(angles[step:] - angles[:-step]) for step in (1, _LONG_STEP))
+    if not len(short):
+        return True
+    fluctuation = model.sample_angles[:, channels].var(1).mean()
+    noise = (1 / model.settings.weights[channels]).mean()
+    if np.median(short) / 2 < _LEAST_SHARE * (fluctuation + noise):
+        return False
+    return not len(long) or bool(np.median(long) < (2.5 + 30 / len(long)) * np.median(short))
+
+
+def _spreads(steps: Floats) -> Floats:
+    """The variance among the channels of each row that has two."""
+    steps = steps[np.isfinite(steps).sum(1) > 1]
+    steps = wrapped(steps - steps[np.arange(len(steps)), np.isfinite(steps).argmax(1), None])
+    return mean_of_known((steps - mean_of_known(steps, 1)[:, None]) ** 2, 1)
