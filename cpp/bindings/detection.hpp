@@ -5,6 +5,6 @@
 namespace gridlane::bindings {
 
 // The part of `bind_detection` that serves streams with swings and bad data.
-void bind_swings(const py::module_& module);
+void bind_swings(py::module_& module);
 
 }  // namespace gridlane::bindings

@@ -10,6 +10,8 @@
 namespace gridlane::detection {
 namespace {
 
+constexpr double kOrdinary = 9.0;  // in variances: up to here, a statistic is the series' own noise
+
 // Of the values that are not NaN, if at most two are.
 double median_of_four(std::array<double, 4> values) {
   const auto [a, b, c, d] = values;
@@ -29,8 +31,26 @@ JumpMeter::JumpMeter(std::span<const double> least_noise)
     : increments_(kWindow * least_noise.size(), kNaN),
       elapsed_(kWindow, 1.0),
       residuals_(least_noise.size()) {
-  constexpr double kNoiseGain = 2.5;  // the variance of r over that of white noise
-  for (const double noise : least_noise) series_.push_back({kNaN, kNoiseGain * noise * noise});
+  constexpr double kJumpGain = 2.5;  // the variance of r over that of white noise
+  constexpr double kStepGain = 0.5;
+  for (const double noise : least_noise)
+    series_.push_back({kNaN, {kJumpGain * noise * noise}, {kStepGain * noise * noise}});
+}
+
+double JumpMeter::Spread::take(double square) {
+  constexpr double kLeastSamples = 4.0;
+  constexpr double kMostSamples = 128.0;
+  const double usual = std::max(variance, least);
+  const bool known = samples >= kLeastSamples;
+  samples = std::min(samples + 1, kMostSamples);
+  variance += ((known ? std::min(square, kOrdinary * usual) : square) - variance) / samples;
+  return known ? square / usual : 0.0;
+}
+
+// By Student's t. Neighbouring samples share their frames, so each counts for less than one.
+double JumpMeter::Spread::score(double ratio, double freedom_per_sample) const {
+  const double freedom = freedom_per_sample * samples;
+  return (freedom + 1) / 2 * std::log1p(ratio / freedom);
 }
 
 void JumpMeter::record(std::span<const double> frame, std::int64_t number) {
@@ -80,43 +100,51 @@ void JumpMeter::find_residuals() {
   for (std::size_t k = 0; k < series_.size(); k += 2) residuals_[k] -= *middle;
 }
 
-// The lower median of |d(t + 1) - d(t)| on both sides.
-double JumpMeter::bending(std::size_t series) const {
+bool JumpMeter::is_sharp(std::size_t series) const {
+  constexpr double kSharpness = 4.0;
+  const auto change = [&](int from, int to) {
+    return std::abs(increments(to)[series] - increments(from)[series]);
+  };
+  // A swing that sets in just after this frame shifts the median, but is no jump here.
+  const double size = std::abs(residuals_[series]);
+  if (std::ranges::all_of(std::array{-1, -2, -3}, [&](int offset) { return change(offset, 0) < size / 2; }))
+    return false;
+
   std::vector<double> bends;
   for (int offset = -kLag; offset < kLag; ++offset) {
-    const double bend = std::abs(increments(offset + 1)[series] - increments(offset)[series]);
+    const double bend = change(offset, offset + 1);
     if (offset != -1 && offset != 0 && !std::isnan(bend)) bends.push_back(bend);
   }
   std::ranges::sort(bends);
-  return bends.empty() ? 0.0 : bends[(bends.size() - 1) / 2];
+  return bends.empty() || size > kSharpness * bends[(bends.size() - 1) / 2];
 }
 
 Jump JumpMeter::step(std::span<const double> frame, std::int64_t number) {
-  constexpr double kSharpness = 4.0;
-  constexpr double kOrdinary = 9.0;  // in variances: up to here, r is the series' own noise
-  constexpr double kLeastSamples = 4.0;
-  constexpr double kMostSamples = 128.0;
-  constexpr double kFreedomPerSample = 0.7;  // neighbouring r share their frames
+  constexpr double kLeastJumpOfStep = 4.0;  // in variances
   record(frame, number);
   find_residuals();
 
   const double elapsed = elapsed_[slot(0)];
+  const std::array d{increments(-3), increments(-2), increments(-1), increments(0),
+                     increments(1),  increments(2),  increments(3)};
   Jump jump;
   for (std::size_t k = 0; k < series_.size(); ++k) {
-    if (std::isnan(residuals_[k])) continue;
+    const double residual = residuals_[k];
+    if (std::isnan(residual)) continue;
     Series& series = series_[k];
-    const double variance = std::max(series.variance, series.least_variance);
-    double square = residuals_[k] * residuals_[k] * elapsed;
-    if (series.samples >= kLeastSamples && square > kOrdinary * variance) {
-      if (std::abs(residuals_[k]) > kSharpness * bending(k)) {
-        const double freedom = kFreedomPerSample * series.samples;  // of Student's t
-        jump.size = std::max(jump.size, std::sqrt(square / variance));
-        jump.score = std::max(jump.score, (freedom + 1) / 2 * std::log1p(square / variance / freedom));
-      }
-      square = kOrdinary * variance;
+    const double ratio = series.jumps.take(residual * residual * elapsed);
+    if (ratio > kOrdinary && is_sharp(k)) {
+      jump.size = std::max(jump.size, std::sqrt(ratio));
+      jump.score = std::max(jump.score, series.jumps.score(ratio, 0.7));
     }
-    series.samples = std::min(series.samples + 1, kMostSamples);
-    series.variance += (square - series.variance) / series.samples;
+    const double step =
+        d[3][k] + (0.75 * (d[2][k] + d[4][k])) + (0.5 * (d[1][k] + d[5][k])) + (0.25 * (d[0][k] + d[6][k]));
+    if (std::isnan(step)) continue;
+    const double step_ratio = series.steps.take(step * step);
+    if (step_ratio > kOrdinary && ratio > kLeastJumpOfStep && residual / step > 0.6 && residual / step < 2) {
+      jump.size = std::max(jump.size, std::sqrt(ratio));
+      jump.step_score = std::max(jump.step_score, series.steps.score(step_ratio, 0.6));
+    }
   }
   return jump;
 }

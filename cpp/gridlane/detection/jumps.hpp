@@ -5,7 +5,8 @@
 //     r(t) = d(t) - median(d(t - 2), d(t - 1), d(t + 1), d(t + 2)).
 //
 // It counts if it stands out both from the series' usual r and from the bending of the swing around it.
-// Medians keep the start of a fault from hiding its end.
+// Medians keep the start of a fault from hiding its end. In a calm, a smaller jump shows as a step between
+// the means of the four frames on either side.
 #pragma once
 
 #include <cstdint>
@@ -15,8 +16,9 @@
 namespace gridlane::detection {
 
 struct Jump {
-  double size = 0.0;   // the largest r of any series, in standard deviations; zero if none is sharp
-  double score = 0.0;  // about -ln of the chance that one series gives it
+  double size = 0.0;        // the largest r of any series, in standard deviations; zero if none is sharp
+  double score = 0.0;       // about -ln of the chance that one series gives it
+  double step_score = 0.0;  // the same for the step between the means
 };
 
 class JumpMeter {
@@ -34,11 +36,20 @@ class JumpMeter {
  private:
   static constexpr int kWindow = (2 * kLag) + 1;
 
+  // The variance of a statistic, as the stream has shown it so far.
+  struct Spread {
+    double least;
+    double variance = 0.0;
+    double samples = 0.0;
+
+    // Returns the square in variances; zero while there are too few samples.
+    double take(double square);
+    [[nodiscard]] double score(double ratio, double freedom_per_sample) const;
+  };
   struct Series {
     double last;
-    double least_variance;
-    double variance = 0.0;  // of r
-    double samples = 0.0;
+    Spread jumps;
+    Spread steps;
   };
 
   void record(std::span<const double> frame, std::int64_t number);
@@ -47,7 +58,7 @@ class JumpMeter {
     return &increments_[slot(offset) * series_.size()];
   }
   void find_residuals();
-  [[nodiscard]] double bending(std::size_t series) const;
+  [[nodiscard]] bool is_sharp(std::size_t series) const;
 
   std::vector<Series> series_;
   std::vector<double> increments_;  // (kWindow, series), per frame elapsed

@@ -100,6 +100,15 @@ class BlockSystem:
     def solve(self, vectors: Floats) -> Floats: ...
     def inverse(self) -> GraphBlocks: ...
 
+class SwitchingGains:
+    falls: Floats
+    volumes: Floats
+
+def step_gains(gradient: Floats, information: Floats, mean: Floats, covariance: Floats) -> Floats: ...
+def switching_gains(
+    power: Floats, jacobian: Floats, doubt: Floats, solution: Floats, inverse: Floats
+) -> SwitchingGains: ...
+
 class Sticking:
     suspect: Bools
     stuck: Bools
@@ -112,6 +121,7 @@ class Jumps:
     """For each frame given, of the one `JumpMeter.lag` before it."""
 
     sizes: Floats
+    step_scores: Floats
     scores: Floats
 
 class JumpMeter:

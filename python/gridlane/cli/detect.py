@@ -20,7 +20,10 @@ _SIMULATED_FRAMES, _SIMULATED_ONSET = 600, 300
 def command(
     case: Case,
     recording: Annotated[
-        Path | None, typer.Argument(help="A CSV or .xlsx file: a time column, then one angle per bus.")
+        Path | None,
+        typer.Argument(
+            help="A CSV or .xlsx file: a time column, then an angle, and perhaps a magnitude, per bus."
+        ),
     ] = None,
     channels: Annotated[
         Path | None,
@@ -65,7 +68,7 @@ def command(
     out: Out = None,
     plot: Plot = None,
 ) -> None:
-    """Detect and name line outages from PMU angles."""
+    """Name the lines that open and close in a PMU recording."""
     check_files(out=out, plot=plot)
     modes = (recording is not None) + simulate + evaluate
     if modes > 1 or (not modes and place is None):
@@ -102,7 +105,7 @@ def command(
             typer.echo(str(placed), err=as_json)
     if recording is not None:
         read = detection.read_recording(
-            recording, channels=channels, unit="rad" if radians else None, rate_hz=rate_hz
+            recording, channels=channels, unit="rad" if radians else None, rate_hz=rate_hz, network=net
         )
         stream["rate_hz"] = read.rate_hz
         if fit_frames is not None:
@@ -114,7 +117,7 @@ def command(
             net, read.pmu_buses, false_alarm_interval_s=interval, model=model, seed=seed, **stream
         )
         with progress_bar("Scanning") as progress:
-            result = detector.analyze(read.angles_deg, times_s=read.times_s, progress=progress)
+            result = detector.analyze(read.angles_deg, read.vm_pu, times_s=read.times_s, progress=progress)
     elif simulate:
         detector = gl.OutageDetector(
             net, buses, false_alarm_interval_s=interval, model=model, seed=seed, **stream

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property, reduce
@@ -18,6 +18,7 @@ from gridlane.detection.state_fit import Pull, StateFit
 
 _NEGLIGIBLE = -60.0  # the logarithm of a prior that no evidence should overcome by chance
 _UNEXPECTED = -3.0  # ... and of a step where the case has nothing that could make it
+_ERRORS_OF_READING = np.array([[0.003, 0], [0.03, 0], [0.3, 0], [2, 0], [0, 0.05], [0.3, 0.3]])
 
 
 class Cause(Enum):
@@ -35,9 +36,18 @@ class Evidence:
     """The comparisons' joint likelihoods. Arrays have one row for each combination of their widths."""
 
     def __init__(
-        self, comparisons: Sequence[Comparison], closed: Bools, switched: Sequence[int] = ()
+        self,
+        comparisons: Sequence[Comparison],
+        closed: Bools,
+        switched: Sequence[int] = (),
+        *,
+        removed: Floats | float = 0.0,
     ) -> None:
-        """Branches count within the region. Those `switched` are taken as known to differ from `closed`."""
+        """Branches count within the region. Those `switched` are taken as known to differ from `closed`.
+
+        Steps that were `removed` from the readings before the comparison still count as the channels' errors.
+        """
+        self._removed = removed
         self.region = comparisons[0].region
         rows = np.array(switched, np.int64)
         now = closed ^ np.isin(np.arange(len(closed)), rows)
@@ -85,14 +95,10 @@ class Evidence:
     def _find_gain(self, cause: Cause) -> Floats:
         region = self.region
         if cause is Cause.TRANSFER:
-            sizes = [region.usual_load * share for share in (0.1, 1, 10)]
-            return (
-                _any_step(self._pull(lambda fit: fit.transfers), [np.full(2, size) for size in sizes])
-                + _UNEXPECTED
-            )
+            sizes = region.usual_load * np.outer([0.1, 1, 10], [1, 1])
+            return _any_step(self._pull(lambda fit: fit.transfers), sizes) + 2 * _UNEXPECTED
         if cause is Cause.CHANNEL:
-            sizes = np.array([[0.003, 0], [0.03, 0], [1, 0], [0, 0.05], [0.3, 0.3]])
-            return _any_step(self._pull(lambda fit: fit.offsets), list(sizes))
+            return _any_step(self._pull(lambda fit: fit.offsets), _ERRORS_OF_READING, -self._removed)
         if cause is Cause.LOAD:
             load = parts(region.nominal_load)
             own = self._injections.gain(0 * load, _about(load, 0.4, 0.1))
@@ -157,6 +163,6 @@ def _about(direction: Floats, along: float, across: float) -> Floats:
     return along**2 * direction[:, :, None] * direction[:, None, :] + across**2 * length * np.eye(2)
 
 
-def _any_step(pull: Pull, deviations: Sequence[Floats]) -> Floats:
-    gains = [pull.gain(np.zeros(2), np.diag(deviation**2)) for deviation in deviations]
+def _any_step(pull: Pull, deviations: Iterable[Floats], mean: Floats | float = 0.0) -> Floats:
+    gains = [pull.gain(mean, np.diag(deviation**2)) for deviation in deviations]
     return np.logaddexp.reduce(gains) - math.log(len(gains))

@@ -143,8 +143,7 @@ class Prelude:
         for done in range(rounds):
             equations = Equations(region, self.closed, case, shift, Response.MEAN)
             fit = StateFit(equations, change[None], noise.total, power.total)
-            shift = fit.shift.clip([-np.pi, -1], [np.pi, 1])
-            change[:, ANGLE] -= fit.rotation
+            shift = _recentred(fit, change)
             if done < rounds - 2:
                 _learn(fit, noise, power)
         voltage = region.voltage * np.exp(shift @ [1j, 1])
@@ -225,12 +224,17 @@ class Comparison:
         stiffness = abs(region.at_buses(region.admittance[:, [0, 1], [0, 1]]))[:, None]
         shares = [0.01, 0.01 if np.isfinite(self.change[:, MAGNITUDE]).any() else 1e-4]
         loose = size * (0.1 * (MACHINE_ADMITTANCE * region.rating[:, None]) ** 2 + stiffness**2 * shares)
-        equations = Equations(
-            region, closed, self._start, np.zeros((region.size, 2)), self._widths[0].response
-        )
+        equations = Equations(region, closed, self._start, np.zeros((region.size, 2)), Response.INSTANT)
         fit = StateFit(equations, self.change[None], self._noise, calm + loose)
-        self.change[:, ANGLE] -= fit.rotation
-        return fit.shift.clip([-np.pi, -4], [np.pi, 1])
+        return _recentred(fit, self.change)
+
+
+def _recentred(fit: StateFit, change: Floats) -> Floats:
+    """The fit's shift, with angles from the machines' centre. `change` is turned to match."""
+    rating = fit.equations.region.rating
+    centre = np.average(fit.shift[:, ANGLE], weights=rating if rating.any() else None)
+    change[:, ANGLE] -= fit.rotation + centre
+    return (fit.shift - [centre, 0]).clip([-np.pi, -4], [np.pi, 1])
 
 
 def _learn(fit: StateFit, noise: Variances, power: Variances) -> None:

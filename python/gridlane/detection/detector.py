@@ -19,6 +19,7 @@ from gridlane.detection.region import Case
 from gridlane.detection.result import DetectionReport
 from gridlane.detection.rules import Rules
 from gridlane.detection.settings import alarm_threshold, frames_of, make_settings, radians_per
+from gridlane.detection.traces import traces_of
 from gridlane.detection.tracker import Tracker
 from gridlane.errors import InputError, warn
 from gridlane.network import Network
@@ -155,8 +156,21 @@ class OutageDetector:
             frames, scores = self._run(stream, times_s, progress)
             self._tracker.flush()
             events, notes = self._tell()
-            times = frames / self._rules.rate_hz
-            return DetectionReport(tuple(events), self.disturbances, times, scores, self.threshold, coverage)
+            named = [bus for event in events for ends in event.buses for bus in ends]
+            named += [item.bus for item in self.disturbances if item.bus is not None]
+            traces = traces_of(stream.angles, stream.to_radians, stream.vm_pu, self.pmu_buses, named)
+            rate_hz = self._rules.rate_hz
+            return DetectionReport(
+                events=tuple(events),
+                disturbances=self.disturbances,
+                times_s=frames / rate_hz,
+                scores=scores,
+                threshold=self.threshold,
+                coverage=coverage,
+                warnings=tuple(notes),
+                _traces=traces,
+                _rate_hz=rate_hz,
+            )
 
     def coverage(self) -> pd.DataFrame:
         """For each branch, whether these PMUs can name its outage, and its parallel twins."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,12 +21,16 @@ FRAMES_AFTER = SETTLING + MEAN_FRAMES
 
 # Logarithms of odds.
 _EXPECTED = 5.0  # what a cause must score where something has surely happened
+_AFTER_FAULT = 8.0  # ... and a line beside a fault, which may clear by itself
 _LINE_LEAD = math.log(3)  # of all lines over all other causes
+_BAD_READING = 2.0
 _ISLANDING, _SILENCED = -3.0, 6.0
 _RECLOSING, _FIRST_CLOSING = 2.0, -2.0
 
 _LONGEST_DROPOUT = 4
-_LONE_STEPS = np.array([math.radians(1), 0.05])
+_LARGE_STEP = math.radians(1)
+_SLIGHT_SAG = math.log(0.98)
+_COMPANION_SHARE = 0.1  # of a line's score: less may be an error of the model
 _KINDS = {
     Cause.LOAD: "load_step",
     Cause.MACHINE: "generator_trip",
@@ -79,17 +83,19 @@ class Diagnosis:
         index = self._first + int(np.argmax(np.min(sizes, 1) >= 0.7 * np.min(sizes, 1).max()))
         during = self._excerpt.mean(index, index + 1)
 
-        def compare(left_out: Sequence[int]) -> list[Comparison]:
-            span = Span(self._frames_before, range(1))
-            return [Comparison(self.prelude, span, _without(during, left_out), JUMP_WIDTHS)]
+        change = difference(during, before)
 
-        if (channel := _lone_step(difference(during, before))) is not None and self._is_calm(
-            compare([channel])
-        ):
-            return [self._disturbance(Cause.CHANNEL, channel, self._first)]
-        evidence = Evidence(compare([]), self.prelude.closed)
-        best = ranked([*explanations(evidence, Cause.FAULT), *explanations(evidence, Cause.CHANNEL)])[:1]
-        if not best or best[0].score < _EXPECTED or best[0].excess > max(best[0].score, self._threshold):
+        def compare(removed: Floats | float) -> list[Comparison]:
+            return [
+                Comparison(self.prelude, Span(self._frames_before, range(1)), during - removed, JUMP_WIDTHS)
+            ]
+
+        evidence = Evidence(compare(0.0), self.prelude.closed)
+        # A machine's own reaction can mimic a fault at its bus, but nothing else makes a passing sag.
+        sags = np.count_nonzero(change[:, MAGNITUDE] < _SLIGHT_SAG) > 1
+        faults = explanations(evidence, Cause.FAULT, _EXPECTED if sags else -_EXPECTED)
+        best = ranked([*faults, *self._bad_readings(evidence, compare, change, -_EXPECTED)])[:1]
+        if not best or best[0].odds < 0 or best[0].excess > max(best[0].score, self._threshold):
             return [self._unknown(self._first)] if self._sure else []
         if best[0].cause is Cause.FAULT:
             # The machines' reactances are guesses, so a bus that explains nearly as much is nearly as likely.
@@ -101,11 +107,10 @@ class Diagnosis:
         step = difference(
             self._excerpt.mean(self._last, self._last + 1), self.prelude.readings(self._frames_before)
         )
-        if (channel := _lone_step(step)) is not None and self._is_calm(self._comparisons([channel])):
-            return [self._disturbance(Cause.CHANNEL, channel, self._last)]
-        comparisons = self._comparisons([])
+        comparisons = self._comparisons(0.0)
         evidence = Evidence(comparisons, self.prelude.closed)
-        found = self._explanations(evidence)
+        bad_readings = self._bad_readings(evidence, self._comparisons, step, self._bar() + _BAD_READING)
+        found = ranked([*self._explanations(evidence), *bad_readings])
         if (step[:, MAGNITUDE] < SAG).any() and self._near_fault is None:
             found = ranked([*found, *explanations(evidence, Cause.FAULT, self._bar() - _EXPECTED)])
         found, companion = self._with_second_cause(comparisons, evidence, found)
@@ -140,7 +145,7 @@ class Diagnosis:
             ]
         return [self._disturbance(other.cause, other.elements[0], self._last, lines)]
 
-    def _comparisons(self, left_out: Sequence[int]) -> list[Comparison]:
+    def _comparisons(self, removed: Floats | float) -> list[Comparison]:
         jump = Span(self._frames_before, range(1))
         mean = Span(self.prelude.frames, range(min(SETTLING, self._frames_after - 1), self._frames_after))
         if self._dropped > _LONGEST_DROPOUT:
@@ -152,20 +157,31 @@ class Diagnosis:
             Comparison(
                 self.prelude,
                 span,
-                _without(
-                    self._excerpt.mean(self._last + span.after.start, self._last + span.after.stop), left_out
-                ),
+                self._excerpt.mean(self._last + span.after.start, self._last + span.after.stop) - removed,
                 widths,
                 stretch=1 + between / span.after.stop,
             )
             for span, widths in plans
         ]
 
-    def _is_calm(self, comparisons: Sequence[Comparison]) -> bool:
-        evidence = Evidence(comparisons, self.prelude.closed)
-        return all(
-            evidence.scores(cause).max() < self._threshold / 2 for cause in (Cause.SWITCHING, Cause.LOAD)
-        )
+    def _bad_readings(
+        self, evidence: Evidence, compare: Callable[[Floats], list[Comparison]], change: Floats, prior: float
+    ) -> list[Explanation]:
+        """A large step of one channel would spoil the trial voltage, so it is taken out for a fit of its own."""
+        found = explanations(evidence, Cause.CHANNEL, prior)
+        sizes = np.hypot(*np.nan_to_num(change).T)
+        second, largest = np.sort(sizes)[-2:]
+        if largest < max(_LARGE_STEP, 2 * second):
+            return found
+        lone = sizes == largest
+        removed = np.nan_to_num(change) * lone[:, None]
+        cleared = Evidence(compare(removed), self.prelude.closed, removed=removed)
+        gained = cleared.log_likelihood - evidence.log_likelihood
+        exact = explanations(cleared, Cause.CHANNEL, np.where(lone, prior, -np.inf))
+        return [
+            *(replace(each, score=each.score + gained, odds=each.odds + gained) for each in exact),
+            *(each for each in found if not lone[each.elements[0]]),
+        ]
 
     def _bar(self) -> float:
         """The logarithm of the prior of a cause, against that of none."""
@@ -173,11 +189,9 @@ class Diagnosis:
 
     def _explanations(self, evidence: Evidence) -> list[Explanation]:
         region, closed, model = self._region, self.prelude.closed, self._belief.model
-        at_buses = np.full(region.size, self._bar())
         lines = np.full(len(closed), self._bar())
         if self._near_fault is not None:  # protection opens what is next to a fault
-            lines = np.maximum(lines, self._near_fault[region.ends].max(1) - _EXPECTED)
-            at_buses = np.maximum(at_buses, self._near_fault - 2 * _EXPECTED)
+            lines = np.maximum(lines, self._near_fault[region.ends].max(1) - _AFTER_FAULT)
         bridges = np.isin(region.branches, model.branches[model.grid.bridges()])
         was_closed = region.case.net.branch_in_service[region.branches]
         lines += np.select([bridges, closed, was_closed], [_ISLANDING, 0, _RECLOSING], _FIRST_CLOSING)
@@ -185,12 +199,10 @@ class Diagnosis:
             self._islanding(each) if bridges[each.elements[0]] else each
             for each in explanations(evidence, Cause.SWITCHING, lines)
         ]
-        found += explanations(evidence, Cause.LOAD, at_buses) + explanations(
-            evidence, Cause.MACHINE, at_buses
+        found += explanations(evidence, Cause.LOAD, self._bar()) + explanations(
+            evidence, Cause.MACHINE, self._bar()
         )
-        for cause in (Cause.TRANSFER, Cause.CHANNEL):
-            found += explanations(evidence, cause, self._bar())
-        return ranked(found)
+        return ranked(found + explanations(evidence, Cause.TRANSFER, self._bar()))
 
     def _islanding(self, bridge: Explanation) -> Explanation:
         """Unless a PMU lies beyond it, nothing tells a machine's only line from the machine."""
@@ -238,7 +250,8 @@ class Diagnosis:
         if pairs:
             pairs += after(pairs[0])[1]  # the first line was chosen without the second
         if line is found[0] and seconds and seconds[0].cause in _KINDS:
-            return [replace(line, excess=seconds[0].excess), *found[1:]], seconds[0]
+            companion = seconds[0] if seconds[0].score > _COMPANION_SHARE * line.score else None
+            return [replace(line, excess=seconds[0].excess), *found[1:]], companion
         unique = {frozenset(pair.elements): pair for pair in reversed(ranked(pairs))}
         return ranked([*found, *unique.values()]), None
 
@@ -272,16 +285,3 @@ class Diagnosis:
     def _report(self, kind: str, bus: int | None, index: int, lines: Sequence[Explanation]) -> Disturbance:
         branches = tuple(dict.fromkeys(branch for each in lines for branch in self._branches(each)))
         return self._belief.rules.disturbance(kind, self._belief.history.frame(index), bus, branches)
-
-
-def _without(readings: Floats, channels: Sequence[int]) -> Floats:
-    return np.where(np.isin(np.arange(len(readings)), channels)[:, None], np.nan, readings)
-
-
-def _lone_step(change: Floats) -> int | None:
-    """The channel whose step is far beyond all others', and too large for a linear error of reading."""
-    sizes = np.nan_to_num(abs(change))
-    if (sizes < _LONE_STEPS).all():
-        return None
-    second, largest = np.argsort(np.hypot(*sizes.T))[-2:]
-    return int(largest) if np.hypot(*sizes[largest]) > 3 * np.hypot(*sizes[second]) else None

@@ -13,7 +13,7 @@ from gridlane.detection.history import MAGNITUDE, SETTLING, History
 SAG = math.log(0.85)
 _LEAST_PAUSE = 6  # frames between two jumps that show a state of the grid of its own
 _LONGEST_SAG, _LONGEST = 20, 40
-_TAIL_SHARE, _DOUBTFUL_SHARE = 0.15, 0.3
+_TAIL_SHARE, _DOUBTFUL_SHARE = 0.1, 0.3
 
 
 @dataclass
@@ -53,7 +53,7 @@ class Episode:
     def _counted(self, history: History, stop: int) -> Bools:
         """Not the tail of a far larger jump, nor what may be noise beside one."""
         sizes, scores = history.sizes(self.first, stop), history.scores(self.first, stop)
-        recent = np.array([sizes[max(0, k - SETTLING - 1) : k + 2].max() for k in range(len(sizes))])
+        recent = np.array([sizes[max(0, k - SETTLING - 1) : k + 1].max() for k in range(len(sizes))])
         sure = (scores > 2 * history.least_jump_score) & (sizes >= _TAIL_SHARE * recent)
         return sure | (
             (scores > history.least_jump_score) & (sizes >= _DOUBTFUL_SHARE * sizes.max(initial=0))

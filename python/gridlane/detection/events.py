@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from gridlane.errors import listed
+
 NO_LEAD = math.log(20)  # a rival within this of the best log-likelihood is not ruled out
 CAUSES = {
     "fault": "fault",
@@ -19,7 +21,7 @@ _WORDS = {
     "fault": "fault",
     "generator_trip": "generator trip",
     "load_step": "load step",
-    "pmu_jump": "jump of the PMU",
+    "pmu_jump": "PMU jump",
 }
 
 
@@ -45,22 +47,19 @@ class OutageEvent:
     kind: str = "trip"
     """Or "reclose"."""
 
-    @property
-    def description(self) -> str:
+    def __str__(self) -> str:
         lines = " and ".join(
             f"branch {row} ({start}-{end})"
             for row, (start, end) in zip(self.branches, self.buses, strict=True)
         )
-        text = f"{lines} {'out' if self.kind == 'trip' else 'back in'} since frame {self.onset_frame}"
+        state = "out" if self.kind == "trip" else "back in"
+        text = f"{self.time_s:.3f} s, frame {self.frame}: {lines} {state} since frame {self.onset_frame}"
         text += f", score {self.score:,.1f}"
         if self.islanding:
             text += "; it splits the grid"
         if self.indistinguishable:
             text += f"; cannot be told from branch {', '.join(map(joined, self.indistinguishable))}"
         return text
-
-    def __str__(self) -> str:
-        return f"{self.time_s:.3f} s, frame {self.frame}: {self.description}"
 
 
 @dataclass(frozen=True)
@@ -81,17 +80,16 @@ class Disturbance:
     """Lines that the data do not rule out as its cause; of a correction, the line."""
 
     @property
-    def description(self) -> str:
-        branches = ", ".join(map(str, self.branches))
+    def title(self) -> str:
         if self.kind == "correction":
-            return f"branch {branches}, reported out, is in service and is back in the model"
-        text = (
-            f"{_WORDS[self.kind]} at bus {self.bus}" if self.kind in _WORDS else "a change of unknown cause"
-        )
-        return f"{text}; it may be branch {branches}" if branches else text
+            return f"branch {self.branches[0]} is in service"
+        return f"{_WORDS[self.kind]} at bus {self.bus}" if self.kind in _WORDS else "unexplained change"
 
     def __str__(self) -> str:
-        return f"{self.time_s:.3f} s, frame {self.frame}: {self.description}"
+        text = f"{self.time_s:.3f} s, frame {self.frame}: {self.title}"
+        if self.kind == "correction":
+            return f"{text} after all, and back in the model"
+        return f"{text}; it may be branch {listed(self.branches)}" if self.branches else text
 
 
 def joined(branches: Iterable[int]) -> str:

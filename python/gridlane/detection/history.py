@@ -50,7 +50,9 @@ class History:
         indices = self.length + np.arange(len(rows))
         self._readings[indices % self._capacity], self._frames[indices % self._capacity] = readings, frames
         jumps = self._meter.scan(readings, frames // self.stride)
-        for values, found in ((self._sizes, jumps.sizes), (self._scores, jumps.scores)):
+        # The start of a swing can pass for a step, so a step is never sure.
+        scores = np.maximum(jumps.scores, np.minimum(jumps.step_scores, 1.5 * self.least_jump_score))
+        for values, found in ((self._sizes, jumps.sizes), (self._scores, scores)):
             values[indices % self._capacity] = 0
             values[(indices - LAG) % self._capacity] = found
         self.length += len(rows)

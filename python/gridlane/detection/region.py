@@ -39,7 +39,9 @@ class Case:
         self.admittance: Complexes = np.stack(
             [branches.ff, branches.ft, branches.tf, branches.tt], 1
         ).reshape(-1, 2, 2)
-        self.flows: Complexes = np.nan_to_num(np.vstack(net._engine.branch_flows(self.voltage[None])).T) / net.base_mva
+        self.flows: Complexes = (
+            np.nan_to_num(np.vstack(net._engine.branch_flows(self.voltage[None])).T) / net.base_mva
+        )
         self.shunt: Complexes = (net.bus[:, col.GS] + 1j * net.bus[:, col.BS]) / net.base_mva + _LEAK
         self.load: Complexes = (net.load_p_mw + 1j * net.load_q_mvar) / net.base_mva
         self.has_machine: Bools = (

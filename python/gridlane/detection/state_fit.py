@@ -29,16 +29,11 @@ class Pull(NamedTuple):
     gradient: Floats
     information: Floats
 
-    def gain(self, mean: Floats, covariance: Floats) -> Floats:
-        """With the step integrated out over a normal prior."""
-        along = np.einsum("...ij,...j->...i", self.information, mean)
-        left = self.gradient - along
-        widened = np.eye(2) + self.information @ covariance
-        a, b, c, d = (widened[..., row, column] for row in _PAIR for column in _PAIR)
-        determinant = np.maximum(a * d - b * c, 1)
-        solved = np.stack([d * left[..., 0] - b * left[..., 1], a * left[..., 1] - c * left[..., 0]], -1)
-        relief = np.einsum("...i,...ij,...j->...", left, covariance, solved) / determinant
-        return ((self.gradient - along / 2) * mean).sum(-1) + (relief - np.log(determinant)) / 2
+    def gain(self, mean: Floats | float, covariance: Floats) -> Floats:
+        """Of shape (fits, places), with the step integrated out over a normal prior."""
+        places = self.gradient.shape[1]
+        prior = np.broadcast_to(mean, (places, 2)), np.broadcast_to(covariance, (places, 2, 2))
+        return _core.detection.step_gains(self.gradient, self.information, *prior)
 
 
 class StateFit:
@@ -77,7 +72,9 @@ class StateFit:
         self.shift: Floats = equations.shift + solved[0, :, :2]
         self.multipliers: Floats = solved[:, :, 2:]
         self.whitened: Floats = self._weights * left
-        self.misfit = float((self.whitened * left).sum() + (self.multipliers**2 * variance).sum())
+        self.misfit = float(
+            (self.whitened * left).sum() + (self.multipliers**2 * variance).sum() + (self.rotation**2).sum()
+        )
         self.freedom = int(np.count_nonzero(self._weights)) - 1
 
     @property
@@ -114,26 +111,18 @@ class StateFit:
         return Pull(gradient, -across @ self.end_blocks[:, 4:, 4:] @ across.T)
 
     def switchings(self, flow_doubts: Floats) -> Floats:
-        """The log-likelihood ratio of each branch's opening or closing, by the Woodbury identity.
-
-        K changes by D and its right side by c, both among the ends' eight entries. With z the solution there
-        and G the block of K^-1, the misfit falls by 2 c'z + c'G c - (z + G c)' D (I + G D)^-1 (z + G c).
-        `flow_doubts` are the covariances of the power at the ends.
-        """
-        equations, inverse = self.equations, self.end_blocks
-        jacobian = equations.switching[:, None, None] * equations.flow_jacobian
-        change = -np.block([[np.zeros_like(jacobian), jacobian.swapaxes(1, 2)], [jacobian, flow_doubts]])
-        power = equations.switching[:, None] * parts(equations.flows).reshape(-1, 4)
-        solution = vector_at_ends(self._region, self._solution)
-        moved = solution + np.einsum("lij,lj->li", inverse[:, :, 4:], power)
-        capacitance = np.eye(8) + inverse @ change
-        volume = np.linalg.slogdet(capacitance)[1]
-        capacitance[~np.isfinite(volume)] = np.eye(8)
-        relief = (change @ np.linalg.solve(capacitance, moved[:, :, None]))[:, :, 0]
-        fall = (power * (solution + moved)[:, 4:]).sum(1) - (moved * relief).sum(1)
-        ratios = (fall - volume) / 2 + equations.log_detours
+        """The log-likelihood ratio of each branch's opening or closing, given the covariance of its flows."""
+        equations = self.equations
+        gains = _core.detection.switching_gains(
+            equations.switching[:, None] * parts(equations.flows).reshape(-1, 4),
+            equations.switching[:, None, None] * equations.flow_jacobian,
+            flow_doubts,
+            vector_at_ends(self._region, self._solution),
+            self.end_blocks,
+        )
         # Rounding can let a switch seem to explain more than there is.
-        return np.where(np.isfinite(ratios) & (fall < 1.01 * self.misfit + 1), ratios, -np.inf)
+        sound = np.isfinite(gains.volumes + gains.falls) & (gains.falls < 1.01 * self.misfit + 1)
+        return np.where(sound, (gains.falls - gains.volumes) / 2 + equations.log_detours, -np.inf)
 
     def _outer(self, vectors: Floats) -> Floats:
         return vectors[:, :, None] * vectors[:, None, :] / self._turn_information
