@@ -56,13 +56,18 @@ class Diagnosis:
         self._region = self.prelude.region
         self._frames_before = min(2, self.prelude.frames)
         self._near_fault: Floats | None = None
+        self._onset = self._largest_jump(self._first, self._last)
 
-    def findings(self) -> list[OutageEvent | Disturbance]:
+    def findings(self) -> tuple[list[Disturbance], list[OutageEvent | Disturbance]]:
+        """What has passed by the last jump, and what lasts beyond it."""
         if len(self._region.channels) < 2 or not len(self._region.branches):
-            return []
+            return [], []
         passing = self._passing() if self._last > self._first else []
         self._sure &= not passing
-        return [*passing, *self._lasting()]
+        return passing, self._lasting()
+
+    def _largest_jump(self, first: int, last: int) -> int:
+        return first + int(self._belief.history.sizes(first, last + 1).argmax())
 
     def _passing(self) -> list[Disturbance]:
         """What came and went between the first jump and the last: a fault, or bad readings."""
@@ -82,6 +87,7 @@ class Diagnosis:
             return []
         index = self._first + int(np.argmax(np.min(sizes, 1) >= 0.7 * np.min(sizes, 1).max()))
         during = self._excerpt.mean(index, index + 1)
+        start, self._onset = self._largest_jump(self._first, index), self._largest_jump(index + 1, self._last)
 
         change = difference(during, before)
 
@@ -96,12 +102,12 @@ class Diagnosis:
         faults = explanations(evidence, Cause.FAULT, _EXPECTED if sags else -_EXPECTED)
         best = ranked([*faults, *self._bad_readings(evidence, compare, change, -_EXPECTED)])[:1]
         if not best or best[0].odds < 0 or best[0].excess > max(best[0].score, self._threshold):
-            return [self._unknown(self._first)] if self._sure else []
+            return [self._unknown(start)] if self._sure else []
         if best[0].cause is Cause.FAULT:
             # The machines' reactances are guesses, so a bus that explains nearly as much is nearly as likely.
             scores = evidence.scores(Cause.FAULT)
             self._near_fault = (scores - scores.max()) / max(1, scores.max() / 30)
-        return [self._disturbance(best[0].cause, best[0].elements[0], self._first)]
+        return [self._disturbance(best[0].cause, best[0].elements[0], start)]
 
     def _lasting(self) -> list[OutageEvent | Disturbance]:
         step = difference(
@@ -116,12 +122,12 @@ class Diagnosis:
         found, companion = self._with_second_cause(comparisons, evidence, found)
 
         if not found or found[0].odds < 0:
-            return [self._unknown(self._last)] if self._sure else []
+            return [self._unknown(self._onset)] if self._sure else []
         best = found[0]
         plausible = [each for each in found if best.odds - each.odds < NO_LEAD * self._caution(best)]
         lines = [each for each in plausible if each.cause is Cause.SWITCHING]
         if best.excess > max(best.score / 3, self._threshold):
-            return [self._unknown(self._last, lines)]
+            return [self._unknown(self._onset, lines)]
         others = [0.0, *(each.odds for each in found if each.cause is not Cause.SWITCHING)]
         if (
             lines
@@ -131,7 +137,7 @@ class Diagnosis:
             return [
                 event,
                 *(
-                    [self._disturbance(companion.cause, companion.elements[0], self._last)]
+                    [self._disturbance(companion.cause, companion.elements[0], self._onset)]
                     if companion
                     else []
                 ),
@@ -140,10 +146,10 @@ class Diagnosis:
         if other is None:
             return [
                 self._unknown(
-                    self._last, lines or [each for each in plausible if each.cause is Cause.TRANSFER]
+                    self._onset, lines or [each for each in plausible if each.cause is Cause.TRANSFER]
                 )
             ]
-        return [self._disturbance(other.cause, other.elements[0], self._last, lines)]
+        return [self._disturbance(other.cause, other.elements[0], self._onset, lines)]
 
     def _comparisons(self, removed: Floats | float) -> list[Comparison]:
         jump = Span(self._frames_before, range(1))
@@ -268,7 +274,7 @@ class Diagnosis:
             self._belief.model,
             [(self._branches(each), each.score) for each in lines],
             [self._branches(each) for each in plausible[1:]],
-            onset_frame=history.frame(self._last),
+            onset_frame=history.frame(self._onset),
             frame=history.frame(self._now),
         )
 

@@ -13,6 +13,7 @@ from gridlane.detection.history import MAGNITUDE, SETTLING, History
 SAG = math.log(0.85)
 _LEAST_PAUSE = 6  # frames between two jumps that show a state of the grid of its own
 _LONGEST_SAG, _LONGEST = 20, 40
+_LEAST_SPREAD = 4.5  # standard deviations
 _TAIL_SHARE, _DOUBTFUL_SHARE = 0.1, 0.3
 
 
@@ -22,19 +23,31 @@ class Episode:
 
     first: int
     last: int
+    floor: int
+    """The jumps up to this one are explained already."""
     unexplained: bool = False
     """The power-flow likelihood is sure that something happened here, but found no cause."""
 
     def jumps(self, history: History, until: int) -> list[int]:
-        """Those that count. If none does, the largest."""
-        stop = min(self.last, until) + 1
+        """Those that count, among the ones known up to this frame. If none does, the largest."""
+        stop = max(min(self.last, until) + 1, self.first)
         sizes = history.sizes(self.first, stop)
-        if (counted := self._counted(history, stop)).any():
-            return (self.first + np.flatnonzero(counted)).tolist()
-        return [self.last] if self.unexplained else [self.first + int(sizes.argmax())] if sizes.any() else []
+        jumps = (self.first + np.flatnonzero(self._counted(history, stop))).tolist()
+        if not jumps:
+            return (
+                [self.last] if self.unexplained else [self.first + int(sizes.argmax())] if sizes.any() else []
+            )
+        # A PMU's filter spreads a jump into the frames beside it.
+        for edge, beside in ((jumps[0], jumps[0] - 1), (jumps[-1], jumps[-1] + 1)):
+            own, other = (history.sizes(index, index + 1)[0] for index in (edge, beside))
+            if self.floor < beside <= until and max(_LEAST_SPREAD, _TAIL_SHARE * own) < other < 0.6 * own:
+                jumps.append(beside)
+        return sorted(jumps)
 
     def is_ended_by(self, history: History, index: int) -> bool:
         """Whether a jump into this frame is the next episode's. If it is this one's, it is taken."""
+        if self.floor < index < self.first and history.is_jump(index):
+            self.first = index
         if index <= self.last or not self._counted(history, index + 1)[-1]:
             return False
         if index - self.last >= _LEAST_PAUSE and not self._fault_lasts(history, index - 1):

@@ -73,12 +73,12 @@ class History:
     def scores(self, start: int, stop: int) -> Floats:
         return self._scores[self._slots(start, stop)]
 
-    def readings(self, start: int, stop: int, channels: Ints | slice = slice(None)) -> Floats:
-        return (
-            self._readings[:, channels][self._slots(start, stop)]
-            if isinstance(channels, slice)
-            else self._readings[np.ix_(self._slots(start, stop), channels)]
-        )
+    def is_jump(self, index: int) -> bool:
+        return bool(self._scores[index % self._capacity] > self.least_jump_score)
+
+    def readings(self, start: int, stop: int, channels: Ints | None = None) -> Floats:
+        slots = self._slots(start, stop)
+        return self._readings[slots] if channels is None else self._readings[np.ix_(slots, channels)]
 
     def excerpt(self, first: int, now: int, channels: Ints) -> Excerpt:
         """From some seconds before `first` up to `now`."""

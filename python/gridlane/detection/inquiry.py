@@ -205,6 +205,11 @@ class Inquiry:
 
     def _outage(self, ranking: list[_Rated]) -> Verdict:
         score, onset, best = ranking[0]
+        if best.model.islands > self._model.islands and not self._has_silenced_a_pmu(best.model):
+            # The same power may have been lost beyond the line, as when a machine trips.
+            return self._dismissal(
+                self._rules.disturbance("unknown", self._frames[onset], None), onset, passing=True
+            )
         close = [rated.hypothesis.branches for rated in ranking[1:] if score - rated.score < NO_LEAD]
         scores = [(rated.hypothesis.branches, rated.score) for rated in ranking]
         event = self._rules.event(
@@ -221,6 +226,10 @@ class Inquiry:
         read = np.isfinite(self._angles[onset:]).any(0)
         baseline = np.where(read, best.mean_since(onset), np.nan)
         return Verdict(event, best.model, baseline, 1 / (len(self._frames) - onset))
+
+    def _has_silenced_a_pmu(self, after: AngleModel) -> bool:
+        dead = (self._model.live & ~after.live)[after.settings.pmu_rows]
+        return bool((dead & np.isfinite(self.alarm.baseline) & np.isnan(self._angles[-1])).any())
 
     def _case_is_current(self) -> bool:
         error = self._model.estimator.whiten((self.alarm.baseline - self._model.pmu_angles)[None])

@@ -18,23 +18,24 @@ _LONG_STEP = 4
 
 
 def is_steady(model: AngleModel, history: History, index: int) -> bool:
-    """By the frames before this one. Medians pass over the steps among them."""
+    """By the frames before this one. Quantiles pass over the steps among them."""
     rows = model.settings.pmu_rows
     channels = np.flatnonzero(model.reference[rows] == np.bincount(model.reference[rows]).argmax())
     channels = channels[:: -(-len(channels) // _MOST_CHANNELS)]
     angles = history.readings(max(0, index - _FRAMES), index, channels)[:, :, ANGLE]
-    short, long = (_spreads(angles[step:] - angles[:-step]) for step in (1, _LONG_STEP))
+    # Steps are measured along the model's own fluctuations, where little of the PMUs' noise lies.
+    modes = model.sample_angles[:, channels]
+    modes = modes - modes.mean(1, keepdims=True)
+    short, long = (_energies(angles[step:] - angles[:-step], modes) for step in (1, _LONG_STEP))
     if not len(short):
         return True
-    fluctuation = model.sample_angles[:, channels].var(1).mean()
-    noise = (1 / model.settings.weights[channels]).mean()
-    if np.median(short) / 2 < _LEAST_SHARE * (fluctuation + noise):
+    expected = ((modes @ modes.T) ** 2).mean() + (modes**2 / model.settings.weights[channels]).sum(1).mean()
+    if np.quantile(short, 0.75) / 2 < _LEAST_SHARE * expected:
         return False
-    return not len(long) or bool(np.median(long) < (2.5 + 30 / len(long)) * np.median(short))
+    return not len(long) or bool(np.median(long) < (4 + 60 / len(long)) * np.median(short))
 
 
-def _spreads(steps: Floats) -> Floats:
-    """The variance among the channels of each row that has two."""
+def _energies(steps: Floats, modes: Floats) -> Floats:
     steps = steps[np.isfinite(steps).sum(1) > 1]
     steps = wrapped(steps - steps[np.arange(len(steps)), np.isfinite(steps).argmax(1), None])
-    return mean_of_known((steps - mean_of_known(steps, 1)[:, None]) ** 2, 1)
+    return ((np.nan_to_num(steps - mean_of_known(steps, 1)[:, None]) @ modes.T) ** 2).mean(1)

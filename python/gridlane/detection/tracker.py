@@ -156,8 +156,9 @@ class Tracker:
         self._monitor.rebase(verdict.baseline, math.inf if lasting else verdict.baseline_variance)
 
     def _open_episode(self, first: int, last: int, *, unexplained: bool = False) -> None:
-        if (first := max(first, self._explained + 1, 1)) <= last:
-            self._episode = Episode(first, last, unexplained)
+        floor = max(self._explained, 0)
+        if last > floor:
+            self._episode = Episode(max(first, floor + 1), last, floor, unexplained)
 
     def _follow_jumps(self) -> None:
         history, index = self._history, self._now - LAG
@@ -167,9 +168,7 @@ class Tracker:
                 self._open_episode(index, index)
             elif episode.is_complete(history, index, self._frames_after):
                 self._conclude(episode, index + 1)
-        elif (
-            index > max(self._explained, 0) and history.scores(index, index + 1)[0] > history.least_jump_score
-        ):
+        elif index > max(self._explained, 0) and history.is_jump(index):
             watched = index > self._rested and is_steady(self.belief.model, history, index)
             if not watched or sags(history, index - 1, index):
                 self._open_episode(index, index)
@@ -181,25 +180,26 @@ class Tracker:
         """The frames before `stop` are this episode's."""
         history, now = self._history, self._now
         self._episode, self._explained, self._rested = None, stop - 1, max(self._rested, now)
-        if not (jumps := episode.jumps(history, now)):
+        if not (jumps := episode.jumps(history, min(stop - 1, now - LAG))):
             return
         if history.frame(jumps[0]) - history.frame(jumps[0] - 1) > self._rules.memory_frames * history.stride:
             return
         sure = episode.unexplained or history.scores(episode.first, stop).max() > 2 * history.least_jump_score
         diagnosis = Diagnosis(self.belief, jumps, stop, now, sure=bool(sure))
-        for finding in diagnosis.findings():
-            self._restless_frame = history.frame(now)
+        passing, lasting = diagnosis.findings()
+        for disturbance in passing:
+            self._note(disturbance)
+        for finding in lasting:
             if isinstance(finding, OutageEvent):
                 self._switch(finding, self.belief.model.switched(finding.branches), diagnosis.prelude)
-            elif not self._recloses(finding, diagnosis.prelude, jumps[-1], stop):
+            elif len(lasting) > 1 or not self._recloses(finding, diagnosis.prelude, jumps[-1], stop):
                 self._note(finding)
-                if finding.frame == history.frame(jumps[-1]):
-                    self._watch(self.belief.model)
+                self._watch(self.belief.model)
+        if passing or lasting:
+            self._restless_frame = history.frame(now)
 
     def _recloses(self, disturbance: Disturbance, prelude: Prelude, onset: int, stop: int) -> bool:
         """A reclosing that its jump does not prove, or that brings dead buses back, shows in a review."""
-        if disturbance.kind in ("fault", "pmu_jump") or disturbance.frame != self._history.frame(onset):
-            return False
         for line in reversed(self._open_lines.values()):
             if not np.isin(self.belief.case().ends[line.branch], prelude.region.buses).any():
                 continue
