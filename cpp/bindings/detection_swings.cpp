@@ -164,10 +164,11 @@ void bind_swings(py::module_& module) {
       .def("scan", &scan_for_sticking, arg("readings"));
 
   py::class_<JumpMeter>(module, "JumpMeter")
-      .def(py::init([](const Array<double>& least_noise) {
-             return JumpMeter(checked(least_noise, "least_noise", {kAnyLength, 2}));
+      .def(py::init([](const Array<double>& least_noise, const Array<int>& neighbours) {
+             return JumpMeter(checked(least_noise, "least_noise", {kAnyLength, 2}),
+                              checked(neighbours, "neighbours", {kAnyLength, 2}));
            }),
-           arg("least_noise"))
+           arg("least_noise"), arg("neighbours"))
       .def_readonly_static("lag", &JumpMeter::kLag)
       .def("scan", &scan_for_jumps, arg("readings"), arg("frames"));
 }

@@ -1,6 +1,7 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -8,6 +9,8 @@ from hypothesis import strategies as st
 import gridlane as gl
 from gridlane.detection import evaluate_detection, fit_fluctuation, simulate_pmus
 from support import case, pypower_voltage, shared
+
+pytestmark = pytest.mark.filterwarnings("ignore:(readings are missing|frames are dropped|the PMU at)")
 
 
 def stream(frames=130, outages=None, buses=None, **options):
@@ -164,6 +167,60 @@ def test_a_bad_channel_is_no_outage(last):
     assert [(item.frame, item.cause, item.bus) for item in detector.disturbances] == [(60, "channel", 30)]
 
 
+def test_a_reclosing_between_power_flows_and_a_trip_after_it():
+    angles = np.vstack([stream(140, {100: 37}), stream(60, {40: 35}, seed=1)])
+    detector = gl.OutageDetector(case("case118"))
+    found = [(event.kind, event.frame, event.branches) for event in detector.process(angles)]
+    assert found == [("trip", 100, (37,)), ("reclose", 140, (37,)), ("trip", 180, (35,))]
+    assert np.flatnonzero(~detector.network.branch_in_service).tolist() == [35]
+
+
+def test_a_line_that_is_open_in_the_case_closes():
+    net = case("case118").without(branches=[37])
+    (event,) = gl.OutageDetector(net).process(np.vstack([simulate_pmus(net, 60, threads=1), stream(10)]))
+    assert (event.kind, event.frame, event.branches) == ("reclose", 60, (37,))
+
+
+def test_a_load_that_was_cut_off_comes_back():
+    detector = gl.OutageDetector(case("case118"))
+    events = detector.process(np.vstack([stream(100, {60: 183}), stream(40, seed=1)]))
+    assert [(event.kind, event.onset_frame, event.branches) for event in events] == [
+        ("trip", 60, (183,)),
+        ("reclose", 100, (183,)),
+    ]
+
+
+@pytest.mark.parametrize("unseen", [[], [10]])
+def test_a_lost_machine_is_not_its_only_line(unseen):
+    buses = np.setdiff1d(case("case118").bus_ids, unseen)
+    lost = simulate_pmus(case("case118").without(generators=[4]), 40, buses, seed=1, threads=1)
+    detector = gl.OutageDetector(case("case118"), buses)
+    assert detector.process(np.vstack([stream(60, buses=buses), lost])) == []
+    assert [(item.frame, item.kind, item.bus) for item in detector.disturbances] == [
+        (60, "generator_trip", 10)
+    ]
+
+
+def test_tables_go_by_their_bus_numbers():
+    net, buses = case("case14"), [12, 2, 5, 10, 4]
+    angles = pd.DataFrame(simulate_pmus(net, 60, outages={40: 6}, threads=1), columns=net.bus_ids)
+    expected = gl.OutageDetector(net, buses, angle_noise_deg=[0.01, 0.02, 0.01, 0.01, 0.01]).process(
+        angles[buses].to_numpy()
+    )
+    noise = pd.Series(0.01, net.bus_ids).mask(net.bus_ids == 2, 0.02)
+    assert (
+        gl.OutageDetector(net, buses, angle_noise_deg=noise).process(angles[sorted(angles, key=str)])
+        == expected
+    )
+    assert [event.branches for event in expected] == [(6,)]
+    assert (
+        fit_fluctuation(net, angles.iloc[:40, ::-1]).tolist()
+        == fit_fluctuation(net, angles.to_numpy()[:40]).tolist()
+    )
+    with pytest.raises(gl.InputError, match="leave out bus 12"):
+        gl.OutageDetector(net, buses).process(angles.drop(columns=12))
+
+
 def test_a_load_step_is_no_outage():
     bus = case("case118").bus.copy()
     bus[44, 2] += 50
@@ -218,6 +275,10 @@ def test_bad_frames():
         detector.process(np.zeros((14, 3)))
     with pytest.raises(gl.InputError, match=r"times_s\[1\]"):
         detector.process(np.zeros((2, 14)), times_s=[5, 5])
+    with pytest.raises(gl.InputError, match="vm_pu has 3 frames, but the angles have 2"):
+        detector.process(np.zeros((2, 14)), np.ones((3, 14)))
+    with pytest.raises(gl.InputError, match="per unit, but its median is 138"):
+        detector.process(np.zeros((2, 14)), np.full((2, 14), 138.0))
 
 
 @pytest.mark.parametrize("model", ["ac", "dc"])

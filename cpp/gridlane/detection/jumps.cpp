@@ -5,6 +5,7 @@
 #include <cmath>
 
 #include "gridlane/detection/angles.hpp"
+#include "gridlane/detection/block_system.hpp"
 #include "gridlane/network/grid.hpp"
 
 namespace gridlane::detection {
@@ -27,14 +28,23 @@ double median_of_four(std::array<double, 4> values) {
 
 }  // namespace
 
-JumpMeter::JumpMeter(std::span<const double> least_noise)
-    : increments_(kWindow * least_noise.size(), kNaN),
-      elapsed_(kWindow, 1.0),
-      residuals_(least_noise.size()) {
+JumpMeter::JumpMeter(std::span<const double> least_noise, std::span<const int> neighbours)
+    : neighbours_(checked_edges(static_cast<int>(least_noise.size() / 2), neighbours)),
+      last_(least_noise.size(), kNaN),
+      elapsed_(kWindow, 1.0) {
   constexpr double kJumpGain = 2.5;  // the variance of r over that of white noise
   constexpr double kStepGain = 0.5;
-  for (const double noise : least_noise)
-    series_.push_back({kNaN, {kJumpGain * noise * noise}, {kStepGain * noise * noise}});
+  const auto add = [&](double noise) {
+    series_.push_back({{kJumpGain * noise * noise}, {kStepGain * noise * noise}});
+  };
+  std::ranges::for_each(least_noise, add);
+  for (auto& [first, second] : neighbours_) {
+    first *= 2;
+    second *= 2;
+    add(std::hypot(least_noise[first], least_noise[second]));
+  }
+  increments_.assign(kWindow * series_.size(), kNaN);
+  residuals_.resize(series_.size());
 }
 
 double JumpMeter::Spread::take(double square) {
@@ -58,25 +68,27 @@ void JumpMeter::record(std::span<const double> frame, std::int64_t number) {
   const double elapsed = elapsed_[place] = static_cast<double>(number - last_number_);
   last_number_ = number;
   double* const steps = &increments_[place * series_.size()];
-  for (std::size_t k = 0; k < series_.size(); ++k) {
-    steps[k] = frame[k] - series_[k].last;
-    series_[k].last = frame[k];
+  for (std::size_t k = 0; k < last_.size(); ++k) {
+    steps[k] = frame[k] - last_[k];
+    last_[k] = frame[k];
   }
   // All angles may turn together by any amount.
   double first = kNaN;
   double sum = 0.0;
   int read = 0;
-  for (std::size_t k = 0; k < series_.size(); k += 2) {
+  for (std::size_t k = 0; k < last_.size(); k += 2) {
     if (std::isnan(steps[k])) continue;
     if (read++ == 0) first = steps[k];
     sum += steps[k] = wrapped(steps[k] - first);
   }
   const double common = sum / std::max(read, 1);
   const double per_frame = 1 / elapsed;
-  for (std::size_t k = 0; k < series_.size(); k += 2) {
+  for (std::size_t k = 0; k < last_.size(); k += 2) {
     steps[k] = (steps[k] - common) * per_frame;
     steps[k + 1] *= per_frame;
   }
+  std::ranges::transform(neighbours_, steps + last_.size(),
+                         [&](auto pair) { return steps[pair.first] - steps[pair.second]; });
 }
 
 void JumpMeter::find_residuals() {
@@ -91,13 +103,13 @@ void JumpMeter::find_residuals() {
   // The mean that `record` took out jumps whenever a channel comes or goes.
   scratch_.clear();
   const std::size_t stride = 2 * std::max<std::size_t>(1, channel_count() / kEnoughForMedian);
-  for (std::size_t k = 0; k < series_.size(); k += stride) {
+  for (std::size_t k = 0; k < last_.size(); k += stride) {
     if (!std::isnan(residuals_[k])) scratch_.push_back(residuals_[k]);
   }
   if (scratch_.empty()) return;
   const auto middle = scratch_.begin() + (std::ssize(scratch_) / 2);
   std::ranges::nth_element(scratch_, middle);
-  for (std::size_t k = 0; k < series_.size(); k += 2) residuals_[k] -= *middle;
+  for (std::size_t k = 0; k < last_.size(); k += 2) residuals_[k] -= *middle;
 }
 
 bool JumpMeter::is_sharp(std::size_t series) const {

@@ -11,6 +11,7 @@
 
 #include <cstdint>
 #include <span>
+#include <utility>
 #include <vector>
 
 namespace gridlane::detection {
@@ -25,13 +26,15 @@ class JumpMeter {
  public:
   static constexpr int kLag = 4;
 
-  // The least noise of each series, of shape (channels, 2): the angle, and the logarithm of the magnitude.
-  explicit JumpMeter(std::span<const double> least_noise);
+  // The least noise of each reading has shape (channels, 2): the angle, and the logarithm of the magnitude.
+  // The angles between `neighbours`, of shape (pairs, 2), are watched too: little of the loads' wander is in
+  // them.
+  JumpMeter(std::span<const double> least_noise, std::span<const int> neighbours);
 
   // Takes a frame of that shape, and returns the jump into the one that came `kLag` calls earlier.
   Jump step(std::span<const double> frame, std::int64_t number);
 
-  [[nodiscard]] std::size_t channel_count() const { return series_.size() / 2; }
+  [[nodiscard]] std::size_t channel_count() const { return last_.size() / 2; }
 
  private:
   static constexpr int kWindow = (2 * kLag) + 1;
@@ -47,7 +50,6 @@ class JumpMeter {
     [[nodiscard]] double score(double ratio, double freedom_per_sample) const;
   };
   struct Series {
-    double last;
     Spread jumps;
     Spread steps;
   };
@@ -60,7 +62,9 @@ class JumpMeter {
   void find_residuals();
   [[nodiscard]] bool is_sharp(std::size_t series) const;
 
-  std::vector<Series> series_;
+  std::vector<std::pair<int, int>> neighbours_;
+  std::vector<double> last_;
+  std::vector<Series> series_;      // the readings, then the pairs
   std::vector<double> increments_;  // (kWindow, series), per frame elapsed
   std::vector<double> elapsed_;
   std::vector<double> residuals_;

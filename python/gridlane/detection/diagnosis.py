@@ -12,7 +12,6 @@ from gridlane._types import Floats
 from gridlane.detection.belief import MEAN_FRAMES, Belief
 from gridlane.detection.causes import Cause, Evidence, Explanation, explanations, ranked
 from gridlane.detection.comparison import DRIFT_WIDTHS, JUMP_WIDTHS, MEAN_WIDTHS, Comparison
-from gridlane.detection.episode import SAG
 from gridlane.detection.events import NO_LEAD, Disturbance, OutageEvent
 from gridlane.detection.history import ANGLE, MAGNITUDE, SETTLING, Span, difference
 from gridlane.detection.region import reach
@@ -29,7 +28,7 @@ _RECLOSING, _FIRST_CLOSING = 2.0, -2.0
 
 _LONGEST_DROPOUT = 4
 _LARGE_STEP = math.radians(1)
-_SLIGHT_SAG = math.log(0.98)
+_SLIGHT_SAG, _DEEP_SAG = math.log(0.98), math.log(0.7)
 _COMPANION_SHARE = 0.1  # of a line's score: less may be an error of the model
 _KINDS = {
     Cause.LOAD: "load_step",
@@ -97,12 +96,12 @@ class Diagnosis:
             ]
 
         evidence = Evidence(compare(0.0), self.prelude.closed)
+        best = explanations(evidence, Cause.FAULT, -_EXPECTED)[:1]
         # A machine's own reaction can mimic a fault at its bus, but nothing else makes a passing sag.
-        sags = np.count_nonzero(change[:, MAGNITUDE] < _SLIGHT_SAG) > 1
-        faults = explanations(evidence, Cause.FAULT, _EXPECTED if sags else -_EXPECTED)
-        best = ranked([*faults, *self._bad_readings(evidence, compare, change, -_EXPECTED)])[:1]
-        if not best or best[0].odds < 0 or best[0].excess > max(best[0].score, self._threshold):
-            return [self._unknown(start)] if self._sure else []
+        if not best or np.count_nonzero(change[:, MAGNITUDE] < _SLIGHT_SAG) < 2:
+            best = ranked([*best, *self._bad_readings(evidence, compare, change, -_EXPECTED)])[:1]
+            if not best or best[0].odds < 0 or best[0].excess > max(best[0].score, self._threshold):
+                return [self._unknown(start)] if self._sure else []
         if best[0].cause is Cause.FAULT:
             # The machines' reactances are guesses, so a bus that explains nearly as much is nearly as likely.
             scores = evidence.scores(Cause.FAULT)
@@ -115,11 +114,12 @@ class Diagnosis:
         )
         comparisons = self._comparisons(0.0)
         evidence = Evidence(comparisons, self.prelude.closed)
-        bad_readings = self._bad_readings(evidence, self._comparisons, step, self._bar() + _BAD_READING)
-        found = ranked([*self._explanations(evidence), *bad_readings])
-        if (step[:, MAGNITUDE] < SAG).any() and self._near_fault is None:
-            found = ranked([*found, *explanations(evidence, Cause.FAULT, self._bar() - _EXPECTED)])
-        found, companion = self._with_second_cause(comparisons, evidence, found)
+        found = self._explanations(evidence)
+        if self._near_fault is None:
+            found += self._bad_readings(evidence, self._comparisons, step, self._bar() + _BAD_READING)
+            if (step[:, MAGNITUDE] < _DEEP_SAG).any():  # a fault that has not been cleared
+                found += explanations(evidence, Cause.FAULT, self._bar() - _EXPECTED)
+        found, companion = self._with_second_cause(comparisons, evidence, ranked(found))
 
         if not found or found[0].odds < 0:
             return [self._unknown(self._onset)] if self._sure else []

@@ -10,7 +10,7 @@ import numpy as np
 from gridlane._types import Bools
 from gridlane.detection.history import MAGNITUDE, SETTLING, History
 
-SAG = math.log(0.85)
+_SAG = math.log(0.85)
 _LEAST_PAUSE = 6  # frames between two jumps that show a state of the grid of its own
 _LONGEST_SAG, _LONGEST = 20, 40
 _LEAST_SPREAD = 4.5  # standard deviations
@@ -76,4 +76,4 @@ class Episode:
 def sags(history: History, before: int, after: int) -> bool:
     """Whether any magnitude falls as in a fault."""
     start, end = (history.readings(index, index + 1)[0, :, MAGNITUDE] for index in (before, after))
-    return bool((end - start < SAG).any())
+    return bool((end - start < _SAG).any())

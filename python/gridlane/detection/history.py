@@ -5,6 +5,7 @@ A reading is a pair: the angle in radians, and the logarithm of the magnitude. E
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,12 +13,14 @@ import numpy as np
 
 from gridlane import _core
 from gridlane._types import Bools, Floats, Ints
+from gridlane.detection.model import AngleModel
 
 ANGLE, MAGNITUDE = 0, 1
 LAG = _core.detection.JumpMeter.lag
 SETTLING = 2  # frames after a jump in which the machines' damper windings still act
 _LOOK_BACK, _KEPT = 80, 144
 _RATE_HZ = 30.0
+_FRAMES_PER_IDLE_JUMP = 1000  # at most this often noise passes for a jump; its diagnosis then finds nothing
 _LEAST_MAGNITUDE_NOISE, _USUAL_MAGNITUDE_NOISE = 1e-4, 1e-3
 _LONGEST_FILLED_GAP = 3
 
@@ -25,14 +28,17 @@ _LONGEST_FILLED_GAP = 3
 class History:
     """A faster stream is thinned to about 30 frames a second. An index counts the frames that are kept."""
 
-    def __init__(self, angle_weights: Floats, rate_hz: float, block: int, least_jump_score: float) -> None:
+    def __init__(self, model: AngleModel, rate_hz: float, block: int) -> None:
         """Up to `block` frames may be added ahead of the one that is being judged."""
+        angle_weights = model.settings.weights
         least_noise = np.column_stack(
             [angle_weights**-0.5, np.full(len(angle_weights), _LEAST_MAGNITUDE_NOISE)]
         )
-        self._meter = _core.detection.JumpMeter(least_noise)
+        self._meter = _core.detection.JumpMeter(least_noise, model.neighbouring_pmus)
         self.stride = max(1, round(rate_hz / _RATE_HZ))
-        self.least_jump_score = least_jump_score
+        self.least_jump_score = math.log(
+            (least_noise.size + len(model.neighbouring_pmus)) * _FRAMES_PER_IDLE_JUMP
+        )
         self.length = 0
         self._capacity = _KEPT + block
         self._readings = np.empty((self._capacity, len(angle_weights), 2))

@@ -90,6 +90,17 @@ class AngleModel:
         return ~net.branch_in_service & between & np.isfinite(data).all(1)
 
     @cached_property
+    def neighbouring_pmus(self) -> Ints:
+        """Pairs of channels. Each bus belongs to its nearest PMU, and a branch joins those of its ends."""
+        nearest = np.full(len(self.live), -1)
+        nearest[self.settings.pmu_rows] = np.arange(len(self.settings.pmu_rows))
+        ways = np.vstack([self.ends, self.ends[:, ::-1]])
+        while len(onward := ways[(nearest[ways[:, 0]] >= 0) & (nearest[ways[:, 1]] < 0)]):
+            nearest[onward[:, 1]] = nearest[onward[:, 0]]
+        pairs = np.unique(np.sort(nearest[self.ends], axis=1), axis=0)
+        return pairs[pairs[:, 0] != pairs[:, 1]]
+
+    @cached_property
     def sample_angles(self) -> Floats:
         """A few draws of the PMUs' fluctuation, without noise."""
         draws = np.random.default_rng(0).standard_normal((_SAMPLES, *self.settings.variance_pu.shape))

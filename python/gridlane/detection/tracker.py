@@ -34,16 +34,13 @@ if TYPE_CHECKING:
 
 _DISTURBANCES_KEPT = 1000
 _DISMISSALS_UNTIL_LASTING = 5
-_FRAMES_PER_IDLE_DIAGNOSIS = 5000  # noise may start one this often; it then finds nothing
 _REST = 30  # frames for which a swing stops the quickest-change test
 _LINES_UNDER_REVIEW = 8
 
 
 class Tracker:
     def __init__(self, model: AngleModel, case: Callable[[], Case], rules: Rules, block: int) -> None:
-        weights = model.settings.weights
-        least_score = math.log(len(weights) * _FRAMES_PER_IDLE_DIAGNOSIS)
-        self._history = History(weights, rules.rate_hz, block, least_score)
+        self._history = History(model, rules.rate_hz, block)
         self.belief = Belief(model, case, self._history, rules)
         self._rules = rules
         self._frames_after = min(max(rules.max_wait_frames - LAG, SETTLING + 2), FRAMES_AFTER)
