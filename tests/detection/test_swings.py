@@ -84,14 +84,14 @@ def test_the_model_follows_the_switchings():
 
 @settings(max_examples=4)
 @given(st.lists(st.integers(0, 90) | st.integers(44, 62), min_size=2, max_size=20))
-@pytest.mark.filterwarnings("ignore::gridlane.InputWarning")
 def test_cuts_do_not_matter(cuts):
     def findings(cuts):
         angles, vm = simulated("fast reclosing").measured()
         angles[20:, 7], angles[30:33], vm[50:, 12] = angles[20, 7], np.nan, np.nan
         detector = gl.OutageDetector(case("case14"))
         chunks = zip(np.split(angles, cuts), np.split(vm, cuts), strict=True)
-        return [event for chunk in chunks for event in detector.process(*chunk)], detector.disturbances
+        with pytest.warns(gl.InputWarning):
+            return [event for chunk in chunks for event in detector.process(*chunk)], detector.disturbances
 
     whole = findings([])
     assert len(whole[0]) == 2 and findings(sorted(cuts)) == whole
@@ -109,12 +109,12 @@ def test_flush_settles_a_jump_near_the_end():
 
 
 def test_lines_that_the_pmus_cannot_tell_apart_are_listed():
-    """Two circuits whose impedances differ by a twentieth, which is more than twins' may."""
+    """Two circuits whose impedances differ by 3 %, which is more than twins' may."""
     branch = case("case14").branch[[*range(20), 3]]
-    branch[20, 2:4] *= 1.05
+    branch[20, 2:4] *= 1.03
     net = case("case14").replace(branch=branch)
-    stream = Grid(net).run(62, {45: [("open", 20)]}).measured(np.subtract(FEW, 1))
-    (event,) = gl.OutageDetector(net, FEW).process(*stream)
+    stream = Grid(net).run(62, {45: [("open", 20)]}).measured([0, 4, 8, 11])
+    (event,) = gl.OutageDetector(net, [1, 5, 9, 12]).process(*stream)
     assert {event.branches, *event.indistinguishable} == {(3,), (20,)}
 
 

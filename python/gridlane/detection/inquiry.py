@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gridlane._types import Floats
+from gridlane._types import Bools, Floats
 from gridlane.detection.events import NO_LEAD, Disturbance, OutageEvent
 from gridlane.detection.hypothesis import Hypothesis, chance_limit, from_each_onset
 from gridlane.detection.model import AngleModel
@@ -21,7 +21,7 @@ _CLEAR_LEAD = math.log(1000)
 _FREE_STEP_PENALTY = 7.0  # for choosing a step's place and size after the fact
 _LEAST_TRACE = 20.0  # of a second line, however low the threshold
 _FRAMES_PER_REVIEW = 4
-_MOST_HYPOTHESES, _MOST_CLOSINGS = 56, 4
+_MOST_HYPOTHESES, _MOST_EXTRA_LINES = 56, 4
 _MOST_LINES_FOR_PAIR_SCAN = 800
 
 
@@ -68,7 +68,9 @@ class Inquiry:
         if not now and self._frames[-1] < self._deadline and waited > 2 and waited % _FRAMES_PER_REVIEW:
             return None
         likely = self._likely_lines()
-        self._consider([(branch,) for branch in (*likely, *self._open_lines_beside(likely))])
+        self._consider(
+            [(branch,) for branch in (*likely, *self._open_lines_beside(likely), *self._bridges_to_silence())]
+        )
         ranking = self._ranking()
         if ranking and self._consider(self._likely_pairs(ranking[0])):
             ranking = self._ranking()
@@ -80,6 +82,8 @@ class Inquiry:
         score, onset, best = ranking[0]
         self.score = score
         rival_score, other_cause = self._other_cause(onset)
+        if self._has_silenced_a_pmu(best.model):
+            rival_score -= _CLEAR_LEAD  # a step of load would not have done that
         # A large step raises the alarm at once, so another cause is tried from that frame too.
         raised = len(self.alarm.frames) - 1
         sudden_score, sudden_cause = (
@@ -125,7 +129,18 @@ class Inquiry:
         net = self._model.net
         ends = np.column_stack([net.from_bus_rows, net.to_bus_rows])
         beside = self._model.closable & np.isin(ends, ends[likely]).any(1)
-        return [*self._tripped, *np.flatnonzero(beside)[:_MOST_CLOSINGS].tolist()]
+        return [*self._tripped, *np.flatnonzero(beside)[:_MOST_EXTRA_LINES].tolist()]
+
+    def _bridges_to_silence(self) -> list[int]:
+        """Those at a PMU that has stopped, which the linear model cannot see."""
+        model = self._model
+        silent = model.settings.pmu_rows[self._silent_channels()]
+        return model.branches[model.grid.bridges() & np.isin(model.ends, silent).any(1)][
+            :_MOST_EXTRA_LINES
+        ].tolist()
+
+    def _silent_channels(self) -> Bools:
+        return np.isfinite(self.alarm.baseline) & np.isnan(self._angles[-1])
 
     def _likely_pairs(self, leader: _Rated) -> list[tuple[int, ...]]:
         """None unless the best line leaves the trace of another."""
@@ -229,7 +244,7 @@ class Inquiry:
 
     def _has_silenced_a_pmu(self, after: AngleModel) -> bool:
         dead = (self._model.live & ~after.live)[after.settings.pmu_rows]
-        return bool((dead & np.isfinite(self.alarm.baseline) & np.isnan(self._angles[-1])).any())
+        return bool((dead & self._silent_channels()).any())
 
     def _case_is_current(self) -> bool:
         error = self._model.estimator.whiten((self.alarm.baseline - self._model.pmu_angles)[None])
