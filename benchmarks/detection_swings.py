@@ -19,8 +19,8 @@ import numpy as np
 
 import gridlane as gl
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from detection.swing import Grid, Stream
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "detection"))
+from swing import Grid, Stream
 
 # No constant of the detector was chosen on these.
 HELD_OUT = ["case30", "case60nordic", "case_RTS_GMLC", "case89pegase", "case_ACTIVSg200"]

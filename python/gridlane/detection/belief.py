@@ -1,4 +1,4 @@
-"""What the detector holds true of the grid, and how it puts a finding into the user's terms."""
+"""What the detector holds true of the grid, and the frames that it has seen."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gridlane._types import Bools, Ints
-from gridlane.detection.comparison import Prelude, Suspicions
-from gridlane.detection.history import ANGLE, MAGNITUDE, Excerpt, History, difference
+from gridlane.detection.history import ANGLE, MAGNITUDE, History, difference
 from gridlane.detection.model import AngleModel
+from gridlane.detection.prelude import Prelude, Suspicions
 from gridlane.detection.region import ENOUGH_BUSES, Case, Region
 from gridlane.detection.rules import Rules
 
@@ -30,16 +30,16 @@ class Belief:
     def closed(self) -> Bools:
         return self.model.net.branch_in_service
 
-    def prelude(self, seeds: Ints, first: int, now: int) -> tuple[Prelude, Excerpt]:
+    def prelude(self, seeds: Ints, first: int, now: int) -> Prelude:
         """Of the region around these buses, before the frame of index `first`."""
         region = Region(self.case(), self.case().around(seeds, self.closed))
         excerpt = self.history.excerpt(first, now, region.channels)
         suspicions = Suspicions(tuple(self.changed_buses), tuple(self.shifted_channels))
         frames = excerpt.calm_before(first, MEAN_FRAMES)
-        return Prelude(region, self.closed, excerpt, first, frames, suspicions), excerpt
+        return Prelude(region, self.closed, excerpt, first, frames, suspicions)
 
     def scene_of(self, jumps: Sequence[int]) -> Ints:
-        """Buses near the cause of these jumps. In a large network, the rank-one test of every line finds them."""
+        """Buses near the cause of these jumps. In a large network, the lines' rank-one tests find them."""
         model, seeds = self.model, []
         for jump in jumps:
             before, after = self.history.readings(jump - 1, jump + 1)

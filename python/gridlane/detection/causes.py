@@ -16,9 +16,8 @@ from gridlane.detection.equations import parts
 from gridlane.detection.hypothesis import chance_limit
 from gridlane.detection.state_fit import Pull, StateFit
 
-_NEGLIGIBLE = -60.0  # the logarithm of a prior that no evidence should overcome by chance
-_UNEXPECTED = -3.0  # ... and of a step where the case has nothing that could make it
-_ERRORS_OF_READING = np.array([[0.003, 0], [0.03, 0], [0.3, 0], [2, 0], [0, 0.05], [0.3, 0.3]])
+_UNEXPECTED = -3.0  # the logarithm of the prior of a step where the case has nothing that could make it
+_ERRORS_OF_READING = np.array([[0.003, 0], [0.03, 0], [0.3, 0], [2, 0], [0, 0.05], [0.3, 0.3]])  # deviations
 
 
 class Cause(Enum):
@@ -103,18 +102,16 @@ class Evidence:
             load = parts(region.nominal_load)
             own = self._injections.gain(0 * load, _about(load, 0.4, 0.1))
             other = _any_step(self._injections, [np.full(2, share * region.usual_load) for share in (0.2, 2)])
-            return np.logaddexp(np.where(load.any(1), own, _NEGLIGIBLE), other + _UNEXPECTED)
+            return np.logaddexp(np.where(load.any(1), own, -np.inf), other + _UNEXPECTED)
         if cause is Cause.MACHINE:
             # The whole plant, or one unit. It takes its share of the voltage support with it.
             output = parts(region.generation)
             spread = _about(output, 0.3, 0.1) + _about(parts(1j * region.rating), 0.3, 0.1)
             gains = [self._injections.gain(-share * output, share**2 * spread) for share in (1.2, 0.5)]
-            return np.where(
-                region.has_machine & ~region.on_border, np.logaddexp(gains[0], gains[1] - 2), -np.inf
-            )
+            lost = np.logaddexp(gains[0], gains[1] - 2)
+            return np.where(region.has_machine & ~region.on_border, lost, -np.inf)
         # A fault draws mostly reactive power, up to what the lines at its bus can feed.
-        strength = abs(region.at_buses(region.admittance[:, [0, 1], [0, 1]]))
-        drawn = [parts(share * strength * (0.2 + 1j)) for share in (0.003, 0.015, 0.06, 0.25)]
+        drawn = [parts(share * region.stiffness * (0.2 + 1j)) for share in (0.003, 0.015, 0.06, 0.25)]
         return np.logaddexp.reduce(
             [self._injections.gain(-power, _about(power, 0.6, 0.25)) for power in drawn]
         )

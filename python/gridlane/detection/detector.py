@@ -48,8 +48,8 @@ class OutageDetector:
     false alarms is at least `false_alarm_interval_s`.
 
     `model` is "ac" or "dc". Each frame is compared with the mean of about `memory_frames` earlier ones. While
-    several lines fit an alarm, the report waits up to `max_wait_frames` from the onset. `search` is "scan",
-    "spider", or "auto" for whichever is cheaper.
+    several lines fit an alarm, the report waits up to `max_wait_frames` from the onset; in a grid that swings
+    it always waits 7 to 13 frames. `search` is "scan", "spider", or "auto" for whichever is cheaper.
     """
 
     def __init__(
@@ -105,7 +105,7 @@ class OutageDetector:
 
     @property
     def disturbances(self) -> tuple[Disturbance, ...]:
-        """The latest faults, generator trips, load steps, jumps of a PMU and corrections, up to a thousand."""
+        """The latest thousand faults, generator trips, load steps, jumps of a PMU and corrections."""
         return tuple(self._tracker.disturbances)
 
     def reset(self) -> None:
@@ -123,7 +123,7 @@ class OutageDetector:
         unit: str = "deg",
         progress: Progress | None = None,
     ) -> list[OutageEvent]:
-        """Take the next frames, of shape (frames, PMUs), and return the trips and reclosings that they settle.
+        """Take the next frames, of shape (frames, PMUs), and return the switchings that they settle.
 
         The magnitudes are optional. A table goes by the bus numbers in its headings. NaN marks a missing
         reading. A dropped frame is a row of NaN, or a gap in `times_s`, and keeps its number. With
@@ -214,19 +214,17 @@ class OutageDetector:
         """The new events, and the warnings, which are issued here."""
         net, notes = self._initial.net, self._intake.take_notes()
         news, self._tracker.news = self._tracker.news, []
-        jumps: dict[int | None, int] = {}
+        jumped = set()
         for item in news:
             if item.kind == "correction":
                 notes.append(
                     f"{branch_name(net, item.branches[0])} was reported out, but is in service by frame "
                     f"{item.frame:,}; it is back in the model"
                 )
-            elif isinstance(item, Disturbance) and item.kind == "pmu_jump":
-                jumps.setdefault(item.bus, item.frame)
-        notes += [
-            f"the PMU at {bus_name(net, net.bus_rows([bus])[0])} jumps alone at frame {frame:,}; check its clock"
-            for bus, frame in jumps.items()
-        ]
+            elif isinstance(item, Disturbance) and item.kind == "pmu_jump" and item.bus not in jumped:
+                jumped.add(item.bus)
+                pmu = bus_name(net, np.argmax(net.bus_ids == item.bus))
+                notes.append(f"the PMU at {pmu} jumps alone at frame {item.frame:,}; check its clock")
         for note in notes:
             warn(note)
         return [item for item in news if isinstance(item, OutageEvent)], notes

@@ -22,7 +22,7 @@ FRAMES_AFTER = SETTLING + MEAN_FRAMES
 _EXPECTED = 5.0  # what a cause must score where something has surely happened
 _AFTER_FAULT = 8.0  # ... and a line beside a fault, which may clear by itself
 _LINE_LEAD = math.log(3)  # of all lines over all other causes
-_BAD_READING = 2.0
+_BAD_READING = 2.0  # a PMU fails more often than a line opens
 _ISLANDING, _SILENCED = -3.0, 6.0
 _RECLOSING, _FIRST_CLOSING = 2.0, -2.0
 
@@ -40,7 +40,7 @@ _KINDS = {
 
 class Diagnosis:
     def __init__(self, belief: Belief, jumps: Sequence[int], stop: int, now: int, *, sure: bool) -> None:
-        """The frames from the last of `jumps` up to `stop` are calm. It is `sure` that noise did not make them."""
+        """From the last of `jumps` up to `stop` all is calm. It may be `sure` that they are no noise."""
         self._belief, self._now = belief, now
         self._first, self._last = jumps[0], jumps[-1]
         self._frames_after = min(stop - self._last, FRAMES_AFTER)
@@ -49,11 +49,10 @@ class Diagnosis:
         self._dropped -= self._last - self._first + 1
         self._sure = sure and self._dropped <= _LONGEST_DROPOUT
         self._threshold = belief.rules.threshold
-        self.prelude, self._excerpt = belief.prelude(
-            belief.scene_of(sorted({self._first, self._last})), self._first, now
-        )
-        self._region = self.prelude.region
-        self._frames_before = min(2, self.prelude.frames)
+        self.prelude = belief.prelude(belief.scene_of(sorted({self._first, self._last})), self._first, now)
+        self._region, self._excerpt = self.prelude.region, self.prelude.excerpt
+        self._jump = Span(min(2, self.prelude.frames), range(1))
+        self._before, self._after = self.prelude.readings(self._jump.before), self._frame(self._last)
         self._near_fault: Floats | None = None
         self._onset = self._largest_jump(self._first, self._last)
 
@@ -61,39 +60,41 @@ class Diagnosis:
         """What has passed by the last jump, and what lasts beyond it."""
         if len(self._region.channels) < 2 or not len(self._region.branches):
             return [], []
-        passing = self._passing() if self._last > self._first else []
+        passing = self._passing()
         self._sure &= not passing
         return passing, self._lasting()
 
     def _largest_jump(self, first: int, last: int) -> int:
         return first + int(self._belief.history.sizes(first, last + 1).argmax())
 
+    def _frame(self, index: int) -> Floats:
+        return self._excerpt.mean(index, index + 1)
+
+    def _excursion(self) -> int | None:
+        """An early frame that is far from both sides. Those of a step that a PMU has filtered lie between."""
+
+        def distance(first: Floats, second: Floats) -> float:
+            return float(np.nansum(difference(first, second) ** 2))
+
+        frames = map(self._frame, range(self._first, self._last))
+        distances = np.array(
+            [(distance(frame, self._before), distance(frame, self._after)) for frame in frames]
+        )
+        if distances.max(initial=0) <= 1.2 * distance(self._before, self._after):
+            return None
+        nearer = distances.min(1)
+        return self._first + int(np.argmax(nearer >= 0.7 * nearer.max()))
+
     def _passing(self) -> list[Disturbance]:
         """What came and went between the first jump and the last: a fault, or bad readings."""
-        before, after = (
-            self.prelude.readings(self._frames_before),
-            self._excerpt.mean(self._last, self._last + 1),
-        )
-        sizes = [
-            (np.nansum(difference(during, before) ** 2), np.nansum(difference(after, during) ** 2))
-            for during in self._excerpt.readings[
-                self._first - self._excerpt.start : self._last - self._excerpt.start
-            ]
-        ]
-        # A PMU's filter spreads one step over a few frames, which then lie between its two sides.
-        excursions = np.max(sizes, 1) > 1.2 * np.nansum(difference(after, before) ** 2)
-        if not excursions.any():
+        if (index := self._excursion()) is None:
             return []
-        index = self._first + int(np.argmax(np.min(sizes, 1) >= 0.7 * np.min(sizes, 1).max()))
-        during = self._excerpt.mean(index, index + 1)
         start, self._onset = self._largest_jump(self._first, index), self._largest_jump(index + 1, self._last)
-
-        change = difference(during, before)
+        during = self._frame(index)
+        change = difference(during, self._before)
 
         def compare(removed: Floats | float) -> list[Comparison]:
-            return [
-                Comparison(self.prelude, Span(self._frames_before, range(1)), during - removed, JUMP_WIDTHS)
-            ]
+            return [Comparison(self.prelude, self._jump, during - removed, JUMP_WIDTHS)]
 
         evidence = Evidence(compare(0.0), self.prelude.closed)
         best = explanations(evidence, Cause.FAULT, -_EXPECTED)[:1]
@@ -109,9 +110,7 @@ class Diagnosis:
         return [self._disturbance(best[0].cause, best[0].elements[0], start)]
 
     def _lasting(self) -> list[OutageEvent | Disturbance]:
-        step = difference(
-            self._excerpt.mean(self._last, self._last + 1), self.prelude.readings(self._frames_before)
-        )
+        step = difference(self._after, self._before)
         comparisons = self._comparisons(0.0)
         evidence = Evidence(comparisons, self.prelude.closed)
         found = self._explanations(evidence)
@@ -119,45 +118,36 @@ class Diagnosis:
             found += self._bad_readings(evidence, self._comparisons, step, self._bar() + _BAD_READING)
             if (step[:, MAGNITUDE] < _DEEP_SAG).any():  # a fault that has not been cleared
                 found += explanations(evidence, Cause.FAULT, self._bar() - _EXPECTED)
-        found, companion = self._with_second_cause(comparisons, evidence, ranked(found))
+        return self._verdict(*self._with_second_cause(comparisons, evidence, ranked(found)))
 
+    def _verdict(
+        self, found: list[Explanation], companion: Explanation | None
+    ) -> list[OutageEvent | Disturbance]:
+        onset = self._onset
         if not found or found[0].odds < 0:
-            return [self._unknown(self._onset)] if self._sure else []
+            return [self._unknown(onset)] if self._sure else []
         best = found[0]
-        plausible = [each for each in found if best.odds - each.odds < NO_LEAD * self._caution(best)]
-        lines = [each for each in plausible if each.cause is Cause.SWITCHING]
+        # What the best cause leaves unexplained is an error of the model, which blurs all differences.
+        plausible = [each for each in found if best.odds - each.odds < NO_LEAD + max(0, best.excess)]
+        lines = _of(Cause.SWITCHING, plausible)
         if best.excess > max(best.score / 3, self._threshold):
-            return [self._unknown(self._onset, lines)]
-        others = [0.0, *(each.odds for each in found if each.cause is not Cause.SWITCHING)]
-        if (
-            lines
-            and np.logaddexp.reduce([each.odds for each in lines]) - np.logaddexp.reduce(others) > _LINE_LEAD
-        ):
-            event = self._event(lines, [each for each in found if each.cause is Cause.SWITCHING])
-            return [
-                event,
-                *(
-                    [self._disturbance(companion.cause, companion.elements[0], self._onset)]
-                    if companion
-                    else []
-                ),
-            ]
-        other = next((each for each in plausible if each.cause in _KINDS), None)
-        if other is None:
-            return [
-                self._unknown(
-                    self._onset, lines or [each for each in plausible if each.cause is Cause.TRANSFER]
-                )
-            ]
-        return [self._disturbance(other.cause, other.elements[0], self._onset, lines)]
+            return [self._unknown(onset, lines)]
+        others = np.logaddexp.reduce(
+            [0.0, *(each.odds for each in found if each.cause is not Cause.SWITCHING)]
+        )
+        if lines and np.logaddexp.reduce([each.odds for each in lines]) > others + _LINE_LEAD:
+            beside = [self._disturbance(companion.cause, companion.elements[0], onset)] if companion else []
+            return [self._event(lines, _of(Cause.SWITCHING, found)), *beside]
+        if (other := next((each for each in plausible if each.cause in _KINDS), None)) is None:
+            return [self._unknown(onset, lines or _of(Cause.TRANSFER, plausible))]
+        return [self._disturbance(other.cause, other.elements[0], onset, lines)]
 
     def _comparisons(self, removed: Floats | float) -> list[Comparison]:
-        jump = Span(self._frames_before, range(1))
         mean = Span(self.prelude.frames, range(min(SETTLING, self._frames_after - 1), self._frames_after))
         if self._dropped > _LONGEST_DROPOUT:
             plans = [(mean, DRIFT_WIDTHS)]
         else:
-            plans = [(jump, JUMP_WIDTHS), (mean, MEAN_WIDTHS)][: 1 + (self._frames_after > 1)]
+            plans = [(self._jump, JUMP_WIDTHS), (mean, MEAN_WIDTHS)][: 1 + (self._frames_after > 1)]
         between = self._last - self._first + min(self._dropped, FRAMES_AFTER)
         return [
             Comparison(
@@ -173,7 +163,7 @@ class Diagnosis:
     def _bad_readings(
         self, evidence: Evidence, compare: Callable[[Floats], list[Comparison]], change: Floats, prior: float
     ) -> list[Explanation]:
-        """A large step of one channel would spoil the trial voltage, so it is taken out for a fit of its own."""
+        """A large step of one channel would spoil the trial voltage, so it gets a fit without it."""
         found = explanations(evidence, Cause.CHANNEL, prior)
         sizes = np.hypot(*np.nan_to_num(change).T)
         second, largest = np.sort(sizes)[-2:]
@@ -205,10 +195,9 @@ class Diagnosis:
             self._islanding(each) if bridges[each.elements[0]] else each
             for each in explanations(evidence, Cause.SWITCHING, lines)
         ]
-        found += explanations(evidence, Cause.LOAD, self._bar()) + explanations(
-            evidence, Cause.MACHINE, self._bar()
-        )
-        return ranked(found + explanations(evidence, Cause.TRANSFER, self._bar()))
+        for cause in (Cause.LOAD, Cause.MACHINE, Cause.TRANSFER):
+            found += explanations(evidence, cause, self._bar())
+        return ranked(found)
 
     def _islanding(self, bridge: Explanation) -> Explanation:
         """Unless a PMU lies beyond it, nothing tells a machine's only line from the machine."""
@@ -218,7 +207,7 @@ class Diagnosis:
         beyond = min(sides, key=lambda side: (region.on_border[side].any(), side.sum()))
         watching = beyond[region.pmu_buses] & np.isfinite(self.prelude.readings(1)[:, ANGLE])
         if watching.any():
-            silenced = np.isnan(self._excerpt.mean(self._last, self._last + 1)[watching, ANGLE]).all()
+            silenced = np.isnan(self._after[watching, ANGLE]).all()
             return replace(bridge, odds=bridge.odds + _SILENCED * silenced)
         if (machines := beyond & region.has_machine).any():
             largest = int(np.argmax(np.where(machines, region.generation.real, -np.inf)))
@@ -261,10 +250,6 @@ class Diagnosis:
         unique = {frozenset(pair.elements): pair for pair in reversed(ranked(pairs))}
         return ranked([*found, *unique.values()]), None
 
-    def _caution(self, best: Explanation) -> float:
-        """What the best cause leaves unexplained is an error of the model, which blurs all differences."""
-        return 1 + max(0, best.excess) / NO_LEAD
-
     def _branches(self, explanation: Explanation) -> tuple[int, ...]:
         return tuple(sorted(self._region.branches[list(explanation.elements)].tolist()))
 
@@ -291,3 +276,7 @@ class Diagnosis:
     def _report(self, kind: str, bus: int | None, index: int, lines: Sequence[Explanation]) -> Disturbance:
         branches = tuple(dict.fromkeys(branch for each in lines for branch in self._branches(each)))
         return self._belief.rules.disturbance(kind, self._belief.history.frame(index), bus, branches)
+
+
+def _of(cause: Cause, found: Sequence[Explanation]) -> list[Explanation]:
+    return [each for each in found if each.cause is cause]

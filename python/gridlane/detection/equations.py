@@ -14,12 +14,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridlane import _core
 from gridlane._types import Bools, Complexes, Floats
-from gridlane.detection.region import Region
+from gridlane.detection.region import Region, phasors
 
 # Per unit of a machine's output, as for a reactance of 0.25 on a rating of one and a half times that.
 MACHINE_ADMITTANCE = 6.0
@@ -46,14 +48,18 @@ class State:
     generation: Complexes
     load: Complexes
 
+    def moved(self, shift: Floats) -> Complexes:
+        """The voltage after a change that has the form of a reading."""
+        return self.voltage * np.exp(shift @ [1j, 1])
+
 
 class Equations:
     def __init__(
         self, region: Region, closed: Bools, start: State, shift: Floats, response: Response
     ) -> None:
-        """The trial voltage is that of `start`, moved by `shift`: (buses, 2), in the form of a reading."""
+        """The trial voltage is that of `start`, moved by `shift`."""
         self.region, self.closed, self.shift = region, closed, shift
-        self.voltage = start.voltage * np.exp(shift @ [1j, 1])
+        self.voltage = start.moved(shift)
         terms = region.flow_terms(self.voltage)
         self.flows: Complexes = terms.sum(2)
         blocks = _by_conjugate(terms)
@@ -90,7 +96,7 @@ class Equations:
         ]
 
 
-def parts(power: Complexes) -> Floats:
+def parts(power: NDArray[np.inexact[Any]]) -> Floats:
     return np.stack([power.real, power.imag], -1)
 
 
@@ -127,7 +133,7 @@ def _drawn(
         shares = region.case.net.load_shares
         exponents = 0 * shift if shares is None else shares[region.buses, :2] + 2 * shares[region.buses, 2:]
     load = parts(start.load) * np.exp(exponents * level[:, None])
-    drawn, by_level = load @ [1, 1j], (exponents * load) @ [1, 1j]
+    drawn, by_level = phasors(load), phasors(exponents * load)
     admittance = MACHINE_ADMITTANCE * region.rating
 
     if response is Response.INSTANT:
@@ -139,8 +145,8 @@ def _drawn(
     drawn = drawn - start.generation
     active, reactive = _SHARE_OF_IMBALANCE * admittance, _EXCITER_GAIN * admittance
     if response is Response.POWER_FLOW:
-        active = _RIGID * (region.case.is_reference[region.buses] | region.on_border)
-        reactive = _RIGID * region.case.holds_voltage[region.buses]
+        active = np.where(region.case.is_reference[region.buses] | region.on_border, _RIGID, 0.0)
+        reactive = np.where(region.case.holds_voltage[region.buses], _RIGID, 0.0)
     return (
         drawn + active * angle + 1j * reactive * level,
         active - 1j * drawn,

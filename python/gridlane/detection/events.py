@@ -27,7 +27,7 @@ _WORDS = {
 
 @dataclass(frozen=True)
 class OutageEvent:
-    """One line has opened or closed, or two at once. Frames and seconds count from the detector's last reset."""
+    """One line has opened or closed, or two at once. Frames and seconds count from the last reset."""
 
     frame: int
     """The frame on which it was reported."""

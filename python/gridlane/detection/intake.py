@@ -32,7 +32,7 @@ class Intake:
         self.next_frame = 0
         self._last_time_s: float | None = None
         self._last_frame = -1
-        self._untold = {trouble: model.live[self._rows] for trouble in ("missing", "stuck")}
+        self._untold = {"missing": model.live[self._rows], "stuck": model.live[self._rows]}
         self._told_of_dropped = False
         self._has_magnitude = np.zeros(len(self._rows), bool)
         self._troubles: dict[str, list[tuple[int, int]]] = {"missing": [], "stuck": []}
@@ -82,8 +82,8 @@ class Intake:
         sticking = self._watch.scan(readings)
         if sticking.suspect.any():
             readings[sticking.suspect] = np.nan
-            self._record("stuck", sticking.stuck.any(2), frames)
-        came = read.any(1)
+            self._record("stuck", sticking.stuck[:, :, ANGLE] | sticking.stuck[:, :, MAGNITUDE], frames)
+        came = np.count_nonzero(read, axis=1) > 0
         self._record("missing", lacking & came[:, None], frames)
         if not self._told_of_dropped:
             steps = np.diff(frames, prepend=self._last_frame)
@@ -121,5 +121,5 @@ def require_per_unit(vm_pu: Floats) -> None:
     read = vm_pu[vm_pu > 0]
     if 2 * np.count_nonzero(read >= _LIVE_PU[1]) > len(read):
         raise InputError(
-            f"vm_pu must be in per unit, but its median is {np.median(read):.6g}; divide it by the base voltage"
+            f"vm_pu must be in per unit, but its median is {np.median(read):.6g}; divide it by the base kV"
         )

@@ -61,13 +61,26 @@ def draw_channels(
     return figure, ax
 
 
-def draw_scores(ax: Axes, times_s: Floats, scores: Floats, threshold: float, *, title: str) -> None:
-    canvas(ax, title=title, xlabel="Time (s)", ylabel="Highest score")
-    ax.plot(times_s, scores, color=BLUE, linewidth=0.8, label="of any line")
+def draw_scores(
+    ax: Axes, times_s: Floats, scores: Floats, threshold: float, events: Sequence[OutageEvent], *, title: str
+) -> None:
+    canvas(ax, title=title, xlabel="Time (s)", ylabel="Score")
+    ax.plot(times_s, scores, color=BLUE, linewidth=0.8, label="highest of any line;\nit rests in swings")
+    reported = [event.score for event in events]
+    if events:
+        ax.plot(
+            [event.time_s for event in events],
+            reported,
+            "o",
+            color="black",
+            markersize=4,
+            label="of an event",
+        )
     ax.axhline(threshold, color=GREY, linestyle="--", label="threshold")
     ax.set_yscale("symlog", linthresh=10)
-    ax.set_ylim(0, 4 * np.nanmax(scores, initial=2 * threshold))
+    ax.set_ylim(0, 4 * np.nanmax([*reported, np.nanmax(scores, initial=2 * threshold)]))
     ax.yaxis.set_major_formatter("{x:,.0f}")
+    legend(ax)
     ax.update_datalim(np.column_stack([times_s, np.zeros(len(times_s))]))
     ax.margins(x=0.01)
 
@@ -76,14 +89,13 @@ def mark(ax: Axes, markers: Sequence[Marker], *, labelled: bool) -> None:
     """Labels stand above the axes, and move apart where their moments are close."""
     for group, (colour, style) in _STYLES.items():
         if times := [marker.time_s for marker in markers if marker.group == group]:
-            label = group if labelled else None
-            ax.vlines(
-                times, 0, 1, colour, style, label, transform=ax.get_xaxis_transform(), linewidth=1, zorder=1.9
-            )
-    if ax.get_legend_handles_labels()[0]:
-        legend(ax)
+            height = ax.get_xaxis_transform()
+            lines = ax.vlines(times, 0, 1, colour, transform=height, linewidth=1, zorder=1.9, label=group)
+            lines.set(linestyle=style)
     if not labelled:
         return
+    if ax.get_legend_handles_labels()[0]:
+        legend(ax)
     shown = sorted(sorted(markers, key=lambda marker: marker.group == "disturbance")[:_MOST_LABELS])
     (left, right), place = ax.get_xlim(), -1.0
     for marker in shown:

@@ -42,8 +42,8 @@ class Case:
         self.flows: Complexes = (
             np.nan_to_num(np.vstack(net._engine.branch_flows(self.voltage[None])).T) / net.base_mva
         )
-        self.shunt: Complexes = (net.bus[:, col.GS] + 1j * net.bus[:, col.BS]) / net.base_mva + _LEAK
-        self.load: Complexes = (net.load_p_mw + 1j * net.load_q_mvar) / net.base_mva
+        self.shunt = phasors(net.bus[:, [col.GS, col.BS]] / net.base_mva) + _LEAK
+        self.load = phasors(net.bus[:, [col.PD, col.QD]] / net.base_mva)
         self.has_machine: Bools = (
             np.bincount(net.gen_bus_rows[net.gen_in_service], minlength=len(net.bus)) > 0
         )
@@ -82,6 +82,7 @@ class Region:
         self.nominal_load = case.load[buses]
         self.injection = self.at_buses(case.flows[self.branches]) + self.shunt.conj() * abs(self.voltage) ** 2
         self.generation: Complexes = self.split(self.injection)[0]
+        # A file's ratings are often placeholders, so a machine's output stands for its size.
         output = abs(self.generation[self.has_machine & ~self.on_border])
         loads = abs(self.nominal_load)
         self.usual_load = float(loads[loads > 0].mean()) if loads.any() else 0.1
@@ -95,6 +96,11 @@ class Region:
     @cached_property
     def graph(self) -> _core.detection.BlockGraph:
         return _core.detection.BlockGraph(self.size, self.ends)
+
+    @cached_property
+    def stiffness(self) -> Floats:
+        """The size of each bus's own admittance."""
+        return abs(self.at_buses(self.admittance[:, [0, 1], [0, 1]]))
 
     def split(self, injection: Complexes) -> tuple[Complexes, Complexes]:
         """Into generation and load. What comes over the border counts as generation."""
@@ -117,6 +123,11 @@ class Region:
     def injection_at(self, voltage: Complexes, closed: Bools) -> Complexes:
         flows = self.flow_terms(voltage).sum(2) * closed[:, None]
         return self.at_buses(flows) + self.shunt.conj() * abs(voltage) ** 2
+
+
+def phasors(pairs: Floats) -> Complexes:
+    """From real and imaginary parts along the last axis."""
+    return np.dot(pairs, [1, 1j])
 
 
 def reach(ends: Ints, seeds: Ints, buses: int) -> Bools:

@@ -74,10 +74,12 @@ class DetectionReport(Result):
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        """The angles, the magnitudes and the scores, with the findings marked. Given `ax`, the scores alone."""
+        """The angles, magnitudes and scores, with the findings marked. Given `ax`, the scores alone."""
         markers = plots.markers_of([*self.events, *self.disturbances], self._rate_hz)
         if ax is not None:
-            plots.draw_scores(ax, self.times_s, self.scores, self.threshold, title="Outage scores")
+            plots.draw_scores(
+                ax, self.times_s, self.scores, self.threshold, self.events, title="Outage scores"
+            )
             plots.mark(ax, markers, labelled=True)
             return cast("Figure", ax.figure)
 
@@ -101,7 +103,7 @@ class DetectionReport(Result):
                 title="",
                 ylabel="Magnitude (p.u.)",
             )
-        plots.draw_scores(axes[-1], self.times_s, self.scores, self.threshold, title="")
+        plots.draw_scores(axes[-1], self.times_s, self.scores, self.threshold, self.events, title="")
         for panel in axes[1:]:
             plots.mark(panel, markers, labelled=False)
         for panel in axes[:-1]:

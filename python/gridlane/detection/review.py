@@ -8,13 +8,14 @@ import numpy as np
 
 from gridlane.detection.belief import MEAN_FRAMES, Belief
 from gridlane.detection.causes import Cause, Evidence, Explanation, explanations, ranked
-from gridlane.detection.comparison import DRIFT_WIDTHS, Comparison, Prelude
+from gridlane.detection.comparison import DRIFT_WIDTHS, Comparison
 from gridlane.detection.events import NO_LEAD, OutageEvent
 from gridlane.detection.history import Span
+from gridlane.detection.prelude import Prelude
 
 _FIRST_WAIT, _LONGEST_WAIT = 30, 900
-# Logarithms of odds: against another cause in the line's place, against one beside it, and against any change.
-_REPLACEMENT, _ADDITION, _LEAD = 5.0, 15.0, 10.0
+# Logarithms of odds: against a cause in the line's place, against one beside it, and against any change.
+_REPLACEMENT, _ADDITION, _LEAD = 5.0, 15.0, 12.0
 
 
 class Acquittal(NamedTuple):

@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gridlane import _core
 from gridlane._types import Floats
@@ -50,11 +51,9 @@ class StateFit:
         residuals = np.nan_to_num(residuals)
 
         right = np.zeros((1 + len(changes), region.size, 4))
-        np.add.at(
-            right[:, :, :2],
-            (slice(None), region.pmu_buses),
-            self._weights * np.concatenate([np.ones_like(residuals[:1]), residuals]),
-        )
+        # The first right side is that of a rotation, and holds the sums of the weights.
+        weighted = self._weights * np.concatenate([np.ones_like(residuals[:1]), residuals])
+        np.add.at(right.swapaxes(0, 1)[:, :, :2], region.pmu_buses, weighted.swapaxes(0, 1))
         blocks = equations.bus_blocks.copy()
         blocks[:, _PAIR, _PAIR], blocks[:, 2 + _PAIR, 2 + _PAIR] = right[0, :, :2] + 1e-9, -variance
         right[0, :, 1], right[1:, :, 2:] = 0, equations.mismatch
@@ -124,6 +123,17 @@ class StateFit:
         sound = np.isfinite(gains.volumes + gains.falls) & (gains.falls < 1.01 * self.misfit + 1)
         return np.where(sound, (gains.falls - gains.volumes) / 2 + equations.log_detours, -np.inf)
 
+    def recentre(self, change: Floats) -> Floats:
+        """The shift, with angles from the machines' centre. `change` is turned to match, in place."""
+        rating = self._region.rating
+        centre = np.average(self.shift[:, 0], weights=rating if rating.any() else None)
+        change[:, 0] -= self.rotation + centre
+        return (self.shift - [centre, 0]).clip([-np.pi, -4], [np.pi, 1])
+
+    def teach(self, noise: Variances, power: Variances) -> None:
+        noise.learn(self.whitened, self.offsets)
+        power.learn(self.multipliers, self.injections)
+
     def _outer(self, vectors: Floats) -> Floats:
         return vectors[:, :, None] * vectors[:, None, :] / self._turn_information
 
@@ -131,7 +141,7 @@ class StateFit:
 class Variances:
     """A floor, plus shapes whose scales are learnt from the data."""
 
-    def __init__(self, floor: Floats, shapes: Sequence[Floats], scales: Sequence[float]) -> None:
+    def __init__(self, floor: Floats, shapes: Sequence[ArrayLike], scales: Sequence[float]) -> None:
         self._floor, self._scales = floor, np.array(scales)
         self._shapes = np.array([np.broadcast_to(shape, floor.shape) for shape in shapes])
 

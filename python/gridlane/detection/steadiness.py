@@ -12,7 +12,7 @@ from gridlane._types import Floats
 from gridlane.detection.history import ANGLE, History, mean_of_known, wrapped
 from gridlane.detection.model import AngleModel
 
-_FRAMES, _MOST_CHANNELS = 32, 128
+_FRAMES, _ENOUGH_STEPS, _MOST_CHANNELS = 32, 24, 128
 _LEAST_SHARE = 0.1  # of the model's variance
 _LONG_STEP = 4
 
@@ -30,7 +30,8 @@ def is_steady(model: AngleModel, history: History, index: int) -> bool:
     if not len(short):
         return True
     expected = ((modes @ modes.T) ** 2).mean() + (modes**2 / model.settings.weights[channels]).sum(1).mean()
-    if np.quantile(short, 0.75) / 2 < _LEAST_SHARE * expected:
+    least = _LEAST_SHARE * min(1, len(short) / _ENOUGH_STEPS)  # a few steps may all be small by chance
+    if np.quantile(short, 0.75) / 2 < least * expected:
         return False
     return not len(long) or bool(np.median(long) < (4 + 60 / len(long)) * np.median(short))
 

@@ -48,6 +48,7 @@ def _changes(angles: Floats) -> Floats:
     angles = np.where(read, angles, np.nan)
     relative = angles - angles[:, [read.sum(0).argmax()]]
     changes = wrapped(relative - relative[np.isfinite(relative).argmax(0), np.arange(angles.shape[1])])
-    # The median of each frame, with the mean in the place of what is missing.
-    completed = np.where(np.isnan(changes), mean_of_known(changes, 1)[:, None], changes)
-    return changes - np.median(completed, axis=1, keepdims=True)
+    # The middle half of each frame is smooth, unlike the median, and ignores a PMU that is far off.
+    completed = np.sort(np.where(np.isnan(changes), mean_of_known(changes, 1)[:, None], changes), axis=1)
+    quarter = angles.shape[1] // 4
+    return changes - completed[:, quarter : angles.shape[1] - quarter].mean(1, keepdims=True)

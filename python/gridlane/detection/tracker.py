@@ -1,14 +1,15 @@
 """Follows one stream: which test watches each frame, and what each finding changes.
 
 The paper's quickest-change test watches while the grid is calm. If the stream is a series of power flows, an
-`Inquiry` takes up its alarms. Otherwise the jumps are gathered into an `Episode`, which a `Diagnosis` explains.
+`Inquiry` takes up its alarms. Otherwise the jumps are gathered into an `Episode`, which a `Diagnosis`
+explains.
 """
 
 from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -17,13 +18,13 @@ import numpy as np
 from gridlane import _core
 from gridlane._types import Floats, Ints
 from gridlane.detection.belief import MEAN_FRAMES, Belief
-from gridlane.detection.comparison import Prelude
 from gridlane.detection.diagnosis import FRAMES_AFTER, Diagnosis
 from gridlane.detection.episode import Episode, sags
 from gridlane.detection.events import Disturbance, OutageEvent
 from gridlane.detection.history import ANGLE, LAG, SETTLING, History
 from gridlane.detection.inquiry import Inquiry, Verdict
 from gridlane.detection.model import AngleModel
+from gridlane.detection.prelude import Prelude
 from gridlane.detection.region import Case
 from gridlane.detection.review import OpenLine
 from gridlane.detection.rules import Rules
@@ -233,7 +234,9 @@ class Tracker:
             if event.kind == "reclose" and (line := self._open_lines.pop(branch, None)) is not None:
                 doubts += line.event.indistinguishable
             elif event.kind == "trip" and (onset := self._history.index(event.onset_frame, self._now)) > 0:
-                before = prelude or self.belief.prelude(self.belief.case().ends[branch], onset, self._now)[0]
+                if prelude is None and self._history.frame(onset - 1) >= event.onset_frame:
+                    continue  # the frames before it are gone
+                before = prelude or self.belief.prelude(self.belief.case().ends[branch], onset, self._now)
                 self._open_lines[branch] = OpenLine(branch, event, before, self._now)
         self._open_lines = dict(list(self._open_lines.items())[-_LINES_UNDER_REVIEW:])
         # If the trip may have been another line's, so may its reclosing.

@@ -45,9 +45,8 @@ def stream_section(net: Network, recording: Recording | TableSource) -> Section:
         if found.events or found.disturbances or found.warnings
         else "good"
     )
-    findings = sorted(
-        [*found.events, *found.disturbances], key=lambda item: (_onset(item), isinstance(item, OutageEvent))
-    )
+    findings: list[OutageEvent | Disturbance] = [*found.disturbances, *found.events]
+    findings.sort(key=_onset)
     rows = [_row(net, item, read.rate_hz) for item in findings[:_MOST_ROWS]]
     caption = "What happened" + (
         f": the first {len(rows)} of {len(findings):,}" if len(rows) < len(findings) else ""
@@ -116,7 +115,5 @@ def _notes(read: Recording, found: DetectionReport) -> list[str]:
         "network is taken to be as in its file at the first frame."
     ]
     if unseen := int(found.coverage["status"].isin(["unseen", "doubtful"]).sum()):
-        notes.append(
-            f"With these PMUs, the outage of {counted(unseen, 'line')} may go unseen or be taken for another's."
-        )
+        notes.append(f"With these PMUs, {counted(unseen, 'line')} may open unseen or be taken for another.")
     return notes + [f"{warning[0].upper()}{warning[1:]}." for warning in found.warnings]
