@@ -76,6 +76,11 @@ def test_names_two_lines_that_open_together(pair, search):
     assert named(stream(outages={100: pair}), search=search) == [pair]
 
 
+def test_two_lines_that_leave_an_island_with_its_own_machine():
+    (event,) = gl.OutageDetector(case("case118")).process(stream(outages={100: (172, 173)}))
+    assert (event.frame, event.branches, event.islanding) == (100, (172, 173), True)
+
+
 def test_parallel_circuits_are_reported_as_alike():
     detector = gl.OutageDetector(case("case118"))
     (event,) = detector.process(stream(outages={100: 66}))

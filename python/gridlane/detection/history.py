@@ -18,7 +18,7 @@ from gridlane.detection.model import AngleModel
 ANGLE, MAGNITUDE = 0, 1
 LAG = _core.detection.JumpMeter.lag
 SETTLING = 2  # frames after a jump in which the machines' damper windings still act
-_LOOK_BACK, _KEPT = 80, 144
+_LOOK_BACK, _RECENT, _KEPT = 80, 48, 144
 _RATE_HZ = 30.0
 _FRAMES_PER_IDLE_JUMP = 1000  # at most this often noise passes for a jump; its diagnosis then finds nothing
 _LEAST_MAGNITUDE_NOISE, _USUAL_MAGNITUDE_NOISE = 1e-4, 1e-3
@@ -68,8 +68,8 @@ class History:
         return int(self._frames[index % self._capacity])
 
     def index(self, frame: int, now: int) -> int:
-        """Of the first frame from this one on, among those that are still kept at `now`."""
-        first = max(0, now - _KEPT // 3)
+        """Of the first frame from this one on, among the recent ones at `now`."""
+        first = max(0, now - _RECENT)
         return min(now, first + int(np.searchsorted(self._frames[self._slots(first, now + 1)], frame)))
 
     def sizes(self, start: int, stop: int) -> Floats:
@@ -78,6 +78,10 @@ class History:
 
     def scores(self, start: int, stop: int) -> Floats:
         return self._scores[self._slots(start, stop)]
+
+    def heard(self, now: int) -> Bools:
+        """The channels that have reported lately."""
+        return np.isfinite(self.readings(max(0, now - _RECENT), now + 1)[:, :, ANGLE]).sum(0) > 0
 
     def is_jump(self, index: int) -> bool:
         return bool(self._scores[index % self._capacity] > self.least_jump_score)

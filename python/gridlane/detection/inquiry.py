@@ -38,14 +38,16 @@ class Verdict(NamedTuple):
     model: AngleModel
     baseline: Floats
     baseline_variance: float
-    passing: bool = False
-    """It may be over by the next frame, so the baseline is that from before it."""
+    puzzling: bool = False
+    """Something has surely happened that no power flow explains."""
 
 
 class Inquiry:
-    def __init__(self, model: AngleModel, alarm: Alarm, rules: Rules, tripped: Sequence[int]) -> None:
-        """The lines that have `tripped` may close again."""
-        self.alarm, self._tripped = alarm, tripped
+    def __init__(
+        self, model: AngleModel, alarm: Alarm, rules: Rules, tripped: Sequence[int], heard: Bools
+    ) -> None:
+        """The lines that have `tripped` may close again. The channels `heard` have reported lately."""
+        self.alarm, self._tripped, self._heard = alarm, tripped, heard
         self._model, self._rules = model, rules
         self._threshold = rules.threshold * alarm.caution
         self._frames, self._angles = alarm.frames.tolist(), alarm.angles
@@ -140,7 +142,7 @@ class Inquiry:
         ].tolist()
 
     def _silent_channels(self) -> Bools:
-        return np.isfinite(self.alarm.baseline) & np.isnan(self._angles[-1])
+        return self._heard & np.isnan(self._angles[-1])
 
     def _likely_pairs(self, leader: _Rated) -> list[tuple[int, ...]]:
         """None unless the best line leaves the trace of another."""
@@ -177,7 +179,9 @@ class Inquiry:
         ranking = []
         for hypothesis in self._hypotheses.values():
             ratios = self._ratios(hypothesis)
-            if np.isfinite(ratios).all():
+            # A closing is tried whether it is likely or not, and must not keep the inquiry waiting.
+            closes = len(hypothesis.model.branches) > len(self._model.branches)
+            if np.isfinite(ratios).all() and not (closes and ratios.max() < self._threshold / 2):
                 ranking.append(_Rated(float(ratios.max()), int(ratios.argmax()), hypothesis))
         # A second line always soaks up some error of the model: it must explain more than it leaves.
         single = max((rated.score for rated in ranking if len(rated.hypothesis.branches) == 1), default=0)
@@ -220,11 +224,10 @@ class Inquiry:
 
     def _outage(self, ranking: list[_Rated]) -> Verdict:
         score, onset, best = ranking[0]
-        if best.model.islands > self._model.islands and not self._has_silenced_a_pmu(best.model):
-            # The same power may have been lost beyond the line, as when a machine trips.
-            return self._dismissal(
-                self._rules.disturbance("unknown", self._frames[onset], None), onset, passing=True
-            )
+        if self._cuts_off_a_plant(best.model) and not self._has_silenced_a_pmu(best.model):
+            # A machine that trips by itself takes the same power away.
+            unknown = self._rules.disturbance("unknown", self._frames[onset], None)
+            return self._dismissal(unknown, onset, passing=True)._replace(puzzling=True)
         close = [rated.hypothesis.branches for rated in ranking[1:] if score - rated.score < NO_LEAD]
         scores = [(rated.hypothesis.branches, rated.score) for rated in ranking]
         event = self._rules.event(
@@ -242,6 +245,15 @@ class Inquiry:
         baseline = np.where(read, best.mean_since(onset), np.nan)
         return Verdict(event, best.model, baseline, 1 / (len(self._frames) - onset))
 
+    def _cuts_off_a_plant(self, after: AngleModel) -> bool:
+        if after.islands <= self._model.islands:
+            return False
+        net, parted = after.net, after.reference != self._model.reference
+        rest = ~parted & np.isin(self._model.reference, self._model.reference[parted])
+        beyond = min(parted, rest, key=np.count_nonzero)
+        generation = net.gen_p_mw[net.gen_in_service & beyond[net.gen_bus_rows]].sum()
+        return bool(generation > 2 * net.load_p_mw[beyond].sum())
+
     def _has_silenced_a_pmu(self, after: AngleModel) -> bool:
         dead = (self._model.live & ~after.live)[after.settings.pmu_rows]
         return bool((dead & self._silent_channels()).any())
@@ -254,8 +266,11 @@ class Inquiry:
     def _dismissal(self, disturbance: Disturbance, onset: int, *, passing: bool) -> Verdict:
         """What may be `passing`, such as a bad frame, must not enter the baseline."""
         if passing:
+            puzzling = (
+                disturbance.kind == "unknown" and self._intact.remainder(onset).excess > self._threshold
+            )
             return Verdict(
-                disturbance, self._model, self.alarm.baseline, self.alarm.baseline_variance, passing=True
+                disturbance, self._model, self.alarm.baseline, self.alarm.baseline_variance, puzzling
             )
         count = len(self._frames) - onset
         return Verdict(disturbance, self._model, self._intact.mean_since(onset), 1 / count)

@@ -115,7 +115,7 @@ class Tracker:
         history, now, model = self._history, self._now, self.belief.model
         steady = is_steady(model, history, now)
         if steady and not sags(history, max(now - 1, 0), now):
-            self._inquiry = Inquiry(model, alarm, self._rules, list(self._open_lines))
+            self._inquiry = Inquiry(model, alarm, self._rules, list(self._open_lines), history.heard(now))
             return
         # After a calm, even a jump that noise might have made is worth a look.
         if steady or alarm.frames[-1] - self._restless_frame > self._rules.memory_frames:
@@ -142,7 +142,7 @@ class Tracker:
             and disturbance.frame - self.disturbances[-1].frame <= 4 * _DISMISSALS_UNTIL_LASTING
         ):
             self._dismissals += 1
-        elif verdict.passing and disturbance.kind == "unknown":
+        elif verdict.puzzling:
             first = max(self._history.index(disturbance.frame, self._now), self._now - FRAMES_AFTER)
             self._open_episode(first, self._now, unexplained=True)
         else:
