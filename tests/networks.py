@@ -2,6 +2,8 @@
 
 import numpy as np
 from pypower.makeYbus import makeYbus
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 import gridlane as gl
 
@@ -68,6 +70,83 @@ def edited(net, table, row, column, value):
     return net.replace(**{table: values})
 
 
+def some_outages(net, seed):
+    rng = np.random.default_rng(seed)
+    m, g = len(net.branch), len(net.gen)
+    singles = [gl.Outage((k,)) for k in range(m)] + [gl.Outage((), (k,)) for k in range(g)]
+    mixed = [
+        gl.Outage(
+            tuple(rng.integers(0, m, rng.integers(1, 4))), tuple(rng.integers(0, g, rng.integers(0, 3)))
+        )
+        for _ in range(10)
+    ]
+    return singles + mixed
+
+
+def parts(net):
+    on = net.branch_in_service
+    graph = coo_array(
+        (np.ones(on.sum()), (net.from_bus_rows[on], net.to_bus_rows[on])), shape=(len(net.bus),) * 2
+    )
+    return connected_components(graph, directed=False)
+
+
+def after(net, outage):
+    """The edited network, without the parts that the documented rule leaves dead."""
+    cut = net.without(branches=outage.branches, generators=outage.generators)
+    _, part = parts(cut)
+    sources = np.unique(cut.gen_bus_rows[cut.gen_in_service & (cut.bus[cut.gen_bus_rows, 1] > 1)])
+    live = [
+        *part[sources[cut.bus[sources, 1] == 3]],
+        *sorted(part[sources], key=lambda p: -np.sum(part == p))[:1],
+    ]
+    return edited(cut, "bus", ~np.isin(part, live), 1, 4)
+
+
+def with_remote_units(net, count=None):
+    """Units behind a single branch hold its far side, at the voltage that it has anyway."""
+    ends = net.from_bus_rows[net.branch_in_service], net.to_bus_rows[net.branch_in_service]
+    degree, other = np.bincount(np.concatenate(ends), minlength=len(net.bus)), np.zeros(len(net.bus), int)
+    other[ends[0]], other[ends[1]] = ends[1], ends[0]
+    at, kind = net.gen_bus_rows, net.bus[:, 1]
+    units = np.flatnonzero(net.gen_in_service & (degree[at] == 1) & (kind[at] == 2) & (kind[other[at]] == 1))[
+        :count
+    ]
+    gen, regulation = net.gen.copy(), np.zeros((len(net.gen), 2))
+    regulation[units] = np.column_stack([net.bus_ids[other[at[units]]], gen[units, 3].clip(1, 1000)])
+    gen[units, 5] = gl.power_flow(net).vm_pu[other[at[units]]]
+    return net.replace(gen=gen, regulation=regulation)
+
+
+def with_devices(net, seed):
+    """Taps, phase shifters and shunts of every sort, with bands near what the network gives without them."""
+    rng, flow = np.random.default_rng(seed), gl.power_flow(net)
+    loads = rng.permutation(np.flatnonzero(net.bus[:, 1] == 1))
+    controls, branch, bus = np.zeros((len(net.branch), 13)), net.branch.copy(), net.bus.copy()
+    for row in rng.permutation(len(branch))[: len(branch) // 5]:
+        ends = [end for end in (net.from_bus_rows[row], net.to_bus_rows[row]) if end in loads]
+        kind = rng.choice([1, 1, 1, 2, 3]) if ends else 3
+        if kind == 3:
+            middle = flow.p_from_mw[row] + rng.uniform(-5, 5)
+            controls[row, :7] = 3, 0, middle - 1, middle + 1, -8, 8, rng.choice([0, 129])
+        elif kind == 2:
+            middle = flow.q_from_mvar[row] + rng.uniform(-5, 5)
+            controls[row, :7] = 2, 0, middle - 4, middle + 4, 0.9, 1.1, 33
+        else:
+            middle = flow.vm_pu[ends[0]] + rng.uniform(-0.02, 0.02)
+            controls[row, :7] = 1, net.bus_ids[ends[0]], middle - 0.005, middle + 0.005, 0.9, 1.1, 33
+            controls[row, 6] *= rng.random() < 0.8
+    shunts = []
+    for row in loads[: max(2, len(bus) // 6)]:
+        middle, sort = flow.vm_pu[row] + rng.uniform(-0.015, 0.015), rng.integers(3)
+        width = 0.005 if sort < 2 else 0
+        bus[row, 5] += 5
+        shunts.append(
+            [*net.bus_ids[[row, row]], middle - width, middle + width, sort > 0, 5, 0, 5, -20, -5, 5, 12, 30]
+        )
+    return net.replace(bus=bus, branch_controls=controls, switched_shunts=np.array(shunts, float))
+
+
 def pypower_admittances(net):
     bus, branch = net.bus.copy(), net.branch.copy()
     bus[:, 0], branch[:, 0], branch[:, 1] = np.arange(len(bus)), net.from_bus_rows, net.to_bus_rows
@@ -89,16 +168,23 @@ def assert_balanced(flow):
     assert abs(generated - drawn_mva(net, abs(voltage)) - sent)[flow.energized].max() < 3e-8 * net.base_mva
 
 
-def assert_limits_hold(net, voltage, slack_mvar=1e-3):
-    """Each PV bus is at its set-point, or at a limit on the proper side of it."""
-    running = net.gen_in_service
-    q = (voltage * np.conj(pypower_admittances(net) @ voltage)).imag * net.base_mva + net.load_q_mvar
-    high, low = (np.bincount(net.gen_bus_rows[running], net.gen[running, c], len(q)) for c in (3, 4))
-    set_point = np.full(len(q), np.nan)
-    set_point[net.gen_bus_rows[running]] = net.gen[running, 5]
-    pv = (net.bus[:, 1] == 2) & np.isfinite(set_point)
-    above = (abs(voltage) - set_point)[pv]
-    q, high, low = q[pv], high[pv], low[pv]
+def assert_limits_hold(net, voltage, slack_mvar=1e-3, *, everywhere=False):
+    """Each PV bus holds its set-point, or is at a limit on the proper side of it; `everywhere`, references too."""
+    live, voltage = np.isfinite(voltage), np.nan_to_num(voltage)
+    units = net.gen_in_service & live[net.gen_bus_rows]
+    at, vm = net.gen_bus_rows[units], abs(voltage)
+    q = (voltage * np.conj(pypower_admittances(net) @ voltage) * net.base_mva + drawn_mva(net, vm)).imag
+    high, low = (np.bincount(at, net.gen[units, c], len(q)) for c in (3, 4))
+    held, references = at.copy(), net.bus_rows(gl.power_flow(net).reference_buses)
+    if net.regulation is not None:
+        remote = (net.regulation[units, 0] > 0) & ~np.isin(at, references)
+        held[remote] = net.bus_rows(net.regulation[units, 0][remote])
+        held = np.where(parts(net)[1][held] == parts(net)[1][at], held, at)
+    above = np.full(len(q), np.nan)
+    above[at] = vm[held] - net.gen[units, 5]
+    pv = (net.bus[:, 1] > 1) & np.isfinite(above)
+    pv[references] = everywhere
+    q, high, low, above = q[pv], high[pv], low[pv], above[pv]
     assert np.all((q < high + slack_mvar) & (q > low - slack_mvar))
     assert np.all((above > -1e-6) | (q > high - slack_mvar))
     assert np.all((above < 1e-6) | (q < low + slack_mvar))

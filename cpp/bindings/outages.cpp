@@ -1,21 +1,29 @@
 #include "bindings/outages.hpp"
 
-#include "gridlane/outage/contingency.hpp"
+#include "gridlane/outage/contingency_batch.hpp"
 #include "gridlane/outage/factors.hpp"
 
 namespace gridlane::bindings {
 
-OutageList outage_list(const Grid& grid, const Array<std::int64_t>& start,
-                       const Array<std::int64_t>& elements) {
-  const OutageList list{checked(start, "start", {kAnyLength}), checked(elements, "elements", {kAnyLength})};
+OutageInput::OutageInput(const Grid& grid, py::handle outages)
+    : start(field<Array<std::int64_t>>(outages, "start")),
+      elements(field<Array<std::int64_t>>(outages, "elements")),
+      list{checked(start, "start", {kAnyLength}), checked(elements, "elements", {kAnyLength})} {
+  if (const py::object given = outages.attr("bus_losses"); !given.is_none()) {
+    constexpr int kColumns = 7;
+    bus_losses = given.cast<Array<double>>();
+    list.bus_losses = {checked(bus_losses, "bus_losses", {kAnyLength, kColumns}).data(),
+                       static_cast<int>(bus_losses.shape(0)), kColumns};
+    require_bus_rows(list.bus_losses, 0, grid.bus_count, "bus_losses");
+  }
   const auto exists = [&](std::int64_t e) {
-    return e < std::ssize(grid.branches) && e >= -std::ssize(grid.generators);
+    return e >= OutageList::kFirstBusLoss ? e - OutageList::kFirstBusLoss < list.bus_losses.rows
+                                          : e < std::ssize(grid.branches) && e >= -grid.unit_count;
   };
   if (list.start.empty() || list.start.front() != 0 || list.start.back() != std::ssize(list.elements) ||
       !std::ranges::is_sorted(list.start) || !std::ranges::all_of(list.elements, exists)) {
     throw std::invalid_argument("the list of outages is malformed");
   }
-  return list;
 }
 
 namespace {
@@ -26,23 +34,69 @@ py::array records(const std::vector<Item>& items) {
   return py::array_t<Item>(std::ssize(items), items.data());
 }
 
-py::tuple contingency_analysis(const Engine& engine, const Array<std::int64_t>& start,
-                               const Array<std::int64_t>& elements, const OptionTuple& options, bool dc,
-                               std::size_t most_violations, std::optional<Array<Complex>> voltage,
-                               int threads, py::handle progress) {
-  ContingencyRequest request{
-      outage_list(engine.grid, start, elements), solve_options(options), most_violations, {}};
-  if (voltage) {
-    checked(*voltage, "voltage", {start.size() - 1, engine.grid.size()});
-    request.voltages = values(*voltage);
-  }
+py::object effect_columns(const Grid& grid, const Contingencies& result) {
+  const auto in_mw = [&](double LostPower::* part) {
+    return column<double>(result.lost, [&](const LostPower& lost) { return lost.*part * grid.base_mva; });
+  };
+  return fields("islanded"_a = column<bool>(result.split, std::identity{}),
+                "lost_load_mw"_a = in_mw(&LostPower::load),
+                "lost_generation_mw"_a = in_mw(&LostPower::generation),
+                "new_violations"_a = column<std::int64_t>(result.counts, &ViolationCount::count),
+                "severity"_a = column<double>(result.counts, &ViolationCount::severity));
+}
+
+std::span<Complex> voltage_rows(const Grid& grid, std::optional<Array<Complex>>& voltage, std::size_t rows) {
+  if (!voltage) return {};
+  checked(*voltage, "voltage", {static_cast<py::ssize_t>(rows), grid.bus_count});
+  return values(*voltage);
+}
+
+py::object contingency_analysis(const Engine& engine, py::handle listed, py::handle options, bool dc,
+                                std::size_t most_violations, std::optional<Array<Complex>> voltage,
+                                bool keep_settings, int threads, py::handle progress) {
+  const OutageInput outages(engine.grid, listed);
+  const SolveOptions settings = solve_options(options);
+  const SettingsOutput moved(engine.grid, settings, outages.list.size(), keep_settings);
+  const ContingencyRequest request{outages.list,
+                                   settings,
+                                   most_violations,
+                                   {voltage_rows(engine.grid, voltage, outages.list.size()), moved.span}};
   const Contingencies result = [&] {
     const py::gil_scoped_release released;
-    return (dc ? analyze_dc : analyze_ac)(engine, request, execution(threads, progress));
+    const Execution how = execution(threads, progress);
+    return dc ? analyze_dc(engine, request, how) : analyze_ac(engine, request, how);
   }();
-  return py::make_tuple(static_cast<int>(result.base.status), verdict_columns(result.verdicts),
-                        summary_columns(result.summaries), to_array(result.split), records(result.lost),
-                        records(result.counts), records(result.violations));
+  return fields("settings"_a = moved.array, "base_settings"_a = to_array(result.base_settings),
+                "base_status"_a = static_cast<int>(result.base.status),
+                "outcomes"_a = outcome_columns(engine.grid, result.outcomes),
+                "summaries"_a = summary_columns(result.summaries),
+                "effects"_a = effect_columns(engine.grid, result),
+                "violations"_a = records(result.violations));
+}
+
+py::object contingency_batch(const Engine& engine, py::handle scenarios, py::handle listed,
+                             py::handle options, bool dc, std::size_t most_violations,
+                             std::optional<Array<Complex>> voltage, int threads, py::handle progress) {
+  const Grid& grid = engine.grid;
+  const BatchInput input(grid, scenarios);
+  const OutageInput outages(grid, listed);
+  const SolveOptions settings = solve_options(options);
+  const std::size_t cells = input.batch.rows * outages.list.size();
+  const SettingsOutput moved(grid, settings, cells, voltage.has_value());
+  const ContingencyRequest request{
+      outages.list, settings, most_violations, {voltage_rows(grid, voltage, cells), moved.span}};
+  const ContingencyBatch result = [&] {
+    const py::gil_scoped_release released;
+    return (dc ? analyze_dc_batch : analyze_ac_batch)(engine, input.batch, request,
+                                                      execution(threads, progress));
+  }();
+  return fields(
+      "settings"_a = moved.array, "base_status"_a = column<std::int8_t>(result.base, &Outcome::status),
+      "base_violations"_a = to_array(result.base_violations),
+      "worst_of_base"_a = records(result.worst_of_base),
+      "outcomes"_a = outcome_columns(grid, result.cells.outcomes),
+      "summaries"_a = summary_columns(result.cells.summaries),
+      "effects"_a = effect_columns(grid, result.cells), "violations"_a = records(result.cells.violations));
 }
 
 template <auto kCompute>
@@ -60,15 +114,14 @@ Array<double> factors(const Engine& engine, FileRows branches, FileRows columns,
 }  // namespace
 
 void bind_outages(py::module_& module) {
-  PYBIND11_NUMPY_DTYPE(LostPower, load, generation);
-  PYBIND11_NUMPY_DTYPE(ViolationCount, count, severity);
   PYBIND11_NUMPY_DTYPE(RankedViolation, scenario, element, value, base_value, limit, severity, kind, is_new);
   module.def("contingency_analysis", &contingency_analysis);
+  module.def("contingency_batch", &contingency_batch);
   module.def("ptdf", [](const Engine& engine, const Array<std::int64_t>& branches,
                         const Array<std::int64_t>& buses, int threads) {
     return factors<power_transfer_factors>(engine,
                                            checked_rows(branches, "branches", engine.grid.branches.size()),
-                                           checked_rows(buses, "buses", engine.grid.size()), threads);
+                                           checked_rows(buses, "buses", engine.grid.bus_count), threads);
   });
   module.def("lodf", [](const Engine& engine, const Array<std::int64_t>& branches,
                         const Array<std::int64_t>& outages, int threads) {

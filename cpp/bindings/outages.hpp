@@ -6,7 +6,13 @@
 
 namespace gridlane::bindings {
 
-OutageList outage_list(const Grid& grid, const Array<std::int64_t>& start,
-                       const Array<std::int64_t>& elements);
+// Python's OutageList, with the arrays that `list` points into.
+struct OutageInput {
+  OutageInput(const Grid& grid, py::handle outages);
+
+  Array<std::int64_t> start, elements;
+  Array<double> bus_losses;
+  OutageList list;
+};
 
 }  // namespace gridlane::bindings

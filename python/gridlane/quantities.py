@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from gridlane._memory import require_memory
 from gridlane._types import Bools, Complexes, Floats, Ints
 from gridlane.network import Network
 from gridlane.network import columns as col
@@ -65,6 +66,15 @@ def ratings_mva(net: Network) -> Floats:
     """RATE_A, with NaN where there is none."""
     rating = net.branch[:, col.RATE_A]
     return np.where((rating > 0) & (rating < np.inf), rating, np.nan)
+
+
+def loading(net: Network, into_from: Complexes, into_to: Complexes, vm_pu: Floats) -> Floats:
+    """Against RATE_A, at the heavier end. A rating that is a current allows more at a higher voltage."""
+    ends = [np.abs(into_from), np.abs(into_to)]
+    if net.current_ratings is not None:
+        for end, rows in zip(ends, (net.from_bus_rows, net.to_bus_rows), strict=True):
+            np.divide(end, vm_pu[..., rows], out=end, where=(net.current_ratings != 0) & (end > 0))
+    return np.maximum(*ends) / ratings_mva(net)
 
 
 def _identity(names: Sequence[str], origins: Sequence[str]) -> dict[str, object]:
@@ -139,23 +149,55 @@ class VoltageQuantities:
     """Magnitudes, angles and branch flows. The last axis runs over buses or branches."""
 
     network: Network
+    _settings: Floats | None
+    """Of the devices, if any may have moved."""
 
     def _voltages(self) -> Complexes:
         raise NotImplementedError
 
+    def _require_memory(self, what: str, row_bytes: int) -> None:
+        if (voltage := self._voltages()).ndim > 1:
+            rows = voltage.size // voltage.shape[-1]
+            require_memory(
+                f"keeping {what} of {rows:,} scenarios",
+                rows * row_bytes,
+                "solve fewer rows at a time, or give the inputs as Dask arrays",
+            )
+
     @cached_property
     def vm_pu(self) -> Floats:
+        self._require_memory("the magnitudes", 8 * len(self.network.bus))
         return np.abs(self._voltages())
 
     @cached_property
     def va_deg(self) -> Floats:
+        self._require_memory("the angles", 8 * len(self.network.bus))
         return np.angle(self._voltages(), deg=True)
+
+    @property
+    def vm_kv(self) -> Floats:
+        """Line to line. NaN at a bus without a base voltage, as are the currents there."""
+        return kilovolts(self.network, self.vm_pu)
+
+    @property
+    def i_from_ka(self) -> Floats:
+        return np.abs(self._flows[0]) / (np.sqrt(3) * self.vm_kv[..., self.network.from_bus_rows])
+
+    @property
+    def i_to_ka(self) -> Floats:
+        return np.abs(self._flows[1]) / (np.sqrt(3) * self.vm_kv[..., self.network.to_bus_rows])
 
     @cached_property
     def _flows(self) -> tuple[Complexes, Complexes]:
         voltage = self._voltages()
-        sent, received = self.network._engine.branch_flows(np.atleast_2d(voltage))
-        return (sent, received) if voltage.ndim == 2 else (sent[0], received[0])
+        self._require_memory("the flows", 32 * len(self.network.branch))
+        rows = voltage.reshape(-1, voltage.shape[-1])
+        settings = self._settings
+        flows = self.network._engine.branch_flows(
+            rows, None if settings is None else settings.reshape(len(rows), settings.shape[-1])
+        )
+        shape = *voltage.shape[:-1], len(self.network.branch)
+        return flows.into_from.reshape(shape), flows.into_to.reshape(shape)
 
     @property
     def p_from_mw(self) -> Floats:
@@ -176,8 +218,8 @@ class VoltageQuantities:
 
     @cached_property
     def loading(self) -> Floats:
-        """The apparent power at the heavier end over RATE_A: 1 is full. NaN where there is no rating."""
-        return np.maximum(np.abs(self._flows[0]), np.abs(self._flows[1])) / ratings_mva(self.network)
+        """The flow at the heavier end over RATE_A: 1 is full. NaN where there is no rating."""
+        return loading(self.network, *self._flows, self.vm_pu)
 
 
 class RowSummaries:

@@ -1,8 +1,9 @@
 """Studies on two worker processes, against the same on one machine."""
 
-import gc
 import json
 import os
+import socket
+import threading
 import time
 from itertools import combinations
 
@@ -149,10 +150,20 @@ def test_commands_take_a_scheduler(client, cli, arguments, figure):
 
 def test_a_scheduler_that_cannot_serve_is_bad_input(cli):
     status, _, err = cli("contingency", "case14", "--scheduler", "nonsense://127.0.0.1")
-    gc.collect()  # Dask's half-made client would block a later one, if collected while that one starts
     assert status == 2
     assert "--scheduler nonsense://127.0.0.1" in err
     assert "needs --branches" in cli("margin", "case14", "--scheduler", "unused")[2]
+
+
+def test_a_scheduler_that_does_not_answer_leaves_nothing_running(cli, monkeypatch):
+    monkeypatch.setattr("gridlane.cluster.tasks._CONNECT_TIMEOUT_S", 0.2)
+    before = set(threading.enumerate())
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        assert cli("batch", "case14", "--scheduler", f"tcp://127.0.0.1:{silent.getsockname()[1]}")[0] == 2
+    for thread in set(threading.enumerate()) - before:
+        thread.join(5 * (thread.name == "IO loop"))
+        assert thread.name != "IO loop" or not thread.is_alive()
 
 
 def test_the_report_takes_a_scheduler(client, cli, tmp_path):
@@ -163,3 +174,20 @@ def test_the_report_takes_a_scheduler(client, cli, tmp_path):
     assert status == 0
     assert "Of 38 branch outages, 7 break a limit" in out
     assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before
+
+
+def test_scenarios_times_outages_equal_those_of_one_machine(client):
+    net, told = NET.with_distributed_slack(), []
+    given = {
+        "load_p_mw": np.linspace(0.8, 1.1, 21)[:, None] * net.load_p_mw,
+        "q_limits": True,
+        "keep_voltages": True,
+    }
+    spread = gl.contingency_batch(net, client=client, progress=lambda *at: told.append(at), **given)
+    plain = gl.contingency_batch(net, **given)
+    assert_allclose(spread.voltage, plain.voltage, atol=1e-7)
+    assert_array_equal(spread.secure, plain.secure)
+    assert_array_equal(spread.base_violations, plain.base_violations)
+    assert_array_equal(*(np.bincount(year.violations["row"]) for year in (spread, plain)))
+    assert len(told) > 2
+    assert told[-1] == (21 * 38, 21 * 38)

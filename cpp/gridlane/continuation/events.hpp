@@ -4,7 +4,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "gridlane/powerflow/limits.hpp"
+#include "gridlane/controls/reactive_limits.hpp"
 
 namespace gridlane {
 

@@ -46,7 +46,7 @@ Mismatch Path::visit(const PathPoint& point, double length) {
 bool Path::linearize() {
   if (!equations_.factorize()) return false;
   equations_.differentiate(direction_, slope_);
-  equations_.lu.solve(slope_);
+  equations_.solve(slope_);
   return true;
 }
 
@@ -82,7 +82,7 @@ double Path::step(const PathPoint& from, double length, Parameter fixed, PathPoi
     if (iteration == kMostCorrections) return kInfinity;
     if (!reuse && (++factorizations > kMostFactorizations || !linearize())) return kInfinity;
     step_ = equations_.residual;
-    equations_.lu.solve(step_);
+    equations_.solve(step_);
     const double change = fixed.bus < 0 ? 0 : -step_[fixed.bus][fixed.part] / slope_[fixed.bus][fixed.part];
     for (std::size_t i = 0; i < step_.size(); ++i) {
       step_[i] += change * slope_[i];

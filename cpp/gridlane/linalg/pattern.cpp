@@ -1,6 +1,7 @@
 #include "gridlane/linalg/pattern.hpp"
 
 #include <algorithm>
+#include <cassert>
 #include <cstdint>
 #include <limits>
 #include <numeric>
@@ -187,6 +188,7 @@ int SparseRows::find(int row, int wanted) const {
   int first = start[row];
   for (int count = length(row); count > 1; count -= count / 2)
     first += column[first + count / 2] <= wanted ? count / 2 : 0;
+  assert(column[first] == wanted);
   return first;
 }
 

@@ -4,45 +4,32 @@
 #include <cmath>
 #include <numbers>
 
+#include "gridlane/network/regulation_nodes.hpp"
+
 namespace gridlane {
 namespace {
 
-enum BusColumn : std::uint8_t { kType = 1, kPd, kQd, kGs, kBs, kVm = 7, kVa, kVmax = 11, kVmin };
-enum GenColumn : std::uint8_t { kPg = 1, kQg, kQmax, kQmin, kVg, kGenStatus = 7 };
-enum BranchColumn : std::uint8_t { kR = 2, kX, kB, kRateA, kTap = 8, kShift, kBranchStatus };
-
-constexpr double kRadiansPerDegree = std::numbers::pi / 180;
-
 double unless_nan(double value, double otherwise) { return std::isnan(value) ? otherwise : value; }
-
-bool usable(const CaseTables& tables, std::int64_t bus) {
-  return tables.bus(static_cast<int>(bus), kType) != static_cast<int>(BusType::kIsolated);
-}
-
-bool closed(const CaseTables& tables, int branch) {
-  return tables.branch(branch, kBranchStatus) > 0 && usable(tables, tables.from_bus[branch]) &&
-         usable(tables, tables.to_bus[branch]);
-}
 
 std::vector<std::pair<int, int>> edges(const CaseTables& tables) {
   std::vector<std::pair<int, int>> result;
   result.reserve(tables.branch.rows);
   for (int k = 0; k < tables.branch.rows; ++k) {
-    if (closed(tables, k)) result.emplace_back(tables.from_bus[k], tables.to_bus[k]);
+    if (is_closed(tables, k)) result.emplace_back(tables.from_bus[k], tables.to_bus[k]);
   }
   return result;
 }
 
 Bus read_bus(const CaseTables& tables, int row) {
   const auto at = [&](int column) { return tables.bus(row, column); };
-  const bool stored = at(kVm) > 0 && std::isfinite(at(kVm));
-  return {.type = static_cast<BusType>(static_cast<int>(at(kType))),
-          .load = Complex(at(kPd), at(kQd)) / tables.base_mva,
-          .shunt = Complex(at(kGs), at(kBs)) / tables.base_mva,
-          .stored_vm = stored ? at(kVm) : 1,
-          .stored_angle = std::isfinite(at(kVa)) ? at(kVa) * kRadiansPerDegree : 0,
-          .vm_min = at(kVmin) > 0 ? at(kVmin) : 0,
-          .vm_max = at(kVmax) > 0 ? at(kVmax) : kInfinity};
+  const bool stored = at(matpower::kVm) > 0 && std::isfinite(at(matpower::kVm));
+  return {.type = bus_type(tables, row),
+          .load = Complex(at(matpower::kPd), at(matpower::kQd)) / tables.base_mva,
+          .shunt = Complex(at(matpower::kGs), at(matpower::kBs)) / tables.base_mva,
+          .stored_vm = stored ? at(matpower::kVm) : 1,
+          .stored_angle = std::isfinite(at(matpower::kVa)) ? at(matpower::kVa) * kRadiansPerDegree : 0,
+          .vm_min = at(matpower::kVmin) > 0 ? at(matpower::kVmin) : 0,
+          .vm_max = at(matpower::kVmax) > 0 ? at(matpower::kVmax) : kInfinity};
 }
 
 void read_branch(const CaseTables& tables, const Pattern& pattern, int row, Branch& branch) {
@@ -51,20 +38,22 @@ void read_branch(const CaseTables& tables, const Pattern& pattern, int row, Bran
   branch.from = pattern.position[tables.from_bus[row]];
   branch.to = pattern.position[tables.to_bus[row]];
   branch.from_entry = branch.to_entry = -1;
-  branch.rating = at(kRateA) > 0 ? at(kRateA) / tables.base_mva : kInfinity;
-  branch.in_service = closed(tables, row);
+  branch.rating = at(matpower::kRateA) > 0 ? at(matpower::kRateA) / tables.base_mva : kInfinity;
+  branch.rates_current = tables.current_ratings.rows > 0 && tables.current_ratings(row, 0) != 0;
+  branch.device = -1;
+  branch.in_service = is_closed(tables, row);
   if (!branch.in_service) return;
 
-  const Complex impedance = at_least_a_switch({at(kR), at(kX)});
+  const Complex impedance = at_least_a_switch({at(matpower::kR), at(matpower::kX)});
   branch.series = reciprocal(impedance);
-  branch.charging = at(kB);
+  branch.charging = at(matpower::kB);
   if (const Table& extra = tables.branch_shunts; extra.rows > 0) {
     branch.from_shunt = {extra(row, 0), extra(row, 1)};
     branch.to_shunt = {extra(row, 2), extra(row, 3)};
   }
   branch.reactance = impedance.imag();
-  branch.tap = at(kTap) == 0 ? 1 : std::abs(at(kTap));
-  branch.shift = at(kShift) * kRadiansPerDegree + (at(kTap) < 0 ? std::numbers::pi : 0);
+  branch.tap = at(matpower::kTap) == 0 ? 1 : std::abs(at(matpower::kTap));
+  branch.shift = at(matpower::kShift) * kRadiansPerDegree + (at(matpower::kTap) < 0 ? std::numbers::pi : 0);
   static_cast<BranchAdmittance&>(branch) = branch_admittance(branch, branch.tap, branch.shift);
   if (branch.from != branch.to) {
     branch.from_entry = pattern.neighbours.find(branch.from, branch.to);
@@ -74,29 +63,41 @@ void read_branch(const CaseTables& tables, const Pattern& pattern, int row, Bran
 
 Generator read_generator(const CaseTables& tables, const Pattern& pattern, int row) {
   const auto at = [&](int column) { return tables.gen(row, column); };
-  const double q_min = unless_nan(at(kQmin), -kInfinity) / tables.base_mva;
-  const double q_max = unless_nan(at(kQmax), kInfinity) / tables.base_mva;
+  const double q_min = unless_nan(at(matpower::kQmin), -kInfinity) / tables.base_mva;
+  const double q_max = unless_nan(at(matpower::kQmax), kInfinity) / tables.base_mva;
   const int bus = pattern.position[tables.gen_bus[row]];
+  const Table& shares = tables.reactive_shares;
   const bool regulation = tables.regulation.rows > 0;
   return {.bus = bus,
           .regulated_bus = regulation ? pattern.position[static_cast<int>(tables.regulation(row, 0))] : bus,
-          .output = Complex(at(kPg), std::isfinite(at(kQg)) ? at(kQg) : 0) / tables.base_mva,
+          .output = Complex(at(matpower::kPg), std::isfinite(at(matpower::kQg)) ? at(matpower::kQg) : 0) /
+                    tables.base_mva,
+          .p_min = unless_nan(at(matpower::kPmin), -kInfinity) / tables.base_mva,
+          .p_max = unless_nan(at(matpower::kPmax), kInfinity) / tables.base_mva,
           .q_min = std::min(q_min, q_max),
           .q_max = std::max(q_min, q_max),
-          .set_point = at(kVg),
+          .set_point = at(matpower::kVg),
           .reactive_weight = regulation ? tables.regulation(row, 1) : 0,
           .slack_weight = tables.slack_weights.rows > 0 ? tables.slack_weights(row, 0) : 0,
-          .in_service = at(kGenStatus) > 0 && usable(tables, tables.gen_bus[row])};
+          .in_service = is_running(tables, row),
+          .role = unit_role(tables, row),
+          .dependence =
+              shares.rows > 0 ? VoltageDependence{shares(row, 0), shares(row, 1)} : VoltageDependence{}};
 }
 
 }  // namespace
 
-Grid::Grid(const CaseTables& tables)
-    : base_mva(tables.base_mva), bus_count(tables.bus.rows), pattern(tables.bus.rows, edges(tables)) {
-  buses.resize(size());
-  for (int row = 0; row < size(); ++row) buses[pattern.position[row]] = read_bus(tables, row);
+Grid::Grid(const CaseTables& tables) : Grid(tables, regulation_nodes(tables)) {}
+
+Grid::Grid(const CaseTables& tables, const std::vector<ExtraNode>& regulation_nodes)
+    : base_mva(tables.base_mva),
+      bus_count(tables.bus.rows),
+      unit_count(tables.gen.rows),
+      pattern(bus_count, edges(tables), {.last = {}, .extra_nodes = regulation_nodes}) {
+  buses.resize(size(), {BusType::kIsolated, 0, 0, 1, 0, 0, kInfinity});
+  for (int row = 0; row < bus_count; ++row) buses[pattern.position[row]] = read_bus(tables, row);
   const Table& shares = tables.load_shares;
-  load_shares.resize(shares.rows);
+  load_shares.resize(shares.rows > 0 || tables.reactive_shares.rows > 0 ? size() : 0);
   for (int row = 0; row < shares.rows; ++row) {
     load_shares[pattern.position[row]] = {{shares(row, 0), shares(row, 1)}, {shares(row, 2), shares(row, 3)}};
   }
@@ -104,6 +105,16 @@ Grid::Grid(const CaseTables& tables)
   for (int row = 0; row < tables.branch.rows; ++row) read_branch(tables, pattern, row, branches[row]);
   generators.reserve(tables.gen.rows);
   for (int row = 0; row < tables.gen.rows; ++row) generators.push_back(read_generator(tables, pattern, row));
+  devices = read_devices(tables, *this);
+  for (int k = 0; k < std::ssize(devices); ++k) {
+    if (devices[k].kind != DeviceKind::kShunt) branches[devices[k].row].device = k;
+  }
+  if (tables.shunts_as_sources) add_shunt_sources(*this);
+  units = SparseRows::grouped(size(), static_cast<int>(generators.size()),
+                              [&](int g) { return generators[g].bus; });
+  regulation_node.resize(regulation_nodes.empty() ? 0 : size(), -1);
+  for (int k = 0; k < std::ssize(regulation_nodes); ++k)
+    regulation_node[pattern.position[regulation_nodes[k].neighbours[0]]] = pattern.position[bus_count + k];
 }
 
 }  // namespace gridlane

@@ -4,43 +4,53 @@
 #include <span>
 #include <vector>
 
+#include "gridlane/controls/engine.hpp"
 #include "gridlane/outage/effect.hpp"
 #include "gridlane/outage/violations.hpp"
 #include "gridlane/parallel/threads.hpp"
-#include "gridlane/powerflow/engine.hpp"
 
 namespace gridlane {
+
+// Each has a row per outage, or is empty.
+struct SolutionRows {
+  std::span<Complex> voltages;
+  std::span<double> settings{};
+};
 
 struct ContingencyRequest {
   OutageList outages;
   SolveOptions options;
   std::size_t most_violations;  // kept per outage
-  std::span<Complex> voltages;  // a row per outage, or empty
+  SolutionRows kept;
 };
 
 // The first five have one entry per outage.
 struct Contingencies {
   explicit Contingencies(std::size_t rows)
-      : verdicts(rows), summaries(rows), split(rows), lost(rows), counts(rows) {}
+      : outcomes(rows), summaries(rows), split(rows), lost(rows), counts(rows) {}
 
-  std::vector<Verdict> verdicts;
+  void copy_row(std::size_t row, const Contingencies& other, std::size_t other_row);
+
+  std::vector<Outcome> outcomes;
   std::vector<Summary> summaries;
   std::vector<std::uint8_t> split;
   std::vector<LostPower> lost;
   std::vector<ViolationCount> counts;
-  std::vector<RankedViolation> violations;  // the base case's too
-  Verdict base;
+  std::vector<RankedViolation> violations;  // first the base case's
+  Outcome base;
+  std::vector<double> base_settings;
 };
 
 Contingencies analyze_ac(const Engine& engine, const ContingencyRequest& request, const Execution& execution);
-Contingencies analyze_dc(const Engine& engine, const ContingencyRequest& request, const Execution& execution);
+Contingencies analyze_dc(const Engine& engine, const ContingencyRequest& request, const Execution& execution,
+                         const Scenario& scenario = {});
 
 // What both analyses keep of the intact network, and do with each outage before and after its solve.
 class OutageBook {
  public:
-  // `outputs`: each generator's active power in the base case.
-  OutageBook(const Model& model, const OutageList& outages, std::vector<double> outputs,
-             ViolationRules rules);
+  // Of the base case: each bus's `load`, which must outlive this, and each generator's active power.
+  OutageBook(const Cuts& cuts, const OutageList& outages, const Outcome& base, std::span<const Complex> load,
+             std::vector<double> outputs, ViolationRules rules);
 
   // Reads an outage, and notes what it cuts off.
   void open(std::size_t row, Outage& outage, Separation& separation);
@@ -52,13 +62,13 @@ class OutageBook {
   Contingencies close();
 
   const ViolationRules rules;
-  const Cuts cuts;
   Contingencies result;
 
  private:
   const Model& model_;
+  const Cuts& cuts_;
   const OutageList& outages_;
-
+  std::span<const Complex> load_;
   std::vector<double> outputs_, generation_;
   std::vector<std::vector<RankedViolation>> by_group_;
 };

@@ -4,14 +4,18 @@
 #include <memory>
 #include <vector>
 
+#include "gridlane/lanes/lane_solver.hpp"
 #include "gridlane/outage/cuts.hpp"
-#include "gridlane/powerflow/lane_solver.hpp"
 
 namespace gridlane {
 
 // Row r names the branches and generators from start[r] to start[r + 1]; generator g is written -1 - g.
+// Row k of `bus_losses`, which is Python's, is written kFirstBusLoss + k.
 struct OutageList {
+  static constexpr std::int64_t kFirstBusLoss = std::int64_t{1} << 32;
+
   std::span<const std::int64_t> start, elements;
+  Table bus_losses{};
 
   [[nodiscard]] std::size_t size() const { return start.size() - 1; }
 
@@ -21,8 +25,9 @@ struct OutageList {
 
 struct Separation {
   bool split = false;
-  bool moves_reference = false;  // the intact network's factors then no longer serve
+  bool moves_reference = false;
   std::vector<int> dead_buses;
+  std::unique_ptr<Model> after;  // null where the graph alone tells all that
 
   void find(const Model& intact, const Cuts& cuts, const Outage& outage);
 };
@@ -34,11 +39,7 @@ struct LostPower {
 
 // `outputs` is per generator, and `generation` its sum per bus.
 LostPower lost_power(const Model& intact, const Outage& outage, const Separation& separation,
-                     std::span<const double> outputs, std::span<const double> generation);
-
-// The outage as a change of the anchor's equations. The rows of dead buses stay as they are: the live rows
-// no longer depend on them, and so the matrix stays regular.
-void describe(const Equations& anchor, const Outage& outage, const Separation& separation,
-              Disturbance& disturbance);
+                     std::span<const Complex> load, std::span<const double> outputs,
+                     std::span<const double> generation);
 
 }  // namespace gridlane

@@ -6,61 +6,88 @@
 namespace gridlane {
 namespace {
 
+struct UnitRange {
+  int generator;
+  double q_min, q_max;
+};
+
 // Within the units' joint range, each stands at the same fraction of its own, as in MATPOWER. Where a range
 // is infinite there is no such fraction, and they take equal shares as far as their limits allow.
-void share_reactive_power(const Grid& grid, const std::vector<int>& units, double total,
-                          std::vector<Complex>& out) {
+void share_reactive_power(std::span<const UnitRange> units, double total, std::vector<Complex>& out) {
   double low = 0;
   double range = 0;
-  for (const int g : units) {
-    low += grid.generators[g].q_min;
-    range += grid.generators[g].q_max - grid.generators[g].q_min;
+  for (const UnitRange& unit : units) {
+    low += unit.q_min;
+    range += unit.q_max - unit.q_min;
   }
   const auto count = static_cast<double>(units.size());
   if (std::isfinite(range)) {
-    for (const int g : units) {
-      const Generator& unit = grid.generators[g];
-      out[g].imag(unit.q_min + (total - low) * (range > 0 ? (unit.q_max - unit.q_min) / range : 1 / count));
+    for (const UnitRange& unit : units) {
+      out[unit.generator].imag(unit.q_min +
+                               (total - low) * (range > 0 ? (unit.q_max - unit.q_min) / range : 1 / count));
     }
     return;
   }
-  const auto within = [&](int g, double level) {
-    return std::clamp(level, grid.generators[g].q_min, grid.generators[g].q_max);
+  const auto within = [](const UnitRange& unit, double level) {
+    return std::clamp(level, unit.q_min, unit.q_max);
   };
   const auto sum_at = [&](double level) {
     double sum = 0;
-    for (const int g : units) sum += within(g, level);
+    for (const UnitRange& unit : units) sum += within(unit, level);
     return sum;
   };
   double above = std::abs(total) + 1;
-  for (const int g : units) above += std::abs(within(g, 0));
+  for (const UnitRange& unit : units) above += std::abs(within(unit, 0));
   double below = -above;
   for (int halving = 0; halving < 64; ++halving) {
     const double middle = (below + above) / 2;
     (sum_at(middle) < total ? below : above) = middle;
   }
   const double beyond_limits = total - sum_at(above);
-  for (const int g : units) out[g].imag(within(g, above) + beyond_limits / count);
+  for (const UnitRange& unit : units) out[unit.generator].imag(within(unit, above) + beyond_limits / count);
+}
+
+// Calls visit(generator, what it adds to its schedule). The first unit of a reference bus takes what no slack
+// group does.
+template <class Visit>
+void for_each_slack_unit(const Equations& equations, const Visit& visit) {
+  const Model& model = *equations.model;
+  for (const int bus : model.references) {
+    const int slack = model.sources[model.source_at[bus]].slack_unit;
+    const int group = model.slack_group_of[model.island[bus]];
+    if (group >= 0) {
+      equations.sharing[group].for_each_unit(slack, visit);
+    } else {
+      visit(slack, (equations.generated(bus) - equations.injections.generation[bus]).real());
+    }
+  }
+}
+
+double past_limit(const Equations& equations, int generator, double added) {
+  const Generator& unit = equations.model->grid->generators[generator];
+  return past_p_limit(unit.p_min, unit.p_max, equations.injections.schedule[generator].real(), added);
 }
 
 }  // namespace
 
 void write_voltages(const Model& model, std::span<const Complex> voltage, Complex* in_file_order) {
-  const std::vector<int>& file_row = model.grid->pattern.file_row;
-  for (int bus = 0; bus < model.size(); ++bus) {
-    in_file_order[file_row[bus]] = model.live(bus) ? voltage[bus] : Complex(kNaN, kNaN);
+  const std::vector<int>& position = model.grid->pattern.position;
+  for (int row = 0; row < model.grid->bus_count; ++row) {
+    in_file_order[row] = model.live(position[row]) ? voltage[position[row]] : Complex(kNaN, kNaN);
   }
 }
 
 std::vector<Complex> read_voltages(const Grid& grid, const Complex* in_file_order) {
-  std::vector<Complex> voltage(grid.size());
-  for (int bus = 0; bus < grid.size(); ++bus) voltage[bus] = in_file_order[grid.pattern.file_row[bus]];
+  std::vector<Complex> voltage(grid.size(), 1);
+  for (int row = 0; row < grid.bus_count; ++row) voltage[grid.pattern.position[row]] = in_file_order[row];
   return voltage;
 }
 
-void write_branch_flows(const Grid& grid, const Complex* in_file_order, Complex* from, Complex* to) {
+void write_branch_flows(const Grid& grid, const Complex* in_file_order, std::span<const double> settings,
+                        Complex* from, Complex* to) {
   const auto voltage = [&](int bus) { return in_file_order[grid.pattern.file_row[bus]]; };
-  for (const Branch& branch : grid.branches) {
+  for (int row = 0; row < std::ssize(grid.branches); ++row) {
+    const Branch branch = branch_with(grid, row, settings);
     const BranchFlow flow =
         branch.in_service ? branch_flow(branch, voltage(branch.from), voltage(branch.to)) : BranchFlow{};
     *from++ = flow.from * grid.base_mva;
@@ -68,44 +95,49 @@ void write_branch_flows(const Grid& grid, const Complex* in_file_order, Complex*
   }
 }
 
-std::vector<double> scheduled_outputs(const Model& model) {
-  std::vector<double> out(model.generator_on.size());
-  for (std::size_t g = 0; g < out.size(); ++g)
-    out[g] = model.generator_on[g] ? model.grid->generators[g].output.real() : 0;
+std::vector<double> scheduled_outputs(const Injections& injections) {
+  std::vector<double> out(injections.schedule.size());
+  std::ranges::transform(injections.schedule, out.begin(), [](Complex power) { return power.real(); });
   return out;
+}
+
+std::vector<double> active_outputs(const Equations& equations) {
+  std::vector<double> out = scheduled_outputs(equations.injections);
+  for_each_slack_unit(equations, [&](int g, double added) { out[g] += added; });
+  return out;
+}
+
+Excess worst_excess(const Equations& equations) {
+  Excess excess;
+  for_each_slack_unit(equations,
+                      [&](int g, double added) { excess.offer(g, past_limit(equations, g, added)); });
+  return excess;
 }
 
 std::vector<Complex> generator_outputs(const Equations& equations) {
   const Model& model = *equations.model;
-  const Grid& grid = *model.grid;
-  std::vector<double> per_weight(model.islands, kNaN);
-  for (std::size_t k = 0; k < model.slack_groups.size(); ++k) {
-    const SlackGroup& group = model.slack_groups[k];
-    per_weight[model.island[group.reference]] = equations.state.shared[k] / group.total_weight;
+  std::vector<Complex> out = equations.injections.schedule;
+  for_each_slack_unit(equations, [&](int g, double added) { out[g] += added; });
+  const auto growth = [&](const Generator& unit) {
+    return 1 + unit.dependence.at(squared(equations.state.voltage[unit.bus]));
+  };
+  for (std::size_t g = 0; g < out.size(); ++g) {
+    const Generator& unit = model.grid->generators[g];
+    if (model.generator_on[g] && model.has_fixed_q(unit))
+      out[g] += Complex(0, unit.output.imag() * (growth(unit) - 1));
   }
-  std::vector<Complex> out(grid.generators.size(), 0);
-  std::vector<std::vector<int>> units(model.sources.size());
-  for (int g = 0; g < std::ssize(out); ++g) {
-    if (!model.generator_on[g]) continue;
-    const Generator& unit = grid.generators[g];
-    out[g] = unit.output;
-    if (const double extra = per_weight[model.island[unit.bus]]; !std::isnan(extra))
-      out[g] += extra * unit.slack_weight;
-    if (!has_fixed_q(model, unit)) units[model.source_at[unit.bus]].push_back(g);
-  }
-  for (std::size_t s = 0; s < units.size(); ++s) {
-    const int bus = model.sources[s].bus;
-    const Complex total = equations.generated(bus);
-    if (units[s].size() == 1) {
-      out[units[s][0]].imag(total.imag());
-    } else {
-      share_reactive_power(grid, units[s], total.imag(), out);
+  std::vector<UnitRange> units;
+  for (const Source& source : model.sources) {
+    units.clear();
+    for (const int g : model.grid->units_at(source.bus)) {
+      const Generator& unit = model.grid->generators[g];
+      if (model.generator_on[g] && !model.has_fixed_q(unit))
+        units.push_back({g, growth(unit) * unit.q_min, growth(unit) * unit.q_max});
     }
-    // The first unit of a reference bus is the slack.
-    if ((model.held[bus] & kAngleHeld) && std::isnan(per_weight[model.island[bus]])) {
-      out[units[s][0]] += total.real() - equations.injections.generation[bus].real();
-    }
+    const double total = equations.source_output(source.bus);
+    units.size() == 1 ? out[units[0].generator].imag(total) : share_reactive_power(units, total, out);
   }
+  out.resize(model.grid->unit_count);
   return out;
 }
 

@@ -4,12 +4,13 @@
 #include <cmath>
 #include <numbers>
 
-#include "gridlane/powerflow/equations.hpp"
+#include "gridlane/powerflow/device_gains.hpp"
 
 namespace gridlane {
 namespace {
 
 constexpr double kMostLossShare = 0.1;
+constexpr double kWildCurrent = 1e4;
 constexpr double kMostTurn = 0.1;  // radians
 
 // Sources that regulate from afar start as if they held their own bus.
@@ -81,7 +82,7 @@ LinearStart::LinearStart(const Model& model) : model_(&model), idle_power_(model
     const Block part = coupling_block(std::conj(y));
     block = {block.a + part.a, block.c + part.c, block.b + part.b, block.d + part.d};
   };
-  for (int bus = 0; bus < model.size(); ++bus) idle_power_[bus] = std::conj(grid.buses[bus].shunt);
+  for (int bus = 0; bus < model.size(); ++bus) idle_power_[bus] = std::conj(model.shunt[bus]);
   for (std::size_t k = 0; k < grid.branches.size(); ++k) {
     const Branch& branch = grid.branches[k];
     if (!model.branch_on[k] || branch.from == branch.to) continue;
@@ -210,6 +211,34 @@ void conform(const Model& model, std::vector<Complex>& voltage) {
     voltage[bus] = model.live(bus) ? voltage[bus] * turn[model.island[bus]] : 1;
   }
   hold_given_values(model, voltage);
+}
+
+const LinearStart& PreparedModel::linear_start() const {
+  std::call_once(linear_start_made_, [this] { linear_start_.emplace(*this); });
+  return *linear_start_;  // NOLINT(bugprone-unchecked-optional-access)
+}
+
+std::span<const double> PreparedModel::gains() const {
+  std::call_once(gains_made_, [this] { gains_ = device_gains(*this, linear_start().factors()); });
+  return gains_;
+}
+
+const std::vector<Complex>& PreparedModel::stored() const {
+  std::call_once(stored_made_, [this] { stored_ = stored_voltages(*this); });
+  return stored_;
+}
+
+// Not if the file has no angles, or if its voltages disagree wildly across some small impedance.
+bool PreparedModel::stored_is_promising() const {
+  std::call_once(stored_judged_, [this] {
+    const std::vector<Complex>& voltage = stored();
+    stored_is_promising_ =
+        has_stored_solution(*this) && std::ranges::none_of(grid->branches, [&](const Branch& b) {
+          return b.in_service &&
+                 squared(b.ft * voltage[b.to] + b.ff * voltage[b.from]) > kWildCurrent * kWildCurrent;
+        });
+  });
+  return stored_is_promising_;
 }
 
 }  // namespace gridlane

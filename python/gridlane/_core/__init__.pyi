@@ -1,4 +1,5 @@
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import TypeAlias, type_check_only
 
 import numpy as np
@@ -11,10 +12,8 @@ from . import detection as detection
 from . import files as files
 from . import search as search
 
-_Options: TypeAlias = tuple[float, int, int]
 _Progress: TypeAlias = Callable[[int], object] | None
-_Verdicts: TypeAlias = tuple[NDArray[np.int8], NDArray[np.int32], Floats, NDArray[np.bool_]]
-_Summaries: TypeAlias = tuple[Floats, Floats, Floats, Floats, Ints, Ints, Ints]
+_Records: TypeAlias = NDArray[np.void]
 
 SMALLEST_IMPEDANCE: float
 SWITCH_REACTANCE: float
@@ -36,91 +35,161 @@ class BranchModel:
     tf: Complexes
     tt: Complexes
 
+@type_check_only
+class Coordinates:
+    rows: NDArray[np.int32]
+    columns: NDArray[np.int32]
+
+@type_check_only
+class BranchFlows:
+    into_from: Complexes
+    into_to: Complexes
+
+@type_check_only
+class DeviceList:
+    """Per device, in p.u. and radians. See network/devices.hpp."""
+
+    kind: NDArray[np.int8]
+    controlled: NDArray[np.int8]
+    row: Ints
+    held_row: Ints
+    band_low: Floats
+    band_high: Floats
+    stored: Floats
+
+@type_check_only
+class DeviceStates:
+    settings: Floats
+    values: Floats
+    standings: NDArray[np.int8]
+
 class Engine:
-    def __init__(
-        self,
-        base_mva: float,
-        bus: Floats,
-        gen: Floats,
-        branch: Floats,
-        gen_bus: Ints,
-        from_bus: Ints,
-        to_bus: Ints,
-        load_shares: Floats | None,
-        regulation: Floats | None,
-        branch_shunts: Floats | None,
-        slack_weights: Floats | None,
-        /,
-    ) -> None: ...
-    def coordinates(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]: ...
+    def __init__(self, tables: SimpleNamespace, /) -> None: ...
+    def coordinates(self) -> Coordinates: ...
     def admittances(self) -> Complexes: ...
-    def branch_model(self, impedance: Complexes | None = None) -> BranchModel: ...
-    def branch_flows(self, voltage: Complexes, /) -> tuple[Complexes, Complexes]: ...
+    def branch_model(
+        self, impedance: Complexes | None = None, settings: Floats | None = None
+    ) -> BranchModel: ...
+    def devices(self) -> DeviceList: ...
+    def branch_flows(self, voltage: Complexes, settings: Floats | None = None) -> BranchFlows: ...
     def islands(self) -> Ints: ...
     def references(self) -> Ints: ...
 
 class OperatingPoint:
     def __init__(self, engine: Engine, voltage: Complexes, controls: bytes, /) -> None: ...
     def generator_outputs(self) -> Complexes: ...
+    def devices(self) -> DeviceStates: ...
     def loads(self) -> Complexes: ...
     def mismatches(self) -> Complexes: ...
     def limits(self) -> NDArray[np.int8]: ...
     def held(self) -> NDArray[np.uint8]: ...
     def jacobian(self) -> Floats: ...
 
-def power_flow(
-    engine: Engine, start: int, voltage: Complexes | None, options: _Options, /
-) -> tuple[int, int, float, Complexes, bytes]: ...
-def dc_power_flow(engine: Engine, /) -> tuple[bool, Floats, Floats]: ...
+# Arguments of type `object` are read by their attributes: Scenarios, SolveOptions, OutageList and Rules.
+# A SimpleNamespace has the fields of the named tuple that its own name gives: Outcomes, Summaries and so on.
+
+@type_check_only
+class FlowFields:
+    status: int
+    iterations: int
+    mismatch_pu: float
+    voltage: Complexes
+    controls: bytes
+
+@type_check_only
+class DcFlowFields:
+    status: int
+    angles: Floats
+    flows_pu: Floats
+    outputs_pu: Floats
+
+@type_check_only
+class BatchFields:
+    settings: Floats | None
+    outcomes: SimpleNamespace
+    summaries: SimpleNamespace | None
+
+@type_check_only
+class OutageFields:
+    settings: Floats | None
+    base_settings: Floats
+    base_status: int
+    outcomes: SimpleNamespace
+    summaries: SimpleNamespace
+    effects: SimpleNamespace
+    violations: _Records
+
+@type_check_only
+class OutageBatchFields:
+    settings: Floats | None
+    base_status: NDArray[np.int8]
+    base_violations: Ints
+    worst_of_base: _Records
+    outcomes: SimpleNamespace
+    summaries: SimpleNamespace
+    effects: SimpleNamespace
+    violations: _Records
+
+@type_check_only
+class CurveFields:
+    margin: SimpleNamespace
+    peak: int
+    lambdas: Floats
+    lambda_rates: Floats
+    voltage: Complexes
+    settings: Floats | None
+    tangents: Complexes
+    events: SimpleNamespace
+
+def power_flow(engine: Engine, start: int, voltage: Complexes | None, options: object, /) -> FlowFields: ...
+def dc_power_flow(engine: Engine, /) -> DcFlowFields: ...
 def power_flow_batch(
     engine: Engine,
-    rows: int,
-    load_p: Floats | None,
-    load_q: Floats | None,
-    gen_p: Floats | None,
-    gen_q: Floats | None,
-    options: _Options,
+    scenarios: object,
+    options: object,
     voltage: Complexes | None,
     summarize: bool,
     threads: int,
     progress: _Progress,
     /,
-) -> tuple[_Verdicts, _Summaries | None]: ...
-def summarize(engine: Engine, voltage: Complexes, /) -> _Summaries: ...
-
-_Records: TypeAlias = NDArray[np.void]
-_Direction: TypeAlias = tuple[Floats, Floats, Floats, Floats]
-_Rules: TypeAlias = tuple[float, float, float, bool, float, int]
-
+) -> BatchFields: ...
+def summarize(engine: Engine, voltage: Complexes, /) -> SimpleNamespace: ...
 def contingency_analysis(
     engine: Engine,
-    start: Ints,
-    elements: Ints,
-    options: _Options,
+    outages: object,
+    options: object,
+    dc: bool,
+    most_violations: int,
+    voltage: Complexes | None,
+    keep_settings: bool,
+    threads: int,
+    progress: _Progress,
+    /,
+) -> OutageFields: ...
+def contingency_batch(
+    engine: Engine,
+    scenarios: object,
+    outages: object,
+    options: object,
     dc: bool,
     most_violations: int,
     voltage: Complexes | None,
     threads: int,
     progress: _Progress,
     /,
-) -> tuple[int, _Verdicts, _Summaries, NDArray[np.uint8], _Records, _Records, _Records]: ...
+) -> OutageBatchFields: ...
 def ptdf(engine: Engine, branches: Ints, buses: Ints, threads: int, /) -> Floats: ...
 def lodf(engine: Engine, branches: Ints, outages: Ints, threads: int, /) -> Floats: ...
 def continuation(
-    engine: Engine, direction: _Direction, options: _Options, rules: _Rules, progress: _Progress, /
-) -> tuple[
-    tuple[float, int, int, int],
-    tuple[Floats, Floats, Complexes, Complexes],
-    tuple[Floats, NDArray[np.int8], Ints],
-]: ...
+    engine: Engine, direction: object, options: object, rules: object, progress: _Progress, /
+) -> CurveFields: ...
 def outage_margins(
     engine: Engine,
-    start: Ints,
-    elements: Ints,
-    direction: _Direction,
-    options: _Options,
-    rules: _Rules,
+    outages: object,
+    direction: object,
+    options: object,
+    rules: object,
     threads: int,
     progress: _Progress,
     /,
-) -> tuple[Floats, Floats, Ints, NDArray[np.int8], NDArray[np.bool_]]: ...
+) -> SimpleNamespace: ...

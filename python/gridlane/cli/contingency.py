@@ -1,18 +1,30 @@
-from typing import Annotated
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import gridlane as gl
 from gridlane.cli import options
 from gridlane.cli.output import check_files, finish, progress_bar
+from gridlane.outages import Contingencies, ContingencyBatch
 
 
 def command(
     case: options.Case,
     branches: options.Branches = None,
     generators: options.Generators = None,
+    profile: Annotated[
+        Path | None,
+        typer.Option(help="Check the outages in every row of this table, which is written as for batch."),
+    ] = None,
     dc: Annotated[bool, typer.Option("--dc", help="Screen for overloads with the DC model.")] = False,
-    q_limits: options.QLimits = False,
+    q_limits: options.QLimits = None,
+    taps: options.Taps = False,
+    shunts: options.Shunts = False,
+    phase_shifters: options.PhaseShifters = False,
+    p_limits: options.PLimits = False,
     distributed_slack: options.DistributedSlack = False,
     inject_dclines: options.InjectDclines = False,
     threads: options.Threads = None,
@@ -23,18 +35,34 @@ def command(
 ) -> None:
     """Check outages, by default that of every branch, and rank them."""
     check_files(out=out, plot=plot)
-    options.check_dc(dc, q_limits)
+    controls: dict[str, Any] = {
+        "q_limits": q_limits,
+        "p_limits": p_limits,
+        "taps": taps,
+        "shunts": shunts,
+        "phase_shifters": phase_shifters,
+    }
+    options.check_dc(dc, **controls)
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
+    settings: dict[str, Any] = {
+        "branches": options.outage_rows("--branches", branches, net.branch_in_service),
+        "generators": options.outage_rows("--generators", generators, net.gen_in_service),
+        "model": "dc" if dc else "ac",
+        **controls,
+        "threads": threads,
+    }
+    result: Contingencies | ContingencyBatch
     with options.cluster_client(scheduler) as client, progress_bar("Outages") as progress:
-        result = gl.contingency_analysis(
-            net,
-            branches=options.outage_rows("--branches", branches, net.branch_in_service),
-            generators=options.outage_rows("--generators", generators, net.gen_in_service),
-            model="dc" if dc else "ac",
-            q_limits=q_limits,
-            threads=threads,
-            progress=progress,
-            client=client,
-        )
+        if profile is None:
+            result = gl.contingency_analysis(net, progress=progress, client=client, **settings)
+        else:
+            from gridlane.io.profiles import read_profiles
+
+            inputs, labels = read_profiles(profile, net)
+            settings |= inputs
+            result = replace(
+                gl.contingency_batch(net, progress=progress, client=client, **settings), labels=labels
+            )
     # An outage without a solution is a finding of the study, not a failure of it.
-    finish(result, solved=result.base_status.converged, as_json=as_json, out=out, plot=plot)
+    solved = bool(np.all(result.base_status <= gl.Status.SOLVED_TO_ROUNDING))
+    finish(result, solved=solved, as_json=as_json, out=out, plot=plot)

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 import typer
 
 import gridlane as gl
+from gridlane._arguments import thread_count
 from gridlane.cli import options
 from gridlane.cli.output import check_files, finish, progress_bar
 
@@ -31,7 +32,10 @@ def command(
     ] = None,
     branches: options.Branches = None,
     generators: options.Generators = None,
-    q_limits: options.QLimits = False,
+    q_limits: options.QLimits = None,
+    taps: options.Taps = False,
+    shunts: options.Shunts = False,
+    phase_shifters: options.PhaseShifters = False,
     distributed_slack: options.DistributedSlack = False,
     inject_dclines: options.InjectDclines = False,
     threads: options.Threads = None,
@@ -46,12 +50,16 @@ def command(
     settings: dict[str, Any] = {
         "target": None if target is None else options.load_case(target, inject_dclines=inject_dclines),
         "q_limits": q_limits,
+        "taps": taps,
+        "shunts": shunts,
+        "phase_shifters": phase_shifters,
         "vm_min_pu": _number_or_word(vm_min_pu),
         "max_loading": max_loading,
     }
     if branches is None and generators is None:
         if scheduler is not None:
             raise gl.InputError("--scheduler spreads outages, so it needs --branches or --generators")
+        thread_count(threads)  # one curve takes one thread, which is within any limit
         curve = gl.continuation(net, stop_at=_number_or_word(stop_at), **settings)
         finish(curve, solved=curve.converged, as_json=as_json, out=out, plot=plot)
     if stop_at != "nose":

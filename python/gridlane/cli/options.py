@@ -16,7 +16,7 @@ Case = Annotated[str, typer.Argument(help="A .m, .mat or .raw file, or the name 
 Json = Annotated[bool, typer.Option("--json", help="Print the summary and the tables as JSON.")]
 Out = Annotated[Path | None, typer.Option(help="Write the tables: to a folder, a .csv or an .xlsx file.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw the result into a .png, .svg or .pdf file.")]
-Threads = Annotated[int | None, typer.Option(help="Threads to use.", show_default="all cores")]
+Threads = Annotated[int | None, typer.Option(help="The most threads to use.", show_default="all cores")]
 Scheduler = Annotated[
     str | None,
     typer.Option(
@@ -24,9 +24,20 @@ Scheduler = Annotated[
     ),
 ]
 Seed = Annotated[int, typer.Option(help="Seed of the random draws.")]
-QLimits = Annotated[bool, typer.Option("--q-limits", help="Enforce the generators' reactive limits.")]
+QLimits = Annotated[
+    bool | None,
+    typer.Option(
+        "--q-limits/--no-q-limits", help="Enforce the generators' reactive limits.", show_default="on for RAW"
+    ),
+]
+Taps = Annotated[bool, typer.Option("--taps", help="Let transformer taps move.")]
+Shunts = Annotated[bool, typer.Option("--shunts", help="Let switched shunts move.")]
+PhaseShifters = Annotated[bool, typer.Option("--phase-shifters", help="Let phase shifters move.")]
 DistributedSlack = Annotated[
     bool, typer.Option("--distributed-slack", help="Share the imbalance among generators, by their MW.")
+]
+PLimits = Annotated[
+    bool, typer.Option("--p-limits", help="With a shared slack, stop each generator at its PMIN and PMAX.")
 ]
 InjectDclines = Annotated[bool, typer.Option("--inject-dclines", help="Apply DC lines as injections.")]
 
@@ -52,9 +63,9 @@ def load_case(case: str, *, distributed_slack: bool = False, inject_dclines: boo
     return net.with_distributed_slack() if distributed_slack else net
 
 
-def check_dc(dc: bool, q_limits: bool) -> None:
-    if dc and q_limits:
-        raise gl.InputError("the DC model has no reactive power, so it cannot honour --q-limits")
+def check_dc(dc: bool, **flags: bool | None) -> None:
+    if dc and (given := [f"--{name.replace('_', '-')}" for name, on in flags.items() if on]):
+        raise gl.InputError(f"the DC model is linear, so it cannot honour {' or '.join(given)}")
 
 
 def cluster_client(scheduler: str | None) -> AbstractContextManager[Any]:

@@ -10,68 +10,80 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from gridlane import _core
-from gridlane._types import Bools, Complexes, Floats
+from gridlane._types import Complexes, Floats
 from gridlane.errors import InputError
 from gridlane.flow._plots import plot_batch
+from gridlane.flow.row_limits import RowLimits, TightestBuses, tightest_buses
 from gridlane.network.model import Network
-from gridlane.quantities import RowSummaries, Summaries, VoltageQuantities, branch_name
+from gridlane.options import SolveOptions
+from gridlane.outcomes import Outcomes, RowOutcomes, joined, stacked
+from gridlane.quantities import Summaries, VoltageQuantities, branch_name
 from gridlane.result import Result
+from gridlane.scenarios import label_columns
 from gridlane.status import failure_counts, status_names
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from numpy.typing import NDArray
 
-Block: TypeAlias = tuple[Any, Any, Any, Any, Any, Any]
+Block: TypeAlias = tuple[SolveOptions, Outcomes, Complexes | None, Floats | None, Summaries]
 """The fields of a `Batch` after its network, which need not travel back from a worker."""
 
 
 def join_batches(parts: Sequence[Batch]) -> Batch:
     """The rows of several batches of one network, in order."""
-    status, iterations, mismatch, in_lanes = joined_columns(
-        [(b.status, b.iterations, b.mismatch_pu, b._in_lanes) for b in parts]
+    return Batch(
+        parts[0].network,
+        parts[0]._options,
+        joined([batch._outcomes for batch in parts]),
+        stacked([batch.voltage for batch in parts]),
+        stacked([batch._settings for batch in parts]),
+        joined([batch._summaries for batch in parts]),
     )
-    voltages = [batch.voltage for batch in parts if batch.voltage is not None]
-    voltage = np.concatenate(voltages) if len(voltages) == len(parts) else None
-    summaries = Summaries(*joined_columns([batch._summaries for batch in parts]))
-    return Batch(parts[0].network, status, iterations, mismatch, voltage, summaries, in_lanes)
-
-
-def joined_columns(chunks: list[Any]) -> Any:
-    return chunks[0] if len(chunks) == 1 else [np.concatenate(column) for column in zip(*chunks, strict=True)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Batch(VoltageQuantities, RowSummaries, Result):
+class Batch(VoltageQuantities, RowOutcomes, Result):
     """One row per scenario. A row that did not converge is NaN, and its `status` says why."""
 
     network: Network
-    status: NDArray[np.int8]
-    iterations: NDArray[np.int32]
-    mismatch_pu: Floats
+    _options: SolveOptions
+    _outcomes: Outcomes
     voltage: Complexes | None
     """(rows, buses); None if only the summary was kept."""
+    _settings: Floats | None
     _kept_summaries: Summaries | None
-    _in_lanes: Bools
+    labels: pd.Index | None = None
+    """What the input called its rows, such as their times."""
+    _tightest: TightestBuses | None = None
+    """Found before the voltages were dropped."""
 
     @cached_property
     def table(self) -> pd.DataFrame:
         import pandas as pd
 
         columns = {"status": status_names(self.status), **self._summaries.columns(self.network)}
-        return pd.DataFrame(columns | {"mismatch_pu": self.mismatch_pu}).rename_axis("row")
+        columns |= {"mismatch_pu": self.mismatch_pu, "broken_limits": self._limits.column()}
+        columns |= self._outcomes.columns(self.network, self._options) | self._summaries.names(self.network)
+        return pd.DataFrame(columns | label_columns(self.labels, columns)).rename_axis("row")
+
+    @cached_property
+    def moves(self) -> pd.DataFrame:
+        """A line for each device that leaves its stored setting in a row."""
+        return self._moves(self._devices.stored, "row")
 
     def tables(self) -> dict[str, pd.DataFrame]:
         import pandas as pd
 
         tables = {"scenarios": self.table}
         if self.voltage is not None:
+            labels = {"row": np.arange(len(self)), **label_columns(self.labels)}
+            index = pd.MultiIndex.from_frame(pd.DataFrame(labels)) if len(labels) > 1 else self.table.index
             for name in ("vm_pu", "va_deg"):
-                tables[name] = pd.DataFrame(getattr(self, name), columns=self.network.bus_ids).rename_axis(
-                    "row"
-                )
+                tables[name] = pd.DataFrame(getattr(self, name), index, self.network.bus_ids)
+        if self._settings is not None:
+            tables["moves"] = self.moves
         return tables
 
     def summary(self) -> dict[str, Any]:
@@ -84,6 +96,8 @@ class Batch(VoltageQuantities, RowSummaries, Result):
             "max_vm_pu": np.fmax.reduce(self.max_vm_pu, initial=np.nan),
             "max_loading": np.fmax.reduce(self.max_loading, initial=np.nan),
             "mean_loss_mw": self.loss_mw[solved].mean() if solved.any() else np.nan,
+            **self._limits.summary(),
+            **self._outcome_figures(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -97,7 +111,11 @@ class Batch(VoltageQuantities, RowSummaries, Result):
         net, solved = self.network, self.converged
         lines = [f"{net.name}: {solved.sum():,} of {len(self):,} scenarios solved."]
         if not solved.all():
-            lines.append(f"  not solved  {failure_counts(self.status)}; the first is row {solved.argmin()}")
+            first = solved.argmin()
+            lines.append(
+                f"  not solved  {failure_counts(self.status)}; the first is row {first}: "
+                + self._outcomes.failure(net, first)
+            )
         if solved.any():
             low = np.nanargmin(self.min_vm_pu)
             lines += [
@@ -111,7 +129,17 @@ class Batch(VoltageQuantities, RowSummaries, Result):
                 f"  loading  up to {self.max_loading[row]:.1%}, "
                 f"on {branch_name(net, self.worst_branch[row])} in row {row}"
             )
-        return "\n".join(lines)
+        lines.append(f"  settings {self._options.words()}")
+        lines += [f"  {sentence}" for sentence in self._limits.sentences()]
+        return "\n".join(lines + self._outcome_lines(lambda row: f"in row {row}"))
+
+    def _shown_tables(self) -> dict[str, pd.DataFrame]:
+        return {"scenarios": self.table}
+
+    @cached_property
+    def _limits(self) -> RowLimits:
+        buses = self._tightest or tightest_buses(self.network, self._summaries, self.voltage)
+        return RowLimits(self.network, self._summaries, buses)
 
     def _voltages(self) -> Complexes:
         if self.voltage is None:
@@ -120,4 +148,6 @@ class Batch(VoltageQuantities, RowSummaries, Result):
 
     @cached_property
     def _summaries(self) -> Summaries:  # type: ignore[override]
-        return self._kept_summaries or Summaries(*_core.summarize(self.network._engine, self._voltages()))
+        return self._kept_summaries or Summaries(
+            **vars(_core.summarize(self.network._engine, self._voltages()))
+        )

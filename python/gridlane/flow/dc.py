@@ -10,9 +10,9 @@ import numpy as np
 from gridlane import _core
 from gridlane._types import Floats
 from gridlane.flow._plots import plot_angles
-from gridlane.network import columns as col
+from gridlane.limits import BrokenLimits, broken_limits
 from gridlane.network.model import Network, require_network
-from gridlane.quantities import branch_name, branch_table, bus_table, ratings_mva
+from gridlane.quantities import branch_name, branch_table, bus_table, gen_table, ratings_mva
 from gridlane.result import Result
 from gridlane.status import Status
 
@@ -25,36 +25,10 @@ if TYPE_CHECKING:
 def dc_power_flow(net: Network) -> DcPowerFlow:
     """Solve the lossless linear model with every voltage at 1 p.u., as MATPOWER's `rundcpf` does."""
     require_network(net)
-    regular, angles, flows = _core.dc_power_flow(net._engine)
-    status = (
-        Status.NO_SOURCE
-        if net._engine.references().size == 0
-        else Status.SOLVED
-        if regular
-        else Status.SINGULAR
-    )
-    flows *= net.base_mva
-    outputs = _generator_outputs(net, flows) if status.converged else np.full(len(net.gen), np.nan)
-    return DcPowerFlow(net, status, np.degrees(angles), flows, outputs)
-
-
-def _generator_outputs(net: Network, flows_mw: Floats) -> Floats:
-    """The schedule plus each island's imbalance: by slack weights, or else at a reference's first unit."""
-    size, island = len(net.bus), net._engine.islands()
-    running = net.gen_in_service & (island[net.gen_bus_rows] >= 0)
-    outputs = np.where(running, net.gen_p_mw, 0)
-    sent = np.bincount(net.from_bus_rows, flows_mw, size) - np.bincount(net.to_bus_rows, flows_mw, size)
-    missing = sent + net.load_p_mw + net.bus[:, col.GS] - np.bincount(net.gen_bus_rows, outputs, size)
-
-    weights = running * (0.0 if net.slack_weights is None else net.slack_weights)
-    sharing = np.isin(island[net.gen_bus_rows], island[net.gen_bus_rows[weights > 0]])
-    buses, first = np.unique(net.gen_bus_rows[running & ~sharing], return_index=True)
-    at_reference = np.isin(buses, net._engine.references())
-    weights[np.flatnonzero(running & ~sharing)[first[at_reference]]] = 1
-    taking = weights > 0
-    at = net.gen_bus_rows[taking]
-    outputs[taking] += missing[at] * weights[taking] / np.bincount(net.gen_bus_rows, weights, size)[at]
-    return outputs
+    found = _core.dc_power_flow(net._engine)
+    status = Status(found.status)
+    outputs = found.outputs_pu * (net.base_mva if status.converged else np.nan)
+    return DcPowerFlow(net, status, np.degrees(found.angles), found.flows_pu * net.base_mva, outputs)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,10 +59,12 @@ class DcPowerFlow(Result):
 
     @property
     def gen(self) -> pd.DataFrame:
-        import pandas as pd
+        return gen_table(self.network, p_mw=self.gen_p_mw)
 
-        buses = self.network.bus_ids[self.network.gen_bus_rows]
-        return pd.DataFrame({"bus": buses, "p_mw": self.gen_p_mw}).rename_axis("generator")
+    @property
+    def broken_limits(self) -> BrokenLimits:
+        """True if a loading or a generator's output is outside its limits."""
+        return broken_limits(self.network, loading=self.loading, gen_p_mw=self.gen_p_mw)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"bus": self.bus, "branch": self.branch, "gen": self.gen}
@@ -99,6 +75,7 @@ class DcPowerFlow(Result):
             "converged": self.converged,
             "status": self.status,
             "max_loading": np.fmax.reduce(self.loading, initial=np.nan),
+            **self.broken_limits.summary(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -116,4 +93,4 @@ class DcPowerFlow(Result):
         if np.isfinite(self.loading).any():
             worst = int(np.nanargmax(self.loading))
             lines.append(f"  loading  up to {self.loading[worst]:.1%}, on {branch_name(net, worst)}")
-        return "\n".join(lines)
+        return "\n".join(lines + self.broken_limits.lines())

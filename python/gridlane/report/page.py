@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane import __version__
+from gridlane._version import __version__
 from gridlane.drawing import View, size_inches
 from gridlane.flow import PowerFlow
 from gridlane.report.grid import draw_flow, views

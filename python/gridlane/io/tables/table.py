@@ -24,7 +24,7 @@ from gridlane.io.tables.spelling import (
     spelled_number,
     spelled_times,
 )
-from gridlane.io.tables.units import Unit, factor, split_cell, unit_named
+from gridlane.io.tables.units import Unit, factor, split_cell, unit_named, unit_of
 
 UNCALCULATED = "is a formula with no stored value; open the workbook in a spreadsheet and save it"
 _POWERS = {"active power", "reactive power"}
@@ -164,6 +164,14 @@ class Table:
         # The apostrophe is the one that write_tables puts before what looks like a formula.
         return [re.sub(r"^(\d+)[.,]0$|^'(?=[-=+@])", r"\1", text) for text in texts]
 
+    def as_written(self, *names: str) -> list[str]:
+        """For labels that no result depends on: nothing is refused, and a formula without a value is ''."""
+        index = self._index(*names)
+        unknown = self._cells.uncalculated
+        return [
+            "" if (row, index) in unknown else self._cells.text(row, index) for row in self._rows.tolist()
+        ]
+
     def numbers(self, *names: str, missing: bool = False, default: float | None = None) -> Floats:
         """Finite numbers. An empty or n/a cell is refused, or NaN with `missing`.
 
@@ -252,6 +260,8 @@ class Table:
 
     def _misfit(self, heading: str, wanted: Unit) -> InputError:
         parsed = parse_heading(heading)
+        if parsed.unit and unit_of(parsed.aside):
+            return InputError(f"{self.source}: column {heading!r} states two units; keep one")
         given = (
             f"says {parsed.aside!r}, which is no unit"
             if parsed.aside
@@ -277,6 +287,8 @@ class Table:
         if scale is None:
             assert wanted is not None
             raise self._misfit(heading, wanted)
+        if scale == 1 and not cells:
+            return
         factors = np.full(len(values), scale)
         for row, stated in cells.items():
             if wanted is None:
@@ -311,7 +323,13 @@ class Table:
     def _marks_in_table(self) -> set[str]:
         kinds = self._cells.kinds[self._rows]
         marks = {mark for mark in ".," if (kinds == _KIND_OF_MARK[mark]).any()}
-        if self._cells.separator == "," and marks == {","}:
+        if not marks:  # 1,234.5 shows it too
+            texts = (
+                self._cells.text(self._rows[row], column)
+                for row, column in np.argwhere(kinds == Kind.TEXT)[:1000]
+            )
+            marks = {spelled[1] for spelled in map(spelled_number, texts) if spelled} & {".", ","}
+        elif self._cells.separator == "," and marks == {","}:
             return set(".,")  # a quoted "1,5" may as well be a list
         return marks
 

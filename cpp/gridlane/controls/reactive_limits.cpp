@@ -1,0 +1,40 @@
+#include "gridlane/controls/reactive_limits.hpp"
+
+#include <cmath>
+
+namespace gridlane {
+
+Headroom headroom(const Equations& equations, int index) {
+  const Model& model = *equations.model;
+  const Source& source = model.sources[index];
+  const Limit limit = equations.state.controls.limits[index];
+  const bool others_regulate =
+      limit != Limit::kNone && source.group >= 0 && equations.group_regulates(source.group);
+  const double asked = others_regulate ? source.share * equations.group_output(source.group)
+                                       : equations.source_output(source.bus);
+  const auto read = [&](Reading reading) {
+    const double square = source.depends_on_voltage() ? squared(equations.state.voltage[source.bus]) : 1;
+    if (reading == Reading::kRoomAbove) return source.q_max + source.of_q_max.at(square) - asked;
+    if (reading == Reading::kRoomBelow) return asked - source.q_min - source.of_q_min.at(square);
+    return magnitude_gap(equations.state.voltage[source.held_bus], model.set_point[source.held_bus]);
+  };
+  Headroom nearest{kInfinity, limit};
+  for (const LimitSwitch& rule : kLimitSwitches) {
+    if (rule.from != limit || rule.others_regulate != others_regulate) continue;
+    const double distance = rule.sign * read(rule.reading) + switch_allowance(rule, model, source.bus);
+    if (distance < nearest.distance) nearest = {distance, destination(rule, source.q_min < source.q_max)};
+  }
+  return nearest;
+}
+
+void switch_source(Equations& equations, int index, Limit next) {
+  const Model& model = *equations.model;
+  const Source& source = model.sources[index];
+  if (next == Limit::kNone && source.group >= 0 && !equations.group_regulates(source.group)) {
+    equations.state.shared[model.slack_groups.size() + source.group] =
+        equations.source_output(source.bus) / source.share;
+  }
+  equations.state.controls.limits[index] = next;
+}
+
+}  // namespace gridlane
