@@ -113,6 +113,18 @@ def test_sensitivity_honours_voltage_dependent_loads_and_branch_shunts():
     )
 
 
+def test_a_unit_at_its_reactive_limit_holds_no_voltage():
+    gen = case("case14").gen.copy()
+    gen[:, 3:5], gen[2, 3] = (999, -999), 5
+    net = case("case14").replace(gen=gen, default_q_limits=True)
+    step, bus = np.zeros((14, 2)), net.bus.copy()
+    step[2, 0], bus[2, 2] = 1e-4, bus[2, 2] - 1e-4 * net.base_mva
+    moved = [gl.power_flow(each, tolerance=1e-12) for each in (net, net.replace(bus=bus))]
+    assert moved[0].gen_q_limit[2]
+    expected = np.radians(moved[1].va_deg - moved[0].va_deg)
+    assert model_of(net, SUBSETS[0]).grid.response(step) == pytest.approx(expected, rel=1e-3)
+
+
 @pytest.mark.parametrize("name", ["case118", "case300"])
 def test_bridges_are_the_lines_that_split_the_graph(name):
     from scipy.sparse import coo_matrix, csgraph

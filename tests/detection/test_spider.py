@@ -101,6 +101,11 @@ def test_placement_beats_random_buses():
     assert share(placed.buses) > share(np.random.default_rng(0).choice(net.bus_ids, 15, replace=False))
 
 
+def test_no_pmu_is_placed_at_a_star_point():
+    net = case("case14").replace(auxiliary_buses=np.arange(14) == 6)
+    assert 7 not in gl.place_pmus(net, 13, max_evaluations=100, threads=1).buses
+
+
 def test_placement_keeps_its_constraints_at_any_thread_count():
     options = {"existing": [1], "candidates": range(1, 10), "max_evaluations": 240}
     one, three = (gl.place_pmus(case("case14"), 3, threads=threads, **options) for threads in (1, 3))

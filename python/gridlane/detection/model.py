@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,12 @@ SHORTEST_LINE = 1e-5
 _SAMPLES = 16
 
 
+class _OperatingPoint(NamedTuple):
+    voltage: Complexes
+    angles: Floats
+    holds_voltage: Bools
+
+
 class AngleModel:
     """The mean and the covariance of the angles. "Lines" are the closed branches, counted as in the core."""
 
@@ -30,9 +37,9 @@ class AngleModel:
         solution = _operating_point(net, settings.ac, before)
         self.exact = settings.ac and solution is not None
         if solution is not None:
-            voltage, self.angles = solution
+            voltage, self.angles, self.holds_voltage = solution
         elif before is not None:
-            voltage, self.angles = before.voltage, before.angles
+            voltage, self.angles, self.holds_voltage = before.voltage, before.angles, before.holds_voltage
         else:
             raise InputError(f"the power flow of {net.name} has no solution, so its angles are unknown")
         island, references = net._engine.islands(), net._engine.references()
@@ -57,7 +64,7 @@ class AngleModel:
         )
         if (short := abs(impedance) < SHORTEST_LINE).any():
             jacobian = linearise(np.where(short, 1j * SHORTEST_LINE, impedance))[0]
-        held = ~live | holds_voltage(net) | (not settings.ac)
+        held = ~live | self.holds_voltage | (not settings.ac)
         self.grid = _core.detection.LinearGrid(
             self.ends, jacobian, self.power, self._bus_jacobian(), variance, self.reference, held
         )
@@ -178,22 +185,29 @@ def switched(net: Network, branches: Sequence[int] | Ints) -> Network:
 
 
 def solve_ac(net: Network, start: Complexes | None = None) -> PowerFlow:
-    """Every AC power flow of the detector, with the default controls."""
+    """Every AC power flow of the detector, with the controls that are the default for this network."""
     return gl.power_flow(net, start="auto" if start is None else start)
 
 
-def _operating_point(net: Network, ac: bool, before: AngleModel | None) -> tuple[Complexes, Floats] | None:
-    """The voltages and their angles in radians, if there is a solution."""
+def _operating_point(net: Network, ac: bool, before: AngleModel | None) -> _OperatingPoint | None:
     if not ac:
         linear = gl.dc_power_flow(net)
         angles = np.radians(linear.va_deg)
-        return (np.exp(1j * np.nan_to_num(angles)), angles) if linear.converged else None
+        point = _OperatingPoint(
+            np.exp(1j * np.nan_to_num(angles)), angles, _holds_voltage(net, net.gen_in_service)
+        )
+        return point if linear.converged else None
     flow = solve_ac(net, None if before is None else before.voltage)
-    return (flow.voltage, np.angle(flow.voltage)) if flow.converged else None
+    if not flow.converged:
+        return None
+    free = net.gen_in_service & (flow.gen_q_limit == 0)
+    return _OperatingPoint(flow.voltage, np.angle(flow.voltage), _holds_voltage(net, free))
 
 
-def holds_voltage(net: Network) -> Bools:
-    generating = np.bincount(net.gen_bus_rows[net.gen_in_service], minlength=len(net.bus)) > 0
+def _holds_voltage(net: Network, units: Bools) -> Bools:
+    if net.gen_roles is not None:
+        units = units & (net.gen_roles != col.FIXED_INJECTION)
+    generating = np.bincount(net.gen_bus_rows[units], minlength=len(net.bus)) > 0
     return generating & (net.bus[:, col.BUS_TYPE] != col.PQ)
 
 

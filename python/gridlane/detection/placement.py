@@ -82,14 +82,16 @@ def place_pmus(
 ) -> PmuPlacement:
     """Choose `count` buses for PMUs, beside the `existing` ones, so that most outages are named rightly.
 
-    The spider search tries up to `max_evaluations` placements among the `candidates` (every live bus).
+    The spider search tries up to `max_evaluations` placements among the `candidates` (every live bus but
+    star points and the like).
     """
     noise = _arguments.positive("angle_noise_deg", angle_noise_deg, or_zero=True)
     settings = make_settings(net, None, injection_std_mw, noise)
     threshold = alarm_threshold(net, rate_hz, false_alarm_interval_s)
     model = AngleModel(net, settings)
     kept = np.unique(net.bus_rows(existing))
-    free = np.setdiff1d(model.ends if candidates is None else net.bus_rows(candidates), kept)
+    real = model.ends if net.auxiliary_buses is None else model.ends[net.auxiliary_buses[model.ends] == 0]
+    free = np.setdiff1d(real if candidates is None else net.bus_rows(candidates), kept)
     count = _arguments.count("count", count, least=max(0, 2 - len(kept)))
     if count > len(free):
         raise InputError(f"count is {count}, but only {len(free)} buses are free for a PMU")

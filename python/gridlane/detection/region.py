@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gridlane import _core
 from gridlane._types import Bools, Complexes, Floats, Ints
-from gridlane.detection.model import SHORTEST_LINE, AngleModel, holds_voltage, solve_ac, switched
+from gridlane.detection.model import SHORTEST_LINE, AngleModel, solve_ac, switched
 from gridlane.network import columns as col
 
 ENOUGH_BUSES = 400
@@ -48,7 +48,7 @@ class Case:
             np.bincount(net.gen_bus_rows[net.gen_in_service], minlength=len(net.bus)) > 0
         )
         self.is_reference: Bools = np.isin(np.arange(len(net.bus)), net._engine.references())
-        self.holds_voltage = holds_voltage(net)
+        self.holds_voltage = model.holds_voltage
 
     def around(self, seeds: Ints, closed: Bools) -> Ints:
         """The buses nearest to the seeds, within the island of the first."""
