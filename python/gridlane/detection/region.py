@@ -39,9 +39,8 @@ class Case:
         self.admittance: Complexes = np.stack(
             [branches.ff, branches.ft, branches.tf, branches.tt], 1
         ).reshape(-1, 2, 2)
-        self.flows: Complexes = (
-            np.nan_to_num(np.vstack(net._engine.branch_flows(self.voltage[None])).T) / net.base_mva
-        )
+        flows = net._engine.branch_flows(self.voltage[None])
+        self.flows: Complexes = np.nan_to_num(np.vstack([flows.into_from, flows.into_to]).T) / net.base_mva
         self.shunt = phasors(net.bus[:, [col.GS, col.BS]] / net.base_mva) + _LEAK
         self.load = phasors(net.bus[:, [col.PD, col.QD]] / net.base_mva)
         self.has_machine: Bools = (
