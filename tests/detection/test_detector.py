@@ -206,6 +206,15 @@ def test_a_lost_machine_is_not_its_only_line(unseen):
     ]
 
 
+def test_a_sag_before_a_trip_between_power_flows_is_a_fault():
+    net, vm = case("case14"), np.ones((70, 14))
+    vm[47:50, [3, 4]] = 0.6, 0.8
+    detector = gl.OutageDetector(net)
+    (event,) = detector.process(simulate_pmus(net, 70, outages={50: 6}, threads=1), vm)
+    assert (event.onset_frame, event.branches) == (50, (6,))
+    assert [(item.frame, item.kind) for item in detector.disturbances] == [(47, "fault")]
+
+
 def test_tables_go_by_their_bus_numbers():
     net, buses = case("case14"), [12, 2, 5, 10, 4]
     angles = pd.DataFrame(simulate_pmus(net, 60, outages={40: 6}, threads=1), columns=net.bus_ids)

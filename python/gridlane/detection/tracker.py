@@ -114,7 +114,9 @@ class Tracker:
     def _take_up(self, alarm: Alarm) -> None:
         history, now, model = self._history, self._now, self.belief.model
         steady = is_steady(model, history, now)
-        if steady and not sags(history, max(now - 1, 0), now):
+        # The jumps of the last frames are not known yet, and a fault may lie among them.
+        calm = max(now - LAG - 1, self._explained, 0)
+        if steady and not any(sags(history, calm, index) for index in range(calm + 1, now + 1)):
             self._inquiry = Inquiry(model, alarm, self._rules, list(self._open_lines), history.heard(now))
             return
         # After a calm, even a jump that noise might have made is worth a look.
