@@ -82,11 +82,11 @@ def test_the_spiders_find_the_scans_pair_and_random_search_does_not():
     agreed = {"spider": 0, "random": 0}
     for pair in lines:
         shift = np.radians(np.diff(simulate_pmus(net, 2, outages={1: pair}), axis=0)[0])
-        (exact,), pairs = model.estimator.find_pairs(shift, "scan", 1, 0)
+        exact = model.estimator.find_pairs(shift, "scan", 1, 0)
         for method in agreed:
-            (best,), evaluations = model.estimator.find_pairs(shift, method, 1, 0)
-            assert evaluations <= 0.05 * pairs
-            agreed[method] += best[2] == pytest.approx(exact[2])
+            found = model.estimator.find_pairs(shift, method, 1, 0)
+            assert found.evaluations <= 0.05 * exact.evaluations
+            agreed[method] += found.best[0].score == pytest.approx(exact.best[0].score)
     assert agreed["spider"] >= 4 and agreed["random"] <= 2
 
 
@@ -99,6 +99,11 @@ def test_placement_beats_random_buses():
 
     placed = gl.place_pmus(net, count=15, max_evaluations=1000, threads=1)
     assert share(placed.buses) > share(np.random.default_rng(0).choice(net.bus_ids, 15, replace=False))
+
+
+def test_no_pmu_is_placed_at_a_star_point():
+    net = case("case14").replace(auxiliary_buses=np.arange(14) == 6)
+    assert 7 not in gl.place_pmus(net, 13, max_evaluations=100, threads=1).buses
 
 
 def test_placement_keeps_its_constraints_at_any_thread_count():

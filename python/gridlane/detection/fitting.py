@@ -34,8 +34,8 @@ def fit_fluctuation(
 
     Buses that the PMUs cannot tell apart share their fluctuation. A thousand frames give about 3 %.
     """
-    channels = len(make_settings(net, pmu_buses, 1.0, angle_noise_deg).pmu_rows)
-    frames = frames_of(angles_deg, channels) * radians_per(unit)
+    rows = make_settings(net, pmu_buses, 1.0, angle_noise_deg).pmu_rows
+    frames = frames_of("the angles", angles_deg, net, rows) * radians_per(unit)
     # Increments are free of drift, and have twice the covariance of a frame.
     steps = np.diff(np.where(np.isfinite(frames), frames, np.nan), axis=0)
     steps = steps[np.isfinite(steps).sum(1) >= 2]
@@ -51,7 +51,8 @@ def fit_fluctuation(
         settings = make_settings(net, pmu_buses, deviations, angle_noise_deg, model=model)
         estimator = AngleModel(net, settings).estimator
         blocks = np.array_split(steps, math.ceil(len(steps) * len(net.bus) / 200_000))
-        squares, expected = np.sum([estimator.injection_evidence(block) for block in blocks], axis=0)
+        evidence = map(estimator.injection_evidence, blocks)
+        squares, expected = np.sum([(part.squares, part.expected) for part in evidence], axis=0)
         seen, due = settings.variance_pu[:, 0] * squares / 2, settings.variance_pu[:, 0] * expected
         if done < _COMMON_ROUNDS:
             seen, due = seen.sum(), due.sum()
