@@ -70,5 +70,6 @@ void bind_files(py::module_ module);
 void bind_search(py::module_ module);
 void bind_detection(py::module_ module);
 void bind_bounds(py::module_ module);
+void bind_opf(py::module_ module);
 
 }  // namespace gridlane::bindings

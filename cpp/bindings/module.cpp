@@ -18,4 +18,5 @@ PYBIND11_MODULE(_core, module) {
   bind_search(module.def_submodule("search"));
   bind_detection(module.def_submodule("detection"));
   bind_bounds(module.def_submodule("bounds"));
+  bind_opf(module.def_submodule("opf"));
 }

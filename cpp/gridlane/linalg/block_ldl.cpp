@@ -1,8 +1,5 @@
 #include "gridlane/linalg/block_ldl.hpp"
 
-#include <Eigen/LU>
-#include <cmath>
-
 #include "gridlane/linalg/takahashi.hpp"
 
 namespace gridlane {
@@ -30,45 +27,12 @@ struct SymmetricInverse {
 
 }  // namespace
 
-double factorize(const Pattern& pattern, SymmetricBlocks& matrix) {
-  const SparseRows& upper = pattern.upper;
-  double log_determinant = 0.0;
-  std::vector<Block4> unscaled(pattern.longest_row);
-  std::vector<int> meetings(pattern.longest_row);
-  for (int i = 0; i < pattern.size; ++i) {
-    const Block4 pivot = matrix.diagonal[i].selfadjointView<Eigen::Lower>();
-    log_determinant += std::log(std::abs(pivot.determinant()));
-    matrix.diagonal[i] = pivot.inverse();
-    const int first = upper.start[i];
-    const int end = upper.start[i + 1];
-    for (int k = first; k < end; ++k) {
-      unscaled[k - first] = matrix.lower[k].transpose();
-      matrix.lower[k] *= matrix.diagonal[i];
-      matrix.diagonal[upper.column[k]].noalias() -= matrix.lower[k] * unscaled[k - first];
-    }
-    for (int k = first; k < end; ++k) {
-      upper.find_later(k, end, meetings.data());
-      for (int j = k + 1; j < end; ++j)
-        matrix.lower[meetings[j - k - 1]].noalias() -= matrix.lower[j] * unscaled[k - first];
-    }
-  }
-  return log_determinant;
+Inertia factorize_with_inertia(const Pattern& pattern, SymmetricBlocks& matrix) {
+  return GRIDLANE_DISPATCH(eliminate_symmetric)(pattern, matrix);
 }
 
 void solve(const Pattern& pattern, const SymmetricBlocks& factors, std::span<Vector4> vector) {
-  const int* const start = pattern.upper.start.data();
-  const int* const column = pattern.upper.column.data();
-  const Block4* const lower = factors.lower.data();
-  for (int i = 0; i < pattern.size; ++i) {
-    const Vector4 known = vector[i];
-    for (int k = start[i]; k < start[i + 1]; ++k) vector[column[k]].noalias() -= lower[k] * known;
-    vector[i].noalias() = factors.diagonal[i] * known;
-  }
-  for (int i = pattern.size - 1; i >= 0; --i) {
-    Vector4 sum = vector[i];
-    for (int k = start[i]; k < start[i + 1]; ++k) sum.noalias() -= lower[k].transpose() * vector[column[k]];
-    vector[i] = sum;
-  }
+  GRIDLANE_DISPATCH(substitute_symmetric)(pattern, factors, vector.data());
 }
 
 void invert_on_pattern(const Pattern& pattern, const SymmetricBlocks& factors, SymmetricBlocks& inverse) {

@@ -6,39 +6,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridlane._types import Complexes, Floats
+from gridlane._types import Floats
 from gridlane.flow import PowerFlow, power_flow
 from gridlane.network import Network
 from gridlane.network import columns as col
 from gridlane.opf.grid import Grid, Range
 from gridlane.opf.limits import Violation, violations
-from gridlane.opf.state import Point, State, angle_differences, bus_angles
+from gridlane.opf.operation import Operation, dispatched
+from gridlane.opf.state import Point, State, angle_differences, bus_angles, operation
 
 _MISMATCH_SHARE = 1e-10  # of the network's power
 
 
 @dataclass(frozen=True)
 class Check:
-    point: Point
+    operation: Operation
     """The power flow's own voltages, flows and outputs."""
-    voltage: Complexes
-    prices: Complexes
-    """Those of the program that proposed the dispatch."""
     mismatch: float
     voltage_error: float
     """The largest distance between the proposed voltages and the power flow's."""
     violations: tuple[Violation, ...]
-
-
-def dispatched(point: Point, voltage: Complexes) -> Network:
-    """The network with these outputs, set-points and stored voltages."""
-    net, buses, gens = point.grid.net, point.grid.buses, point.grid.generators
-    bus, gen = net.bus.copy(), net.gen.copy()
-    bus[buses.rows, col.VM], bus[buses.rows, col.VA] = np.abs(voltage), np.angle(voltage, deg=True)
-    gen[gens.rows, col.PG], gen[gens.rows, col.QG] = point.gen_p * net.base_mva, point.gen_q * net.base_mva
-    gen[gens.rows, col.VG] = np.abs(voltage[gens.bus])
-    # Each set-point is now its own bus's voltage.
-    return net.replace(bus=bus, gen=gen, regulation=None)
 
 
 def _as_injections(grid: Grid, net: Network, hold_voltages: bool) -> Network:
@@ -59,14 +46,15 @@ def _shared_out(grid: Grid, planned: Floats, found: Floats, limits: Range, room_
     return planned + extra * room / np.bincount(bus, room)[bus]
 
 
-def _solved_point(grid: Grid, flow: PowerFlow) -> Point:
+def _solved_point(plan: Point, flow: PowerFlow) -> Point:
+    grid = plan.grid
     b, gens, base = grid.branches, grid.generators, grid.net.base_mva
     u = flow.vm_pu[grid.buses.rows] ** 2
     u_i = u[b.i] / b.tap**2
     p = flow.p_from_mw[b.rows] / base - b.shunt_i.real * u_i
     q = flow.q_from_mvar[b.rows] / base + b.shunt_i.imag * u_i
     outputs = flow.gen_p_mw[gens.rows] / base, flow.gen_q_mvar[gens.rows] / base
-    return State(grid, u, p, q, (p**2 + q**2) / u_i, *outputs)
+    return State(grid, u, p, q, (p**2 + q**2) / u_i, *outputs, plan.own_unknowns)
 
 
 def _rebalanced(point: Point) -> Point:
@@ -88,12 +76,10 @@ def _rebalanced(point: Point) -> Point:
     more_p, gen_p = part(demand.real, p_from, p_to, point.gen_p)
     more_q, gen_q = part(demand.imag, q_from, q_to, point.gen_q)
     p, q = point.p + more_p, point.q + more_q
-    return State(grid, u, p, q, (p**2 + q**2) / point.u_i, gen_p, gen_q)
+    return State(grid, u, p, q, (p**2 + q**2) / point.u_i, gen_p, gen_q, point.own_unknowns)
 
 
-def check(
-    proposed: Point, prices: Complexes, power_size: float, *, hold_voltages: bool = False
-) -> Check | None:
+def check(proposed: Point, power_size: float, *, hold_voltages: bool = False) -> Check | None:
     """None if the power flow has no solution there."""
     grid, buses, gens = proposed.grid, proposed.grid.buses, proposed.grid.generators
     if not (np.isfinite(proposed.u).all() and proposed.u.min() > 0):
@@ -104,17 +90,20 @@ def check(
     start = magnitude * np.exp(1j * bus_angles(grid, angle_differences(proposed)))
     plan = replace(proposed, gen_p=proposed.gen_p.clip(*gens.p), gen_q=proposed.gen_q.clip(*gens.q))
 
-    net = _as_injections(grid, dispatched(plan, start), hold_voltages)
+    net = _as_injections(grid, dispatched(grid, start, plan.gen_p, plan.gen_q), hold_voltages)
     flow = power_flow(net, start="stored", tolerance=_MISMATCH_SHARE * power_size)
     if not flow.converged:
         return None
 
     voltage = flow.voltage[buses.rows]
-    point = _rebalanced(_solved_point(grid, flow))
+    point = _rebalanced(_solved_point(plan, flow))
     point = replace(
         point,
         gen_p=_shared_out(grid, plan.gen_p, point.gen_p, gens.p, power_size),
         gen_q=_shared_out(grid, plan.gen_q, point.gen_q, gens.q, power_size),
     )
     error = float(np.abs(voltage - start).max())
-    return Check(point, voltage, prices, float(flow.mismatch_pu), error, violations(point, power_size))
+    found = operation(point)
+    # The power flow's angles have the digits, and the forest's count the whole turns.
+    found = replace(found, va=found.va + np.angle(voltage * np.exp(-1j * found.va)))
+    return Check(found, float(flow.mismatch_pu), error, violations(found, power_size))

@@ -94,6 +94,11 @@ class Affine:
         terms = (_Term(t.columns, t.factors, rows if t.rows is None else rows[t.rows]) for t in self.terms)
         return Affine(np.bincount(rows, self.constant, size).astype(float), tuple(terms))
 
+    def mapped(self, matrix: Any) -> Affine:
+        """A SciPy sparse matrix times this vector."""
+        entries = matrix.tocoo()
+        return (self[entries.col] * entries.data).summed_at(entries.row, matrix.shape[0])
+
     def at(self, x: Floats) -> Floats:
         value = self.constant.copy()
         for columns, factors, rows in self.terms:

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from enum import Flag, auto
+from typing import NamedTuple
 
 import numpy as np
 
-from gridlane._types import Bools, Complexes, Floats, Ints
+from gridlane._types import Bools, Floats, Ints
 from gridlane.opf.conic import Affine, Numbers, Program, Solution
-from gridlane.opf.grid import Grid, Range
+from gridlane.opf.cuts import add_angle_cuts
+from gridlane.opf.grid import Constraints, Grid, Range
 from gridlane.opf.objective import Objective
+from gridlane.opf.operation import Prices
 from gridlane.opf.scaling import Sizes
 from gridlane.opf.state import Point, State, linear_angle_differences
 
 _VOLTAGE_PENALTY = 10.0  # 1 % of voltage is as bad as 20 % of a rating or an output
+_LEAST_DUAL = 1e-6  # an interior-point solver leaves a smaller one at limits that do not bind
 
 
 class Soft(Flag):
@@ -25,12 +29,28 @@ class Soft(Flag):
     GENERATORS = auto()
 
 
+class _Priced(NamedTuple):
+    """Rows whose duals, times `factor`, are the shadow prices of these places among `count` limits of a kind."""
+
+    kind: str
+    count: int
+    places: Ints
+    rows: Ints
+    factor: Numbers
+
+
+def beyond_the_cone(grid: Grid, constraints: Constraints) -> Bools:
+    """The constraints on angles or magnitudes, for which the cone program has no unknowns."""
+    return constraints.holding(np.arange(2 * len(grid.buses.rows)))
+
+
 class BranchFlowModel:
     """Everything that is convex as it stands. `relax` or a linearisation then ties l to the flows."""
 
     def __init__(self, grid: Grid, objective: Objective, sizes: Sizes, soft: Soft = Soft.NONE) -> None:
         self.grid, self.sizes, self._soft = grid, sizes, soft
         self.program = Program()
+        self._priced: list[_Priced] = []
         new = self.program.variables
         self.state = State(
             grid,
@@ -40,6 +60,7 @@ class BranchFlowModel:
             ell=new(sizes.branch**2),
             gen_p=new(sizes.generator),
             gen_q=new(sizes.generator),
+            own_unknowns=new(np.full(len(grid.own_unknowns.low), sizes.total)),
         )
         self.current_load_buses = np.flatnonzero(grid.buses.current_load)
         self.magnitude = new(np.ones(len(self.current_load_buses)))
@@ -50,6 +71,7 @@ class BranchFlowModel:
         self._voltage_limits()
         self._flow_limits()
         self._angle_limits()
+        self._linear_constraints()
         self.objective_size = objective.size(self.state, sizes)
         self.objective_unit = self.objective_size / len(grid.buses.rows)
         if not soft:
@@ -85,6 +107,8 @@ class BranchFlowModel:
         self.program.norm_at_most(u + ell, u - ell, 2 * s.p / size, 2 * s.q / size)
         if self.grid.meshed:
             self._tie_parallel_branches()
+        if not self._soft:
+            add_angle_cuts(self.program, s)
         if (at := self.current_load_buses).size:
             # |V| = sqrt(u) lies below the curve and above its chord between the voltage limits.
             low, high = (limit[at] for limit in self.grid.buses.voltage)
@@ -98,9 +122,8 @@ class BranchFlowModel:
         pair = np.minimum(b.i, b.j) * len(self.state.u) + np.maximum(b.i, b.j)
         _, first, group = np.unique(pair, return_index=True, return_inverse=True)
         later = np.flatnonzero(first[group] != np.arange(len(pair)))
-        real, imaginary = self.state.voltage_product
-        cos, sin = b.tap * np.cos(b.shift), b.tap * np.sin(b.shift)
-        for part in cos * real - sin * imaginary, np.sign(b.j - b.i) * (sin * real + cos * imaginary):
+        real, imaginary = self.state.bus_voltage_product
+        for part in real, np.sign(b.j - b.i) * imaginary:
             self.program.zero(part[later] - part[first[group[later]]])
 
     def close_loops(self, differences: Affine | None = None) -> Ints:
@@ -122,37 +145,37 @@ class BranchFlowModel:
         return broken.summed_at(np.flatnonzero(soft), len(soft))
 
     def _within(
-        self, value: Affine, limits: Range, size: Numbers, soft: bool | Bools, penalty: float = 1.0
+        self, kind: str, value: Affine, limits: Range, size: Numbers, soft: bool | Bools, penalty: float = 1.0
     ) -> None:
         soft, size = np.broadcast_to(soft, len(value)), np.broadcast_to(size, len(value))
         fixed = (limits.low == limits.high) & ~soft
-        self.program.zero((value[fixed] - limits.low[fixed]) / size[fixed])
+        rows = self.program.zero((value[fixed] - limits.low[fixed]) / size[fixed])
+        self._priced.append(_Priced(kind, len(value), np.flatnonzero(fixed), rows, -1 / size[fixed]))
         for sign, limit in (-1, limits.low), (1, limits.high):
             if (at := np.flatnonzero(np.isfinite(limit) & ~fixed)).size:
                 margin = sign * (limit[at] - value[at]) / size[at] + self._leeway(soft[at], penalty)
                 # A limit such as 9999 would otherwise set the scale of the solver's tolerances.
-                self.program.nonnegative(margin / np.abs(limit[at] / size[at]).clip(min=1))
+                reach = np.abs(limit[at] / size[at]).clip(min=1)
+                rows = self.program.nonnegative(margin / reach)
+                self._priced.append(_Priced(kind, len(value), at, rows, sign / (size[at] * reach)))
 
     def _generator_limits(self) -> None:
         """(13), with flexible loads and capability curves."""
         s, gens, size = self.state, self.grid.generators, self.sizes.generator
         soft = Soft.GENERATORS in self._soft
-        self._within(s.gen_p, gens.p, size, soft)
-        self._within(s.gen_q, gens.q, size, soft)
+        self._within("p", s.gen_p, gens.p, size, soft)
+        self._within("q", s.gen_q, gens.q_alone, size, soft)
         if (flexible := ~np.isnan(gens.q_per_p)).any():
             self.program.zero(((s.gen_q - gens.q_per_p * s.gen_p) / size)[flexible])
-        if np.isfinite(gens.q_intercept.low).any():
-            none = np.full(len(size), np.inf)
-            self._within(s.gen_q - gens.q_slope.low * s.gen_p, Range(gens.q_intercept.low, none), size, soft)
-            self._within(
-                s.gen_q - gens.q_slope.high * s.gen_p, Range(-none, gens.q_intercept.high), size, soft
-            )
+        at = gens.curved
+        for kind, slope, side in gens.curve_sides():
+            self._within(kind, s.gen_q[at] - slope * s.gen_p[at], side, size[at], soft)
 
     def _voltage_limits(self) -> None:
         buses = self.grid.buses
         soft = np.full(len(buses.rows), Soft.NETWORK in self._soft)
         soft[buses.references] = False
-        self._within(self.state.u, Range(*np.square(buses.voltage)), 1.0, soft, _VOLTAGE_PENALTY)
+        self._within("voltage", self.state.u, Range(*np.square(buses.voltage)), 1.0, soft, _VOLTAGE_PENALTY)
 
     def _flow_limits(self) -> None:
         rated = np.flatnonzero(np.isfinite(self.grid.branches.rating))
@@ -162,10 +185,12 @@ class BranchFlowModel:
         allowed = Affine(np.ones(len(rated))) + self._leeway(np.full(len(rated), Soft.NETWORK in self._soft))
         if self.grid.rates_current:
             for squared in s.squared_currents:
-                self.program.nonnegative(allowed - squared[rated] / rating**2)
+                rows = self.program.nonnegative(allowed - squared[rated] / rating**2)
+                self._priced.append(_Priced("rating", len(s.p), rated, rows, 2 / rating))
         else:
             for p, q in s.power_from, s.power_to:
-                self.program.norm_at_most(allowed, p[rated] / rating, q[rated] / rating)
+                rows = self.program.norm_at_most(allowed, p[rated] / rating, q[rated] / rating)[0]
+                self._priced.append(_Priced("rating", len(s.p), rated, rows, 1 / rating))
 
     def _angle_limits(self) -> None:
         """An angle limit is a half-plane for V_i V_j*, so it needs no approximation."""
@@ -175,14 +200,40 @@ class BranchFlowModel:
                 real, imaginary = (part[at] for part in self.state.voltage_product)
                 edge = limit[at].clip(-np.pi / 2, np.pi / 2)
                 leeway = self._leeway(np.full(len(at), Soft.NETWORK in self._soft), _VOLTAGE_PENALTY)
-                self.program.nonnegative(sign * (np.sin(edge) * real - np.cos(edge) * imaginary) + leeway)
+                margin = sign * (np.sin(edge) * real - np.cos(edge) * imaginary) + leeway
+                self._priced.append(_Priced("angle", len(b.rows), at, self.program.nonnegative(margin), sign))
+
+    def _linear_constraints(self) -> None:
+        s, soft, size = self.state, Soft.NETWORK in self._soft, self.sizes.total
+        self._within("own", s.own_unknowns, self.grid.own_unknowns, size, soft)
+        unknowns = s.gen_p, s.gen_q, s.own_unknowns
+        starts = np.cumsum([2 * len(s.u), *map(len, unknowns)])
+        for constraints in self.grid.constraints:
+            left_out = beyond_the_cone(self.grid, constraints)
+            total = Affine(constraints.constant)
+            for part, start in zip(unknowns, starts, strict=False):
+                total += part.mapped(constraints.matrix[:, start : start + len(part)])
+            value = self.program.variables(np.full(len(total), size))
+            self.program.zero((total - value) / size)
+            limits = Range(*np.where(left_out, [[-np.inf], [np.inf]], constraints.limits))
+            self._within(constraints.element, value, limits, size, soft and not constraints.physical)
 
     def point(self, solution: Solution) -> Point:
         s = self.state
-        values: list[Floats] = [v.at(solution.x) for v in (s.u, s.p, s.q, s.ell, s.gen_p, s.gen_q)]
+        values: list[Floats] = [
+            v.at(solution.x) for v in (s.u, s.p, s.q, s.ell, s.gen_p, s.gen_q, s.own_unknowns)
+        ]
         return State(self.grid, *values)
 
-    def prices(self, solution: Solution) -> Complexes:
-        """What one more MW (real part) or MVAr (imaginary part) of load at each bus adds to the objective."""
+    def prices(self, solution: Solution) -> Prices:
+        limits: dict[str, Floats] = {}
+        for kind, count, places, rows, factor in self._priced:
+            prices = limits.setdefault(kind, np.zeros(count))
+            duals = solution.duals[rows]
+            prices[places] += self.objective_unit * factor * duals * (np.abs(duals) > _LEAST_DUAL)
+        point = self.point(solution)
+        limits["voltage"] *= 2 * np.sqrt(point.u.clip(min=0))  # the rows limit V^2
+        if "angle" in limits:
+            limits["angle"] *= np.hypot(*point.voltage_product)
         p, q = (solution.duals[rows] for rows in self._balance_rows)
-        return (p + 1j * q).astype(complex) * self.objective_unit / (self.sizes.bus * self.grid.net.base_mva)
+        return Prices((p + 1j * q) * self.objective_unit / self.sizes.bus, limits)

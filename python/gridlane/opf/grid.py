@@ -1,12 +1,15 @@
-"""The numbers that the formulation needs: the energised part of a network, in per unit."""
+"""The numbers that every method needs: the energised part of a network, in per unit."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from gridlane import _core
 from gridlane._types import Bools, Complexes, Floats, Ints
 from gridlane.errors import InputError
 from gridlane.network import Network
@@ -19,6 +22,9 @@ _CAPABILITY_COLUMNS = slice(10, 16)  # PC1, PC2, QC1MIN, QC1MAX, QC2MIN, QC2MAX
 class Range(NamedTuple):
     low: Floats
     high: Floats
+
+
+NO_UNKNOWNS = Range(np.empty(0), np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,16 @@ class Branches:
     rating: Floats
     angle: Range
 
+    @property
+    def dc_reactance(self) -> Floats:
+        """The angle across each, less its shift, per unit of flow in the DC model."""
+        return np.where(self.x == 0, _core.SWITCH_REACTANCE, self.x) * self.tap
+
+    def across_matrix(self, columns: int) -> sparse.csr_array:
+        """The angle across each, from unknowns that begin with the angles of the buses."""
+        ends = np.tile(np.arange(len(self.i)), 2), np.r_[self.i, self.j]
+        return sparse.csr_array((np.repeat([1.0, -1.0], len(self.i)), ends), shape=(len(self.i), columns))
+
 
 @dataclass(frozen=True)
 class Generators:
@@ -64,6 +80,64 @@ class Generators:
     q_intercept: Range
     """The sloping sides of the capability curve: Q is within intercept + slope * P."""
 
+    @property
+    def curved(self) -> Ints:
+        """Those that have such a curve."""
+        return np.flatnonzero(np.isfinite(self.q_intercept.low))
+
+    def curve_sides(self) -> list[tuple[str, Floats, Range]]:
+        """For those, each side's name, its slope, and the limits of Q - slope * P."""
+        if not (at := self.curved).size:
+            return []
+        none = np.full(len(at), np.inf)
+        return [
+            ("curve_low", self.q_slope.low[at], Range(self.q_intercept.low[at], none)),
+            ("curve_high", self.q_slope.high[at], Range(-none, self.q_intercept.high[at])),
+        ]
+
+    @property
+    def q_alone(self) -> Range:
+        """`q`, but eased for flexible loads, where it repeats the limits of P and would share their price."""
+        ease = np.where(np.isnan(self.q_per_p), 0, self.q.high - self.q.low)
+        return Range(self.q.low - ease, self.q.high + ease)
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Linear constraints of one kind: `matrix @ unknowns + constant` lies within `limits`.
+
+    The unknowns are in MATPOWER's order: angles, magnitudes, P, Q, and then the case's own.
+    """
+
+    element: str
+    indices: Ints
+    names: tuple[str, str]
+    matrix: sparse.csr_array
+    constant: Floats
+    limits: Range
+    unit: str
+    scale: Floats
+    """From each row to that unit."""
+    breach_price: Floats | None = None
+    """What the objective pays per unit beyond a limit, if these may be broken at all."""
+    physical: bool = False
+    """Whether these are laws and not limits: they hold even where no dispatch exists, and have no price."""
+
+    def holding(self, unknowns: Ints) -> Bools:
+        """Which of them depend on any of these."""
+        return abs(self.matrix[:, unknowns]).sum(axis=1) > 0
+
+    def only(self, kept: Bools) -> Constraints:
+        return replace(
+            self,
+            indices=self.indices[kept],
+            matrix=self.matrix[np.flatnonzero(kept)],
+            constant=self.constant[kept],
+            limits=Range(self.limits.low[kept], self.limits.high[kept]),
+            scale=self.scale[kept],
+            breach_price=None if self.breach_price is None else self.breach_price[kept],
+        )
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -71,16 +145,49 @@ class Grid:
     buses: Buses
     branches: Branches
     generators: Generators
-    forest: Forest
     rates_current: bool
     """Whether a rating limits the current rather than the apparent power."""
+    dc_lines: Ints
+    """Their rows in the `dcline` table. The last generators are their from ends, and then their to ends."""
+    constraints: tuple[Constraints, ...] = ()
+    dc: bool = False
+    """Whether the branches follow the DC model."""
+    own_unknowns: Range = NO_UNKNOWNS
+    """The bounds of those that only the constraints hold: MATPOWER's z."""
+
+    @property
+    def unknowns(self) -> int:
+        """How many columns its constraints have."""
+        return 2 * (len(self.buses.rows) + len(self.generators.rows)) + len(self.own_unknowns.low)
+
+    @property
+    def units(self) -> int:
+        """How many rows of the generator table are not the ends of DC lines."""
+        return len(self.net.gen) - 2 * len(self.dc_lines)
+
+    @property
+    def dc_load(self) -> Floats:
+        """The active power that each bus draws at 1 p.u."""
+        return (self.buses.load + self.buses.current_load + self.buses.shunt_load).real
+
+    def with_constraints(self, added: Constraints) -> Grid:
+        return replace(self, constraints=(*self.constraints, added))
+
+    @cached_property
+    def forest(self) -> Forest:
+        return Forest(len(self.buses.rows), self.branches.i, self.branches.j, self.buses.references)
+
+    @property
+    def loops(self) -> int:
+        """A path between two references counts as one."""
+        return len(self.branches.rows) - len(self.buses.rows) + len(self.buses.references)
 
     @property
     def meshed(self) -> bool:
-        return len(self.forest.branches) < len(self.branches.rows)
+        return self.loops > 0
 
 
-def _checked(element: str, labels: Ints, names: tuple[str, str], low: Floats, high: Floats) -> Range:
+def checked_range(element: str, labels: Ints, names: tuple[str, str], low: Floats, high: Floats) -> Range:
     bad = ~((low <= high) & (low < np.inf) & (high > -np.inf))
     if bad.any():
         k = bad.argmax()
@@ -109,7 +216,7 @@ def _buses(net: Network, rows: Ints, reference: Bools) -> Buses:
         load=p + 1j * q - current - admittance,
         current_load=current,
         shunt_load=g - 1j * b + admittance,
-        voltage=_checked("bus", net.bus_ids[rows], ("VMIN", "VMAX"), low, high),
+        voltage=checked_range("bus", net.bus_ids[rows], ("VMIN", "VMAX"), low, high),
     )
 
 
@@ -133,7 +240,7 @@ def _branches(net: Network, rows: Ints, position: Ints, rated: bool) -> Branches
         shunt_i=charging + model.from_shunt[rows] * tap**2,
         shunt_j=charging + model.to_shunt[rows],
         rating=np.where((rating > 0) & rated, rating / net.base_mva, np.inf),
-        angle=Range(*np.radians(_checked("branch", rows, ("ANGMIN", "ANGMAX"), low, high))),
+        angle=Range(*np.radians(checked_range("branch", rows, ("ANGMIN", "ANGMAX"), low, high))),
     )
 
 
@@ -149,13 +256,13 @@ def _capability(gen: Floats, base_mva: float) -> tuple[Range, Range]:
     return Range(*slope), Range(*intercept)
 
 
-def _generators(net: Network, rows: Ints, position: Ints) -> Generators:
+def _generators(net: Network, rows: Ints, position: Ints, units: int) -> Generators:
     gen = net.gen[rows]
-    p = _checked("generator", rows, ("PMIN", "PMAX"), gen[:, col.PMIN], gen[:, col.PMAX])
-    q = _checked("generator", rows, ("QMIN", "QMAX"), *np.sort(gen.T[[col.QMIN, col.QMAX]], axis=0))
+    p = checked_range("generator", rows, ("PMIN", "PMAX"), gen[:, col.PMIN], gen[:, col.PMAX])
+    q = checked_range("generator", rows, ("QMIN", "QMAX"), *np.sort(gen.T[[col.QMIN, col.QMAX]], axis=0))
     # MATPOWER's flexible load: PMIN < 0 = PMAX, at the power factor that its one non-zero Q limit gives.
     flexible = (p.low < 0) & (p.high == 0) & ((q.low == 0) != (q.high == 0))
-    flexible &= np.isfinite([p.low, *q]).all(axis=0)
+    flexible &= np.isfinite([p.low, *q]).all(axis=0) & (rows < units)
     q_per_p = np.full(len(rows), np.nan)
     q_per_p[flexible] = (q.low[flexible] + q.high[flexible]) / p.low[flexible]
     return Generators(
@@ -168,8 +275,9 @@ def _generators(net: Network, rows: Ints, position: Ints) -> Generators:
     )
 
 
-def energised_grid(net: Network, flow_limit: str) -> Grid | None:
+def energised_grid(net: Network, flow_limit: str, dc_lines: Ints | None = None) -> Grid | None:
     """None if no bus has a source."""
+    dc_lines = np.empty(0, np.int64) if dc_lines is None else dc_lines
     live = net._engine.islands() >= 0
     if not live.any():
         return None
@@ -179,6 +287,6 @@ def energised_grid(net: Network, flow_limit: str) -> Grid | None:
     buses = _buses(net, np.flatnonzero(live), reference)
     closed = np.flatnonzero(net.branch_in_service & live[net.from_bus_rows])
     branches = _branches(net, closed, position, rated=flow_limit != "none")
-    generators = _generators(net, np.flatnonzero(net.gen_in_service & live[net.gen_bus_rows]), position)
-    forest = Forest(len(buses.rows), branches.i, branches.j, buses.references)
-    return Grid(net, buses, branches, generators, forest, rates_current=flow_limit == "current")
+    running = np.flatnonzero(net.gen_in_service & live[net.gen_bus_rows])
+    generators = _generators(net, running, position, len(net.gen) - 2 * len(dc_lines))
+    return Grid(net, buses, branches, generators, flow_limit == "current", dc_lines)

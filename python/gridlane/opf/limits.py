@@ -1,13 +1,14 @@
 """Which limits a point breaks."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from gridlane._types import Floats, Ints
-from gridlane.opf.grid import Range
-from gridlane.opf.state import Point, angle_differences
+from gridlane.opf.grid import Grid, Range
+from gridlane.opf.operation import Dispatch, Operation
 
 TOLERANCE = 1e-6
 """In p.u. of voltage, in radians, or as a share of a rating or of the network's power."""
@@ -18,9 +19,9 @@ class Violation:
     """A limit that is not met."""
 
     element: str
-    """'bus', 'generator' or 'branch'."""
+    """'bus', 'generator', 'branch', 'DC line', 'interface', or a 'constraint' or an 'unknown' of mpc.A."""
     index: int
-    """The bus number, or the row of the generator or branch."""
+    """The number of the bus or of the interface, or else the element's row."""
     limit: str
     """The limit's column in the case, such as 'VMIN'."""
     allowed: float
@@ -28,50 +29,117 @@ class Violation:
     unit: str
 
     def __str__(self) -> str:
+        if self.limit in ("PD", "QD"):
+            return f"bus {self.index} can be served {self.value:.6g} of its {self.allowed:.6g} {self.unit}"
         side = "above" if self.value > self.allowed else "below"
-        found = f"{self.element} {self.index} at {self.value:.6g} {self.unit}"
+        found = f"{self.element} {self.index} at {self.value:.6g} {self.unit}".rstrip()
         return f"{found}, {side} {self.limit} {self.allowed:.6g}"
 
 
-def _outside(
-    element: str,
-    indices: Ints,
-    names: tuple[str, str],
-    value: Floats,
-    limits: Range,
-    size: float | Floats,
-    unit: tuple[str, float],
-) -> Iterator[tuple[float, Violation]]:
-    for name, sign, limit in zip(names, (-1, 1), limits, strict=True):
-        excess = sign * (value - limit) / size
-        for k in np.flatnonzero(excess > TOLERANCE):
-            shown = float(limit[k] * unit[1]), float(value[k] * unit[1])
-            yield excess[k], Violation(element, int(indices[k]), name, *shown, unit[0])
+class Limits(NamedTuple):
+    """The limits of one kind, and where an operating point stands in them."""
+
+    element: str
+    indices: Ints
+    names: tuple[str, str]
+    value: Floats
+    allowed: Range
+    size: float | Floats
+    """What the tolerance is a share of."""
+    unit: str
+    scale: float | Floats
+    """From p.u. or radians to that unit."""
+
+    def excess(self, side: int) -> Floats:
+        """Beyond the lower (0) or the upper (1) limit, in shares of `size`."""
+        return (2 * side - 1) * (self.value - self.allowed[side]) / self.size
 
 
-def apparent_flows(point: Point) -> Floats:
-    """What a rating limits, at the end where it is larger."""
-    if point.grid.rates_current:
-        return np.sqrt(np.maximum(*point.squared_currents).clip(min=0))
-    return np.maximum(np.hypot(*point.power_from), np.hypot(*point.power_to))
+def limits_of(operation: Operation, power_size: float) -> dict[str, Limits]:
+    grid, p, q = operation.grid, operation.gen_p, operation.gen_q
+    net, buses, b, gens = grid.net, grid.buses, grid.branches, grid.generators
+    mw, mvar = (power_size, "MW", net.base_mva), (power_size, "MVAr", net.base_mva)
+    mva = b.rating.clip(max=power_size), "MVA at 1 p.u." if grid.rates_current else "MVA", net.base_mva
+    degrees, rating = (1.0, "degrees", 180 / np.pi), Range(np.full(len(b.rows), -np.inf), b.rating)
+    ids, own = net.bus_ids[buses.rows], operation.own_unknowns
+
+    def reactive(at: Ints, low: Floats, high: Floats) -> Limits:
+        return Limits("generator", gens.rows[at], ("QCMIN", "QCMAX"), q[at], Range(low[at], high[at]), *mvar)
+
+    low, high = np.add(gens.q_intercept, np.multiply(gens.q_slope, p))
+    none, tied = np.full(len(p), np.inf), gens.q_per_p * p
+    kinds = {
+        "rating": Limits("branch", b.rows, ("", "RATE_A"), operation.rated_flow, rating, *mva),
+        "angle": Limits("branch", b.rows, ("ANGMIN", "ANGMAX"), operation.across, b.angle, *degrees),
+        "voltage": Limits("bus", ids, ("VMIN", "VMAX"), operation.vm, buses.voltage, 1.0, "p.u.", 1.0),
+        "p": Limits("generator", gens.rows, ("PMIN", "PMAX"), p, gens.p, *mw),
+        "q": Limits("generator", gens.rows, ("QMIN", "QMAX"), q, gens.q, *mvar),
+        "curve_low": reactive(gens.curved, low, none),
+        "curve_high": reactive(gens.curved, -none, high),
+        "power_factor": reactive(np.flatnonzero(~np.isnan(tied)), tied, tied),
+        "own": Limits(
+            "unknown", np.arange(len(own)), ("zl", "zu"), own, grid.own_unknowns, power_size, "", 1.0
+        ),
+    }
+    for rows in grid.constraints:
+        if rows.breach_price is None:
+            value = rows.matrix @ operation.unknowns + rows.constant
+            kinds[rows.element] = Limits(
+                rows.element, rows.indices, rows.names, value, rows.limits, power_size, rows.unit, rows.scale
+            )
+    return kinds
 
 
-def violations(point: Point, power_size: float) -> tuple[Violation, ...]:
+def _standing(grid: Grid, kind: Limits, side: int, k: int) -> Violation:
+    """One limit in the user's terms, whether it is broken or not."""
+    scale = kind.scale if isinstance(kind.scale, float) else kind.scale[k]
+    element, index, name = kind.element, int(kind.indices[k]), kind.names[side]
+    if element == "generator" and index >= grid.units:
+        at_to_end, line = divmod(index - grid.units, len(grid.dc_lines))
+        element, index = "DC line", int(grid.dc_lines[line])
+        if name.startswith("Q"):
+            name += "FT"[at_to_end]
+        elif not at_to_end:  # it sends minus that terminal's output
+            name, scale = kind.names[1 - side], -scale
+    return Violation(
+        element, index, name, float(kind.allowed[side][k] * scale), float(kind.value[k] * scale), kind.unit
+    )
+
+
+def violations(operation: Operation, power_size: float) -> tuple[Violation, ...]:
     """The worst first."""
-    net, buses, b, gens = point.grid.net, point.grid.buses, point.grid.branches, point.grid.generators
-    mw, mvar, degrees = ("MW", net.base_mva), ("MVAr", net.base_mva), ("degrees", 180 / np.pi)
-    mva = "MVA at 1 p.u." if point.grid.rates_current else "MVA", net.base_mva
-    voltage = np.sqrt(point.u.clip(min=0))
-    curve = Range(*(np.add(gens.q_intercept, np.multiply(gens.q_slope, point.gen_p))))
-    flexible = ~np.isnan(gens.q_per_p)
-    curve.low[flexible] = curve.high[flexible] = (gens.q_per_p * point.gen_p)[flexible]
-    flow, rating = apparent_flows(point), Range(-b.rating, b.rating)
-    found = [
-        *_outside("bus", net.bus_ids[buses.rows], ("VMIN", "VMAX"), voltage, buses.voltage, 1, ("p.u.", 1)),
-        *_outside("generator", gens.rows, ("PMIN", "PMAX"), point.gen_p, gens.p, power_size, mw),
-        *_outside("generator", gens.rows, ("QMIN", "QMAX"), point.gen_q, gens.q, power_size, mvar),
-        *_outside("generator", gens.rows, ("QCMIN", "QCMAX"), point.gen_q, curve, power_size, mvar),
-        *_outside("branch", b.rows, ("", "RATE_A"), flow, rating, b.rating.clip(max=power_size), mva),
-        *_outside("branch", b.rows, ("ANGMIN", "ANGMAX"), angle_differences(point), b.angle, 1, degrees),
-    ]
+    found = []
+    for kind, side in product(limits_of(operation, power_size).values(), (0, 1)):
+        excess = kind.excess(side)
+        found += [
+            (excess[k], _standing(operation.grid, kind, side, k))
+            for k in np.flatnonzero(excess > TOLERANCE).tolist()
+        ]
     return tuple(violation for _, violation in sorted(found, key=lambda item: -item[0]))
+
+
+def binding_limits(dispatch: Dispatch) -> list[tuple[Violation, float]]:
+    """Each with what easing it by one of its units would save. Kind by kind, the dearest first."""
+    grid, found = dispatch.operation.grid, []
+    laws = {rows.element for rows in grid.constraints if rows.physical}
+    for key, kind in limits_of(dispatch.operation, 1.0).items():
+        if key not in dispatch.prices.limits or key in laws or (grid.dc and key in ("voltage", "q")):
+            continue
+        prices = dispatch.prices.limits[key] / kind.scale
+        dearest_first = np.argsort(-np.abs(prices), kind="stable")[: np.count_nonzero(prices)]
+        found += [
+            (_standing(grid, kind, int(prices[k] > 0), k), abs(float(prices[k])))
+            for k in dearest_first.tolist()
+        ]
+    return found
+
+
+def shed_loads(grid: Grid, served: Floats) -> tuple[Violation, ...]:
+    """The loads of which only a share can be `served` whatever limit is broken, the largest cut first."""
+    net, rows = grid.net, grid.buses.rows
+    found = []
+    for k in np.flatnonzero(served < 1 - TOLERANCE):
+        p, q = float(net.load_p_mw[rows[k]]), float(net.load_q_mvar[rows[k]])
+        name, load, unit = ("PD", p, "MW") if p else ("QD", q, "MVAr")
+        found.append(Violation("bus", int(net.bus_ids[rows[k]]), name, load, load * float(served[k]), unit))
+    return tuple(sorted(found, key=lambda cut: -abs(cut.allowed - cut.value)))

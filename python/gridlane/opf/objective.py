@@ -8,11 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridlane._arguments import choice, positive
+from gridlane._types import Floats
 from gridlane.errors import InputError
 from gridlane.opf.conic import Affine, Program
 from gridlane.opf.costs import Costs
+from gridlane.opf.grid import Grid
+from gridlane.opf.operation import Operation
 from gridlane.opf.scaling import Sizes
-from gridlane.opf.state import Point, State, V
+from gridlane.opf.state import State, V
 
 TERMS = ("loss", "cost", "voltage", "voltage_drop", "voltage_level")
 
@@ -37,27 +40,39 @@ class Objective:
     weights: dict[str, float]
     costs: list[Costs]
     target_pu: float
+    damping: Floats | None = None
+    """(2, buses): the w and the v of terms w (|V| - v)^2, which steady the AC method and count for nothing."""
 
-    def _linear_term(self, term: str, state: State[V]) -> V:
-        if term == "loss":  # (9)
-            return state.losses * state.grid.net.base_mva
-        if term == "voltage_drop":  # (11), each branch taken away from its substation
-            return (state.u[state.grid.branches.i] - state.u_j) * state.grid.forest.direction
-        return state.u  # the last sum of (12)
+    @property
+    def fault(self) -> str:
+        """Why a cone program or a quadratic one cannot take this objective; empty if it can."""
+        return next((costs.fault for costs in self.costs if costs.fault), "")
 
-    def _deviation(self, state: State[V]) -> V:
-        """|V| - target to first order, yet linear in u."""
-        return (state.u - self.target_pu**2) / (2 * self.target_pu)
+    def level_costs(self, grid: Grid) -> Floats:
+        """The objective's factor of V^2 at each bus."""
+        count = len(grid.buses.rows)
+        costs = np.full(count, self.weights.get("voltage_level", 0.0))  # the last sum of (12)
+        if weight := self.weights.get("voltage_drop"):  # (11), each branch taken away from its substation
+            b, away = grid.branches, weight * grid.forest.direction
+            costs += np.bincount(b.i, away, count) - np.bincount(b.j, away, count)
+        return costs
 
-    def term(self, term: str, point: Point) -> float:
-        if term == "cost":  # (10)
-            return sum(map(Costs.total, self.costs, (point.gen_p, point.gen_q)))
-        if term == "voltage":
-            return float(np.sum(self._deviation(point) ** 2))
-        return float(self._linear_term(term, point).sum())
+    def _deviation(self, u: V) -> V:
+        """|V| - target to first order, yet linear in u = |V|^2."""
+        return (u - self.target_pu**2) / (2 * self.target_pu)
 
-    def value(self, point: Point) -> float:
-        return sum(weight * self.term(term, point) for term, weight in self.weights.items())
+    def cost(self, operation: Operation) -> float:
+        """(10)."""
+        return sum(map(Costs.total, self.costs, (operation.gen_p, operation.gen_q)))
+
+    def value(self, operation: Operation) -> float:
+        weights, u = self.weights, operation.vm**2
+        return float(
+            (weights["cost"] * self.cost(operation) if "cost" in weights else 0)
+            + weights.get("loss", 0) * operation.loss_mw  # (9)
+            + weights.get("voltage", 0) * np.sum(self._deviation(u) ** 2)
+            + self.level_costs(operation.grid) @ u
+        )
 
     def size(self, state: State[V], sizes: Sizes) -> float:
         """About how much the objective can vary."""
@@ -73,11 +88,11 @@ class Objective:
         return sum(weight * typical[term] for term, weight in self.weights.items()) or 1.0
 
     def add_to(self, program: Program, factor: float, state: State[Affine], sizes: Sizes) -> None:
-        for term, weight in self.weights.items():
-            if term == "cost":
-                for costs, output in zip(self.costs, (state.gen_p, state.gen_q), strict=False):
-                    costs.add_to(program, factor * weight, output, sizes.generator)
-            elif term == "voltage":
-                program.minimise_squares(factor * weight, self._deviation(state))
-            else:
-                program.minimise(factor * weight * self._linear_term(term, state))
+        if weight := self.weights.get("cost"):
+            for costs, output in zip(self.costs, (state.gen_p, state.gen_q), strict=False):
+                costs.add_to(program, factor * weight, output, sizes.generator)
+        if weight := self.weights.get("loss"):
+            program.minimise(factor * weight * state.grid.net.base_mva * state.losses)
+        if weight := self.weights.get("voltage"):
+            program.minimise_squares(factor * weight, self._deviation(state.u))
+        program.minimise(factor * self.level_costs(state.grid) * state.u)

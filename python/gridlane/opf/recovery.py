@@ -12,12 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridlane._types import Complexes, Floats
+from gridlane._types import Floats
 from gridlane.opf.conic import Affine
 from gridlane.opf.formulation import BranchFlowModel, Soft
 from gridlane.opf.objective import Objective
+from gridlane.opf.operation import Prices
 from gridlane.opf.scaling import Sizes
-from gridlane.opf.state import Point, angle_differences, cone_gaps, loop_gaps
+from gridlane.opf.state import Point, angle_differences, cone_gaps, loop_gaps, operation
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-6, 1e4
 _SETTLED = 1e-8  # the error of the tangents, and the change of the objective, as shares
@@ -27,7 +28,7 @@ _STALLED = 1e-4  # the same, for steps that only lessen a violation
 @dataclass(frozen=True)
 class Step:
     point: Point
-    prices: Complexes
+    prices: Prices
     within_limits: bool
     """False if the tangents left no way to meet the limits, so that the step minimised their violation."""
     settled: bool
@@ -112,6 +113,7 @@ def convex_steps(point: Point, objective: Objective, sizes: Sizes) -> Iterator[S
             stalled = abs(solution.bound - violation) < _STALLED * violation
             settled, violation = stalled and _error(point, sizes) < _STALLED, solution.bound
         else:
-            change = abs(objective.value(point) - objective.value(previous)) / model.objective_size
+            before, after = (objective.value(operation(at)) for at in (previous, point))
+            change = abs(after - before) / model.objective_size
             settled, violation = max(_error(point, sizes), change) < _SETTLED, np.inf
         yield Step(point, model.prices(solution), not soft, settled)

@@ -10,6 +10,7 @@ import numpy as np
 from gridlane._types import Floats
 from gridlane.opf.conic import Affine
 from gridlane.opf.grid import Grid
+from gridlane.opf.operation import Operation
 
 V = TypeVar("V", Affine, Floats)
 
@@ -32,6 +33,7 @@ class State(Generic[V]):
     """|I|^2 in it."""
     gen_p: V
     gen_q: V
+    own_unknowns: V
 
     @property
     def u_i(self) -> V:
@@ -47,6 +49,13 @@ class State(Generic[V]):
         """The real and imaginary parts of V_i V_j*, with V_i behind the tap. The second is equation (19)."""
         r, x = self.grid.branches.r, self.grid.branches.x
         return self.u_i - self.p * r - self.q * x, self.p * x - self.q * r
+
+    @property
+    def bus_voltage_product(self) -> tuple[V, V]:
+        """The same with V_i at its bus."""
+        b, (real, imaginary) = self.grid.branches, self.voltage_product
+        cos, sin = b.tap * np.cos(b.shift), b.tap * np.sin(b.shift)
+        return real * cos - imaginary * sin, real * sin + imaginary * cos
 
     @property
     def power_from(self) -> tuple[V, V]:
@@ -95,6 +104,35 @@ def linear_angle_differences(state: State[V]) -> V:
 
 def bus_angles(grid: Grid, differences: Floats) -> Floats:
     return grid.forest.potentials(differences, grid.buses.reference_angle)
+
+
+def operation(point: Point) -> Operation:
+    """The same point in the terms that all methods share. Its angles follow the spanning forest."""
+    (p_from, q_from), (p_to, q_to), across = point.power_from, point.power_to, angle_differences(point)
+    if point.grid.rates_current:
+        rated = np.sqrt(np.maximum(*point.squared_currents).clip(min=0))
+    else:
+        rated = np.maximum(np.hypot(p_from, q_from), np.hypot(p_to, q_to))
+    return Operation(
+        point.grid,
+        vm=np.sqrt(point.u.clip(min=0)),
+        va=bus_angles(point.grid, across),
+        across=across,
+        gen_p=point.gen_p,
+        gen_q=point.gen_q,
+        into_from=p_from + 1j * q_from,
+        into_to=p_to + 1j * q_to,
+        rated_flow=rated,
+        own_unknowns=point.own_unknowns,
+    )
+
+
+def linear_angles(operation: Operation) -> Floats:
+    """The bus angles that (19) gives for an operating point. Its xP - rQ is |V_i V_j| sin(angle), exactly."""
+    b, vm = operation.grid.branches, operation.vm
+    return bus_angles(
+        operation.grid, vm[b.i] / b.tap * vm[b.j] * np.sin(operation.across - b.shift) + b.shift
+    )
 
 
 def loop_gaps(point: Point) -> Floats:

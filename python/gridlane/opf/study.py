@@ -2,149 +2,130 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
-from gridlane._arguments import choice, count, positive, reporter
-from gridlane._types import Floats, Ints, Progress
-from gridlane.errors import InputError
+from gridlane._arguments import choice, count, positive, thread_count
+from gridlane._types import Progress
+from gridlane.errors import InputError, warn
 from gridlane.network import Network
-from gridlane.network import columns as col
 from gridlane.network.model import require_network
-from gridlane.opf.certificate import Check, dispatched
+from gridlane.opf.case_fields import read_grid
 from gridlane.opf.costs import generator_costs
-from gridlane.opf.grid import Grid, energised_grid
-from gridlane.opf.limits import apparent_flows
+from gridlane.opf.dc import dc_problem
+from gridlane.opf.grid import Grid
+from gridlane.opf.interior import MAX_ITERATIONS
+from gridlane.opf.methods import METHODS, Settings, solve, solve_again
 from gridlane.opf.objective import Objective, objective_weights
+from gridlane.opf.outcome import Outcome
+from gridlane.opf.publishing import published
 from gridlane.opf.result import OpfResult
-from gridlane.opf.search import Outcome, search
-from gridlane.opf.state import bus_angles, cone_gaps, linear_angle_differences, loop_gaps
+from gridlane.opf.secure import MOST_ROUNDS, secure_dispatch
+from gridlane.opf.security import Requirement, listed_outages
 from gridlane.opf.status import OpfStatus
+from gridlane.options import QLimits, solve_options
+from gridlane.outages import Outage
 
-_ARRAYS = {
-    "gen": ("gen_p_mw", "gen_q_mvar"),
-    "bus": ("vm_pu", "va_deg", "va_linear_deg", "price_per_mw", "price_per_mvar"),
-    "branch": ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "loading"),
-}
+
+def posed(
+    net: Network, objective: str | Mapping[str, float], vm_target_pu: float, flow_limit: str, method: str
+) -> tuple[Grid | None, Objective]:
+    """The problem that these arguments describe. It has no grid if no bus has a source."""
+    goal = Objective(objective_weights(objective), [], positive("vm_target_pu", vm_target_pu))
+    grid = read_grid(net, choice("flow_limit", flow_limit, ("power", "current", "none")))
+    if grid is None:
+        return None, goal
+    if "cost" in goal.weights:
+        goal = replace(goal, costs=generator_costs(grid))
+    return dc_problem(grid, goal) if method == "dc" else (grid, goal)
 
 
 def optimal_power_flow(
     net: Network,
     objective: str | Mapping[str, float] = "loss",
     *,
+    method: Literal["auto", "ac", "cone", "dc"] = "auto",
     vm_target_pu: float = 1.0,
     flow_limit: Literal["power", "current", "none"] = "power",
+    outages: Literal["all"] | Iterable[Outage] | Iterable[int | Iterable[int]] | None = None,
+    outage_loading: float = 1.0,
+    secure_voltages: bool = False,
+    q_limits: QLimits = False,
+    max_iterations: int = MAX_ITERATIONS,
     loop_constraints: bool = False,
     max_recovery_steps: int = 60,
+    threads: int | None = None,
     progress: Progress | None = None,
 ) -> OpfResult:
-    """The best dispatch, by a cone relaxation whose answer is checked by an AC power flow.
+    """The best dispatch within the network's limits.
 
     Args:
-        net: Limits and costs are read from its tables, as MATPOWER reads them.
+        net: Limits, costs, DC lines and linear constraints are read from it as MATPOWER reads them.
         objective: "loss" (MW), "cost" (per hour), "voltage" (the sum of squared deviations from
             `vm_target_pu`), "voltage_drop", "voltage_level", or weights such as {"cost": 1, "loss": 50}.
+        method: "ac" finds a local optimum, and is by far the quickest. "cone" solves a relaxation, which gives
+            a lower bound, and recovers a dispatch from it. "auto" gives the better dispatch, and the bound too
+            unless the mesh is large. "dc" minimises the cost in the lossless linear model.
         vm_target_pu: The voltage at which the "voltage" objective aims.
         flow_limit: Whether RATE_A limits the apparent power, the current (as MVA at 1 p.u.) or nothing.
-        loop_constraints: In a meshed network, take the first dispatch from a program in which the linear
+        outages: The ratings must also hold after each of these, with no change of dispatch: "all" branches,
+            a list of `Outage`, or rows of branches. The result's `security` tells how far they do.
+        outage_loading: The loading that is allowed after an outage: 1.2 is 120 % of RATE_A.
+        secure_voltages: Whether the voltage limits must hold after each outage too.
+        q_limits: For the power flows after outages. The dispatch itself always keeps the reactive limits.
+        max_iterations: The most that one call of the interior-point method takes.
+        loop_constraints: In a meshed network, take the cone's first dispatch from a program in which the linear
             angles sum to zero around every loop.
         max_recovery_steps: The most convex steps to take from an inexact relaxation towards an AC-feasible
-            dispatch. With 0, the relaxed dispatch is only checked.
-        progress: Called with the recovery steps taken and their limit.
+            dispatch. With 0, the relaxed dispatch is only checked, in "auto" too.
+        threads: For the outages.
+        progress: Called with the iterations, recovery steps or rounds of outages taken, and their limit.
     """
     require_network(net)
-    weights = objective_weights(objective)
-    target = positive("vm_target_pu", vm_target_pu)
+    choice("method", method, METHODS)
     steps = count("max_recovery_steps", max_recovery_steps, least=0)
-    report = reporter(progress, steps) or (lambda _: None)
-    grid = energised_grid(net, choice("flow_limit", flow_limit, ("power", "current", "none")))
+    settings = Settings(
+        min(count("max_iterations", max_iterations), 10**6), loop_constraints, steps, progress
+    )
+    settings.report(steps)  # checks `progress`
+    solve_options(q_limits)
+    requirement = Requirement(
+        [] if outages is None else listed_outages(net, outages),
+        positive("outage_loading", outage_loading),
+        bool(secure_voltages),
+        method == "dc",
+        q_limits,
+        1 if outages is None and threads is None else thread_count(threads),
+    )
+    if outages is not None:
+        _check_security(requirement, method, flow_limit)
+    elif outage_loading != 1 or secure_voltages or q_limits:
+        warn("outage_loading, secure_voltages and q_limits apply after outages, and no outages are given")
+
+    net = net._with_opf_limits()
+    grid, goal = posed(net, objective, vm_target_pu, flow_limit, method)
     if grid is None:
-        return _without_dispatch(net, weights, Outcome(OpfStatus.LOAD_UNSERVED), np.empty(0, np.int64))
-
-    goal = Objective(weights, generator_costs(grid) if "cost" in weights else [], target)
-    outcome = search(grid, goal, loop_constraints=loop_constraints, max_steps=steps, report=report)
-    report(steps)
-    result = _without_dispatch(net, weights, outcome, grid.buses.rows)
-    if outcome.operating is None:
-        return result
-    return replace(
-        result,
-        status=OpfStatus.LOAD_UNSERVED if result.unserved_buses.size else outcome.status,
-        **_operating_point(grid, goal, outcome.operating),
-    )
+        return published(net, None, goal, Outcome(OpfStatus.LOAD_UNSERVED, method))
+    outcome = solve(method, grid, goal, settings if outages is None else replace(settings, progress=None))
+    security = None
+    if outages is not None and outcome.dispatch is not None:
+        again = partial(solve_again, max_iterations=settings.max_iterations)
+        outcome, security = secure_dispatch(outcome, goal, requirement, again, settings.report(MOST_ROUNDS))
+    total = MOST_ROUNDS if outages is not None else settings.max_iterations if outcome.iterations else steps
+    settings.report(total)(total)
+    return published(net, grid, goal, outcome, security)
 
 
-def _without_dispatch(
-    net: Network, weights: dict[str, float], outcome: Outcome, energised: Ints
-) -> OpfResult:
-    unserved = (net.bus[:, col.BUS_TYPE] != col.ISOLATED) & ((net.load_p_mw != 0) | (net.load_q_mvar != 0))
-    unserved[energised] = False
-    blank: dict[str, Any] = {
-        name: np.full(len(getattr(net, table)), np.nan) for table, names in _ARRAYS.items() for name in names
-    }
-    relaxed = outcome.relaxed
-    return OpfResult(
-        status=outcome.status,
-        weights=weights,
-        objective=np.nan,
-        lower_bound=float(outcome.lower_bound),
-        exact=outcome.status is OpfStatus.OPTIMAL,
-        network=net,
-        loss_mw=np.nan,
-        cost_per_hour=np.nan,
-        mismatch_pu=np.nan,
-        relaxed_objective=outcome.relaxed_objective,
-        cone_gap_mva=float(cone_gaps(relaxed).max(initial=0) * net.base_mva) if relaxed else np.nan,
-        loop_gap_deg=float(np.degrees(loop_gaps(relaxed).max(initial=0))) if relaxed else np.nan,
-        relaxation_error_pu=outcome.voltage_error,
-        recovery_steps=outcome.steps,
-        violations=outcome.violations,
-        unserved_buses=net.bus_ids[unserved],
-        unserved_mw=float(net.load_p_mw[unserved].sum()),
-        **blank,
-    )
-
-
-def _operating_point(grid: Grid, goal: Objective, operating: Check) -> dict[str, Any]:
-    net, point, base = grid.net, operating.point, grid.net.base_mva
-    rows = {"gen": grid.generators.rows, "bus": grid.buses.rows, "branch": grid.branches.rows}
-
-    def in_file_order(table: str, values: Floats) -> Floats:
-        full = np.full(len(getattr(net, table)), np.nan if table == "bus" else 0.0)
-        full[rows[table]] = values
-        return full
-
-    linear = bus_angles(grid, linear_angle_differences(point))
-    values = {
-        "gen": (point.gen_p * base, point.gen_q * base),
-        "bus": (
-            np.abs(operating.voltage),
-            np.angle(operating.voltage, deg=True),
-            np.angle(np.exp(1j * linear), deg=True),
-            operating.prices.real,
-            operating.prices.imag,
-        ),
-        "branch": [part * base for part in (*point.power_from, *point.power_to, apparent_flows(point))],
-    }
-    arrays = {
-        name: in_file_order(table, value)
-        for table, names in _ARRAYS.items()
-        for name, value in zip(names, values[table], strict=True)
-    }
-    rating = net.branch[:, col.RATE_A]
-    arrays["loading"] /= np.where(rating > 0, rating, np.nan)
-    try:
-        cost = replace(goal, costs=goal.costs or generator_costs(grid)).term("cost", point)
-    except InputError:  # costs that were not asked for need not be usable
-        cost = np.nan
-    return {
-        **arrays,
-        "objective": goal.value(point),
-        "network": dispatched(point, operating.voltage),
-        "loss_mw": goal.term("loss", point),
-        "cost_per_hour": cost,
-        "mismatch_pu": operating.mismatch,
-    }
+def _check_security(requirement: Requirement, method: str, flow_limit: Any) -> None:
+    if method == "cone":
+        raise InputError('the cone program cannot secure outages; use method "auto", "ac" or "dc"')
+    if flow_limit in ("current", "none"):
+        raise InputError('after outages the ratings limit the apparent power, so flow_limit must be "power"')
+    if not 1 <= requirement.max_loading < np.inf:
+        raise InputError(f"outage_loading must be at least 1, not {requirement.max_loading:g}")
+    if requirement.dc and (requirement.voltages or requirement.q_limits):
+        raise InputError("the DC model has no voltages, so it cannot honour secure_voltages or q_limits")

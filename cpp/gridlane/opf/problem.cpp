@@ -1,0 +1,310 @@
+#include "gridlane/opf/problem.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "gridlane/opf/tune.hpp"
+
+namespace gridlane::opf {
+namespace {
+
+constexpr double kRigid = 1e30;  // on W's diagonal, it keeps an unknown where it is
+
+Complex pair_at(const Vector& values, int bus) { return {values[2 * bus], values[2 * bus + 1]}; }
+
+void add_pair(Vector& values, int bus, Complex added) {
+  values[2 * bus] += added.real();
+  values[2 * bus + 1] += added.imag();
+}
+
+struct Cost {
+  double value = 0, slope = 0, curvature = 0;
+};
+
+Cost voltage_cost(const Case& data, const CaseBus& bus, double v) {
+  const double deviation = v * v - data.target * data.target;
+  const double move = v - bus.anchor;
+  const double by_square = bus.level_cost + 2 * data.deviation_cost * deviation;
+  return {bus.level_cost * v * v + data.deviation_cost * deviation * deviation + bus.damping * move * move,
+          2 * v * by_square + 2 * bus.damping * move,
+          2 * by_square + 8 * data.deviation_cost * v * v + 2 * bus.damping};
+}
+
+// By Horner's rule.
+Cost output_cost(const Case& data, int output, double u) {
+  Cost cost;
+  for (Eigen::Index power = data.costs.rows(); power >= 0; --power) {
+    cost.curvature = cost.curvature * u + 2 * cost.slope;
+    cost.slope = cost.slope * u + cost.value;
+    cost.value = cost.value * u + (power > 0 ? data.costs(power - 1, output) : 0);
+  }
+  return cost;
+}
+
+}  // namespace
+
+Problem::Problem(const Case& data, const BreachCosts& costs)
+    : g(data.equations()),
+      admittance(Vector::Zero(std::ssize(data.buses))),
+      data_(&data),
+      voltage_(data.buses.size()),
+      ends_(2 * data.branches.size()),
+      cost_slope_(data.outputs.size()),
+      cost_curvature_(data.outputs.size()) {
+  std::vector<double> cost_of_each;
+  const auto limit = [&](std::vector<Bound>& list, int index, Range range, double cost) {
+    for (const Bound bound : {Bound{index, -1, range.low}, Bound{index, 1, range.high}}) {
+      if (std::isinf(bound.limit)) continue;
+      list.push_back(bound);
+      cost_of_each.push_back(cost);
+    }
+  };
+  const auto bound = [&](int index, Range range, double cost) {
+    if (range.low == range.high && std::isinf(cost)) {
+      fixed.push_back(index);
+    } else {
+      limit(bounds_, index, range, cost);
+    }
+  };
+  for (int i = 0; i < std::ssize(data.buses); ++i) {
+    const CaseBus& bus = data.buses[i];
+    const bool reference = bus.angle.low == bus.angle.high;
+    bound(2 * i, bus.angle, kInfinity);
+    bound(2 * i + 1, bus.magnitude, reference ? kInfinity : costs.voltage);
+  }
+  for (int j = 0; j < std::ssize(data.outputs); ++j)
+    bound(data.first_output() + j, data.outputs[j].range, costs.outputs * data.outputs[j].breach_cost);
+  for (int k = 0; k < std::ssize(data.branches); ++k)
+    limit(angle_limits_, k, data.branches[k].angle, costs.angle);
+
+  sides_.reserve(ends_.size());
+  for (const CaseBranch& branch : data.branches) {
+    for (const auto& [near, far] : {std::pair(branch.from, branch.to), std::pair(branch.to, branch.from)}) {
+      const bool rated = std::isfinite(branch.rating);
+      sides_.push_back({near, far, rated ? static_cast<int>(cost_of_each.size()) : -1, 1 / branch.rating});
+      if (rated) cost_of_each.push_back(costs.flow);
+      admittance[near] += std::sqrt(squared(branch.admittance.ft));
+    }
+  }
+  breach_cost = Vector::Map(cost_of_each.data(), std::ssize(cost_of_each));
+  h.resize(inequalities());
+  steepness.setOnes(inequalities());
+  for (int end = 0; end < std::ssize(sides_); ++end) {
+    if (sides_[end].limit >= 0) steepness[sides_[end].limit] = std::sqrt(squared(data.branches[end / 2].admittance.ft));
+  }
+}
+
+inline void Problem::evaluate_flows(int k) {
+  const auto& [from, to, y, tap, shift, rating, angle] = data_->branches[k];
+  if (data_->dc) {
+    ends_[2 * k] = BranchEnd::linear(y.ft.imag(), across(x_, k) - shift);
+    ends_[2 * k + 1] = BranchEnd::linear(y.ft.imag(), shift - across(x_, k));
+    return;
+  }
+  const BranchFlow flow = branch_flow(y, voltage_[from], voltage_[to]);
+  const double per_from = per_magnitude_[from], per_to = per_magnitude_[to];
+  ends_[2 * k] = BranchEnd::at(flow.from, y.ff, y.ft, voltage_[from], voltage_[to], magnitude(from), per_from, per_to);
+  ends_[2 * k + 1] = BranchEnd::at(flow.to, y.tt, y.tf, voltage_[to], voltage_[from], magnitude(to), per_to, per_from);
+}
+
+void Problem::evaluate(const Vector& x) {
+  const Case& data = *data_;
+  x_ = x;
+  per_magnitude_ = 1 / x(Eigen::seqN(1, std::ssize(data.buses), Eigen::fix<2>));
+  f = 0;
+  g.setZero();
+
+  for (int i = 0; i < std::ssize(data.buses); ++i) {
+    const CaseBus& bus = data.buses[i];
+    const double v = magnitude(i);
+    voltage_[i] = v * Complex(std::cos(x[2 * i]), std::sin(x[2 * i]));
+    f += voltage_cost(data, bus, v).value;
+    add_pair(g, i, bus.load.at(v));
+  }
+
+  for (int j = 0; j < std::ssize(data.outputs); ++j) {
+    const Output& output = data.outputs[j];
+    const double u = x[data.first_output() + j];
+    const auto [value, slope, curvature] = output_cost(data, j, u);
+    f += value;
+    cost_slope_[j] = slope;
+    cost_curvature_[j] = curvature;
+    if (output.bus >= 0) add_pair(g, output.bus, -u * output.injection);
+  }
+
+  for (int k = 0; k < std::ssize(data.branches); ++k) {
+    evaluate_flows(k);
+    f += data.loss_cost * (ends_[2 * k].power + ends_[2 * k + 1].power).real();
+    const double rating = data.branches[k].rating;
+    for (const int end : {2 * k, 2 * k + 1}) {
+      const Side& side = sides_[end];
+      add_pair(g, side.near, ends_[end].power);
+      if (side.limit < 0) continue;
+      const double allowed = data.rates_current ? rating * magnitude(side.near) : rating;
+      h[side.limit] = (squared(ends_[end].power) - allowed * allowed) * side.per_rating / 2;
+    }
+  }
+
+  g.tail(data.rows.rows()) = (data.rows * x.matrix()).array() - data.row_values;
+  int i = 0;
+  for (const auto& [index, sign, limit] : bounds_) h[i++] = sign * (x[index] - limit);
+  for (const auto& [branch, sign, limit] : angle_limits_) h[i++] = sign * (across(x, branch) - limit);
+}
+
+// dL/dS at a branch end: the prices at its bus, the cost of losses, and the pull of its rating.
+inline Complex Problem::power_weight(int end, const Vector& y, const Vector& z) const {
+  const Side& side = sides_[end];
+  const Complex weight = pair_at(y, side.near) + data_->loss_cost;
+  return side.limit < 0 ? weight : weight + z[side.limit] * side.per_rating * ends_[end].power;
+}
+
+inline Slope Problem::rating_slope(int end) const {
+  Slope slope = ends_[end].slope(ends_[end].power * sides_[end].per_rating);
+  if (data_->rates_current) slope.near -= data_->branches[end / 2].rating * magnitude(sides_[end].near);
+  return slope;
+}
+
+void Problem::gradient(const Vector& y, const Vector& z, Vector& result) const {
+  const Case& data = *data_;
+  result.resize(data.unknowns());
+  for (int i = 0; i < std::ssize(data.buses); ++i) {
+    const CaseBus& bus = data.buses[i];
+    const double v = magnitude(i);
+    result[2 * i] = 0;
+    result[2 * i + 1] = voltage_cost(data, bus, v).slope +
+                        inner(pair_at(y, i), bus.load.slope(v));
+  }
+  for (int j = 0; j < std::ssize(data.outputs); ++j) {
+    const Output& output = data.outputs[j];
+    const double earned = output.bus < 0 ? 0 : inner(pair_at(y, output.bus), output.injection);
+    result[data.first_output() + j] = cost_slope_[j] - earned;
+  }
+  for (int end = 0; end < std::ssize(ends_); ++end) {
+    const Side& side = sides_[end];
+    Slope slope = ends_[end].slope(power_weight(end, y, z));
+    if (data.rates_current && side.limit >= 0)
+      slope.near -= z[side.limit] * data.branches[end / 2].rating * magnitude(side.near);
+    add_pair(result, side.near, {slope.angle, slope.near});
+    add_pair(result, side.far, {-slope.angle, slope.far});
+  }
+  result.matrix().noalias() += data.rows.transpose() * y.tail(data.rows.rows()).matrix();
+  int i = 0;
+  for (const Bound& bound : bounds_) result[bound.index] += bound.sign * z[i++];
+  for (const Bound& bound : angle_limits_) {
+    const double pull = bound.sign * z[i++];
+    result[2 * sides_[2 * bound.index].near] += pull;
+    result[2 * sides_[2 * bound.index].far] -= pull;
+  }
+}
+
+void Problem::inequality_change(const Vector& dx, Vector& result) const {
+  result.resize(inequalities());
+  int i = 0;
+  for (const Bound& bound : bounds_) result[i++] = bound.sign * dx[bound.index];
+  for (const Bound& bound : angle_limits_) result[i++] = bound.sign * across(dx, bound.index);
+  for (int end = 0; end < std::ssize(ends_); ++end) {
+    const auto& [near, far, limit, per_rating] = sides_[end];
+    if (limit < 0) continue;
+    const Slope slope = rating_slope(end);
+    result[limit] =
+        slope.angle * (dx[2 * near] - dx[2 * far]) + slope.near * dx[2 * near + 1] + slope.far * dx[2 * far + 1];
+  }
+}
+
+// The rating's Hessian is (P P'' + Q Q'' + P' P'^T + Q' Q'^T) / rating; the first two are in the weight.
+inline Curvature Problem::end_curvature(int end, const Vector& y, const Vector& z,
+                                        const Vector& stiffness) const {
+  const auto& [near, far, limit, per_rating] = sides_[end];
+  const CaseBranch& branch = data_->branches[end / 2];
+  const Complex own = end % 2 == 0 ? branch.admittance.ff : branch.admittance.tt;
+  const BranchEnd& flow = ends_[end];
+  Curvature result{};
+  if (!data_->dc) result = flow.curvature(power_weight(end, y, z), own, per_magnitude_[near], per_magnitude_[far]);
+  if (limit < 0) return result;
+  result.add_outer(z[limit] * per_rating, {flow.by_angle.real(), flow.by_near.real(), flow.by_far.real()});
+  result.add_outer(z[limit] * per_rating, {flow.by_angle.imag(), flow.by_near.imag(), flow.by_far.imag()});
+  result.add_outer(stiffness[limit], rating_slope(end));
+  if (data_->rates_current) result.near_near -= z[limit] * branch.rating;
+  return result;
+}
+
+void Problem::assemble(const Vector& y, const Vector& z, const Vector& stiffness, KktSystem& system) const {
+  const Case& data = *data_;
+  system.clear();
+  system.diagonal.tail(cost_curvature_.size()) = cost_curvature_;
+  int i = 0;
+  for (const Bound& bound : bounds_) system.diagonal[bound.index] += stiffness[i++];
+  for (const int index : fixed) system.diagonal[index] = kRigid;
+
+  for (int b = 0; b < std::ssize(data.buses); ++b) {
+    const CaseBus& bus = data.buses[b];
+    const double v = magnitude(b);
+    const Complex load_slope = bus.load.slope(v);
+    Block4& block = system.bus_block(b);
+    block(1, 1) += voltage_cost(data, bus, v).curvature +
+                   2 * inner(pair_at(y, b), bus.load.admittance);
+    block(2, 1) += load_slope.real();
+    block(3, 1) += load_slope.imag();
+  }
+
+  // The rows and columns of a block are (angle, magnitude, P, Q). In a bus's own, only the first two columns
+  // reach the lower triangle.
+  const auto add_own = [&](int bus, const BranchEnd& end, double angle, double mixed, double magnitude) {
+    Block4& block = system.bus_block(bus);
+    block.col(0) += Vector4(angle, mixed, end.by_angle.real(), end.by_angle.imag());
+    block.col(1) += Vector4(mixed, magnitude, end.by_near.real(), end.by_near.imag());
+  };
+  auto angle_limit = angle_limits_.begin();
+  for (int k = 0; k < std::ssize(data.branches); ++k) {
+    const BranchEnd& from = ends_[2 * k];
+    const BranchEnd& to = ends_[2 * k + 1];
+    const Curvature a = end_curvature(2 * k, y, z, stiffness);
+    const Curvature b = end_curvature(2 * k + 1, y, z, stiffness);
+    // By the angle across the branch, which the to end sees with the other sign, and the two magnitudes.
+    double angle = a.angle_angle + b.angle_angle;
+    for (; angle_limit != angle_limits_.end() && angle_limit->index == k; ++angle_limit) angle += stiffness[i++];
+    const double angle_from = a.angle_near - b.angle_far;
+    const double angle_to = a.angle_far - b.angle_near;
+    add_own(data.branches[k].from, from, angle, angle_from, a.near_near + b.far_far);
+    add_own(data.branches[k].to, to, angle, -angle_to, a.far_far + b.near_near);
+    Block4 block;
+    block.row(0) << -angle, angle_to, -to.by_angle.real(), -to.by_angle.imag();
+    block.row(1) << -angle_from, a.near_far + b.near_far, to.by_far.real(), to.by_far.imag();
+    block.row(2) << -from.by_angle.real(), from.by_far.real(), 0, 0;
+    block.row(3) << -from.by_angle.imag(), from.by_far.imag(), 0, 0;
+    system.add_across(k, block);
+  }
+}
+
+double Problem::trusted_share(const Vector& dx) const {
+  TUNE(kMostFall, 0.5);  // of a magnitude, as a share
+  TUNE(kMostTurn, 1);    // of the angle across a branch
+  if (data_->dc) return 1;
+  double excess = 1;
+  for (int i = 0; i < per_magnitude_.size(); ++i)
+    excess = std::max(excess, -dx[2 * i + 1] * per_magnitude_[i] * (1 / kMostFall));
+  for (int k = 0; k < std::ssize(data_->branches); ++k)
+    excess = std::max(excess, std::abs(across(dx, k)) * (1 / kMostTurn));
+  return 1 / excess;
+}
+
+ShadowPrices Problem::shadow_prices(const Vector& y, const Vector& multipliers) const {
+  const auto branches = std::ssize(data_->branches);
+  ShadowPrices prices{Vector::Zero(data_->unknowns()), Vector::Zero(branches), Vector::Zero(branches)};
+  Vector unbalanced;
+  gradient(y, multipliers, unbalanced);
+  for (const int index : fixed) prices.bounds[index] = std::abs(unbalanced[index]) > 1e-6 ? -unbalanced[index] : 0;
+  // Of each multiplier and its slack, one tends to zero.
+  const Vector z = (multipliers > -h && multipliers > 1e-6).select(multipliers, 0);
+  int i = 0;
+  for (const Bound& bound : bounds_) prices.bounds[bound.index] += bound.sign * z[i++];
+  for (const Bound& bound : angle_limits_) prices.angles[bound.index] += bound.sign * z[i++];
+  for (int end = 0; end < std::ssize(sides_); ++end) {
+    // On the limit, -dh/d(rating) is 1, or |V|^2 for a current.
+    const double scale = data_->rates_current ? std::pow(magnitude(sides_[end].near), 2) : 1;
+    if (sides_[end].limit >= 0) prices.ratings[end / 2] += scale * z[sides_[end].limit];
+  }
+  return prices;
+}
+
+}  // namespace gridlane::opf

@@ -1,0 +1,83 @@
+"""What every method finds: an operating point, and what its limits are worth."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridlane._types import Complexes, Floats
+from gridlane.network import Network
+from gridlane.network import columns as col
+from gridlane.opf.grid import Grid
+
+
+@dataclass(frozen=True)
+class Operation:
+    """In p.u. and radians, for the elements of the grid."""
+
+    grid: Grid
+    vm: Floats
+    va: Floats
+    across: Floats
+    """The angle across each branch. Only in a relaxed point may it differ from that of its buses."""
+    gen_p: Floats
+    gen_q: Floats
+    into_from: Complexes
+    into_to: Complexes
+    rated_flow: Floats
+    """What each rating limits, at the end where it is larger."""
+    own_unknowns: Floats
+
+    @property
+    def loss_mw(self) -> float:
+        return float((self.into_from + self.into_to).real.sum() * self.grid.net.base_mva)
+
+    @property
+    def va_deg(self) -> Floats:
+        """Within half a turn, as a power flow gives them; those of the DC model are not."""
+        return np.degrees(self.va) if self.grid.dc else np.angle(np.exp(1j * self.va), deg=True)
+
+    @property
+    def unknowns(self) -> Floats:
+        """As linear constraints take them."""
+        return np.concatenate([self.va, self.vm, self.gen_p, self.gen_q, self.own_unknowns])
+
+
+@dataclass(frozen=True)
+class Prices:
+    """In units of the objective per p.u."""
+
+    load: Complexes
+    """What more active (real part) or reactive (imaginary part) load at each bus adds."""
+    limits: Mapping[str, Floats]
+    """By the keys of `limits_of`, what easing each limit saves: above 0 at an upper limit, below at a lower."""
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """An operating point that meets every limit."""
+
+    operation: Operation
+    prices: Prices
+    mismatch: float
+
+
+def dispatched(grid: Grid, voltage: Complexes, gen_p: Floats, gen_q: Floats) -> Network:
+    """The network with these outputs, set-points and stored voltages. The DC model sets only P and angles."""
+    net, buses, gens = grid.net, grid.buses, grid.generators
+    bus, gen = net.bus.copy(), net.gen.copy()
+    bus[buses.rows, col.VA], gen[gens.rows, col.PG] = np.angle(voltage, deg=True), gen_p * net.base_mva
+    if grid.dc:
+        return net.replace(bus=bus, gen=gen)
+    bus[buses.rows, col.VM], gen[gens.rows, col.QG] = np.abs(voltage), gen_q * net.base_mva
+    gen[gens.rows, col.VG] = np.abs(voltage[gens.bus])
+    # Each set-point is now its own bus's voltage.
+    return net.replace(bus=bus, gen=gen, regulation=None)
+
+
+def dispatched_network(operation: Operation) -> Network:
+    return dispatched(
+        operation.grid, operation.vm * np.exp(1j * operation.va), operation.gen_p, operation.gen_q
+    )
