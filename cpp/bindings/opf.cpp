@@ -1,6 +1,7 @@
 #include "bindings/outages.hpp"
 #include "gridlane/opf/outage_gradients.hpp"
 #include "gridlane/opf/scenarios.hpp"
+#include "gridlane/opf/start.hpp"
 #include "gridlane/powerflow/dc.hpp"
 
 namespace gridlane::bindings {
@@ -80,10 +81,11 @@ struct AnalysedCase {
 
 std::unique_ptr<AnalysedCase> make_case(const Engine& engine, const Array<std::int64_t>& bus_rows,
                                         const Array<double>& held_angle, const Array<double>& magnitude,
-                                        const Array<double>& level_cost, const Array<double>& damping, const Array<std::int64_t>& branch_rows,
-                                        const Array<double>& rating, const Array<double>& angle,
-                                        bool rates_current, bool dc, const py::object& outputs, double loss_cost,
-                                        double deviation_cost, double target) {
+                                        const Array<double>& level_cost, const Array<double>& damping,
+                                        const Array<std::int64_t>& branch_rows, const Array<double>& rating,
+                                        const Array<double>& angle, bool rates_current, bool dc,
+                                        const py::object& outputs, double loss_cost, double deviation_cost,
+                                        double target) {
   const Grid& grid = engine.grid;
   opf::Case data;
   data.dc = dc;
@@ -120,8 +122,13 @@ std::unique_ptr<AnalysedCase> make_case(const Engine& engine, const Array<std::i
       throw std::invalid_argument("a branch is open, or ends outside the case");
     BranchAdmittance admittance = branch;
     if (dc) (admittance = {}).ft = {0, dc_susceptance(branch)};
-    data.branches.push_back({place[branch.from], place[branch.to], admittance,
-                             branch.tap, branch.shift, ratings[k], {angles[k], angles[branches + k]}});
+    data.branches.push_back({place[branch.from],
+                             place[branch.to],
+                             admittance,
+                             branch.tap,
+                             branch.shift,
+                             ratings[k],
+                             {angles[k], angles[branches + k]}});
   }
 
   read_outputs(outputs, data);
@@ -150,16 +157,18 @@ py::object solve_case(const AnalysedCase& self, int max_iterations, const std::o
                 "x"_a = by_column(self.data, found.x), "served"_a = from_vector(found.served),
                 "into_from"_a = column<Complex>(found.flows, &BranchFlow::from),
                 "into_to"_a = column<Complex>(found.flows, &BranchFlow::to), "mismatch"_a = found.mismatch,
-                "power_unit"_a = found.power_unit,
-                "prices"_a = to_array(found.prices), "bound_prices"_a = by_column(self.data, shadow.bounds),
-                "angle_prices"_a = from_vector(shadow.angles), "rating_prices"_a = from_vector(shadow.ratings));
+                "power_unit"_a = found.power_unit, "prices"_a = to_array(found.prices),
+                "bound_prices"_a = by_column(self.data, shadow.bounds),
+                "angle_prices"_a = from_vector(shadow.angles),
+                "rating_prices"_a = from_vector(shadow.ratings));
 }
 
 // A row that is not solved keeps NaN.
-py::object solve_scenarios(const AnalysedCase& self, const Array<Complex>& loads, int max_iterations, int threads,
-                           const py::object& progress) {
+py::object solve_scenarios(const AnalysedCase& self, const Array<Complex>& loads, int max_iterations,
+                           int threads, const py::object& progress) {
   const opf::Case& data = self.data;
-  const py::ssize_t buses = std::ssize(data.buses), branches = std::ssize(data.branches), unknowns = data.unknowns();
+  const py::ssize_t buses = std::ssize(data.buses), branches = std::ssize(data.branches),
+                    unknowns = data.unknowns();
   const auto given = checked(loads, "loads", {kAnyLength, buses});
   const py::ssize_t rows = loads.shape(0);
   Array<std::int8_t> outcome(rows);
@@ -168,8 +177,9 @@ py::object solve_scenarios(const AnalysedCase& self, const Array<Complex>& loads
   Array<Complex> prices({rows, buses}), into_from({rows, branches}), into_to({rows, branches});
   std::ranges::fill(values(x), kNaN);
   for (auto* array : {&prices, &into_from, &into_to}) std::ranges::fill(values(*array), Complex(kNaN, kNaN));
-  const auto keep = [&, outcome = values(outcome), iterations = values(iterations), mismatch = values(mismatch),
-                     x = values(x), prices = values(prices), into_from = values(into_from),
+  const auto keep = [&, outcome = values(outcome), iterations = values(iterations),
+                     mismatch = values(mismatch), x = values(x), prices = values(prices),
+                     into_from = values(into_from),
                      into_to = values(into_to)](std::size_t row, const opf::Dispatch& found) {
     const bool solved = found.outcome == opf::Outcome::kSolved;
     outcome[row] = static_cast<std::int8_t>(found.outcome);
@@ -185,10 +195,43 @@ py::object solve_scenarios(const AnalysedCase& self, const Array<Complex>& loads
   };
   {
     const py::gil_scoped_release released;
-    opf::dispatch_scenarios(*self.grid, data, self.layout, given, max_iterations, execution(threads, progress), keep);
+    opf::dispatch_scenarios(*self.grid, data, self.layout, given, max_iterations,
+                            execution(threads, progress), keep);
   }
   return fields("outcome"_a = outcome, "iterations"_a = iterations, "mismatch"_a = mismatch, "x"_a = x,
                 "prices"_a = prices, "into_from"_a = into_from, "into_to"_a = into_to);
+}
+
+// For tests: the problem's functions at x, and with them the solution of one Newton system. All is in the
+// core's order, and x must not be far from `first_point`.
+py::object linearise(const AnalysedCase& self, const Array<double>& x, const Array<double>& y,
+                     const Array<double>& z, const Array<double>& stiffness, const Array<double>& a,
+                     const Array<double>& b) {
+  opf::Problem problem(self.data);
+  const auto vector = [](const Array<double>& array, py::ssize_t size) -> opf::Vector {
+    return opf::Vector::Map(checked(array, "a vector", {size}).data(), size);
+  };
+  const opf::Vector of_g = vector(y, self.data.equations()), of_h = vector(z, problem.inequalities());
+  opf::Vector dx = vector(a, self.data.unknowns()), dy = vector(b, self.data.equations()), gradient, dh;
+  opf::KktSystem system(self.data, self.layout);
+  problem.evaluate(vector(x, self.data.unknowns()));
+  problem.gradient(of_g, of_h, gradient);
+  problem.assemble(of_g, of_h, vector(stiffness, problem.inequalities()), system);
+  const bool convex = system.factorize(0, 1e-12);
+  system.solve(dx, dy);
+  problem.inequality_change(dx, system, dh);
+  return fields("f"_a = problem.f, "g"_a = from_vector(problem.g), "h"_a = from_vector(problem.h),
+                "gradient"_a = from_vector(gradient), "convex"_a = convex, "dx"_a = from_vector(dx),
+                "dy"_a = from_vector(dy), "dh"_a = from_vector(dh));
+}
+
+py::object first_point(const AnalysedCase& self) {
+  const opf::Problem problem(self.data);
+  opf::KktSystem system(self.data, self.layout);
+  return fields("x"_a = from_vector(opf::starting_point(self.data, {}, system)),
+                "fixed"_a = to_array(problem.fixed), "equations"_a = self.data.equations(),
+                "inequalities"_a = problem.inequalities(),
+                "factor_blocks"_a = self.layout.pattern().size + self.layout.pattern().upper.entries());
 }
 
 py::object gradients_after_outages(const Engine& engine, const Array<std::int64_t>& start,
@@ -197,7 +240,8 @@ py::object gradients_after_outages(const Engine& engine, const Array<std::int64_
                                    const Array<std::int64_t>& bus, const Array<Complex>& direction,
                                    const Array<std::int64_t>& buses, bool dc, int threads) {
   const Grid& grid = engine.grid;
-  opf::OutageQuery query{outage_list(grid, start, elements), {}, {}, checked_rows(buses, "buses", grid.bus_count), dc};
+  opf::OutageQuery query{
+      outage_list(grid, start, elements), {}, {}, checked_rows(buses, "buses", grid.bus_count), dc};
   const auto outages = static_cast<py::ssize_t>(query.outages.size());
   query.voltages = checked(voltages, "voltages", {outages, grid.bus_count});
   const auto after = checked_rows(outage, "outage", outages);
@@ -231,11 +275,13 @@ py::object gradients_after_outages(const Engine& engine, const Array<std::int64_
 
 void bind_opf(py::module_ module) {
   py::class_<AnalysedCase>(module, "Case")
-      .def(py::init(&make_case), py::keep_alive<1, 2>(), "engine"_a, "bus_rows"_a, "held_angle"_a, "magnitude"_a,
-           "level_cost"_a, "damping"_a, "branch_rows"_a, "rating"_a, "angle"_a, "rates_current"_a, "dc"_a, "outputs"_a, "loss_cost"_a,
-           "deviation_cost"_a, "target"_a)
+      .def(py::init(&make_case), py::keep_alive<1, 2>(), "engine"_a, "bus_rows"_a, "held_angle"_a,
+           "magnitude"_a, "level_cost"_a, "damping"_a, "branch_rows"_a, "rating"_a, "angle"_a,
+           "rates_current"_a, "dc"_a, "outputs"_a, "loss_cost"_a, "deviation_cost"_a, "target"_a)
       .def("solve", &solve_case)
-      .def("solve_scenarios", &solve_scenarios);
+      .def("solve_scenarios", &solve_scenarios)
+      .def("first_point", &first_point)
+      .def("linearise", &linearise);
   module.def("outage_gradients", &gradients_after_outages, "engine"_a, "start"_a, "elements"_a, "voltages"_a,
              "outage"_a, "branch"_a, "bus"_a, "direction"_a, "buses"_a, "dc"_a, "threads"_a);
 }

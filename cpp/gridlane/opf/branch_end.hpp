@@ -42,7 +42,9 @@ struct BranchEnd {
   }
 
   // The DC model's, S = susceptance d.
-  static BranchEnd linear(double susceptance, double angle) { return {susceptance * angle, susceptance, 0, 0}; }
+  static BranchEnd linear(double susceptance, double angle) {
+    return {susceptance * angle, susceptance, 0, 0};
+  }
 
   // Of weight . S.
   [[nodiscard]] Slope slope(Complex weight) const {

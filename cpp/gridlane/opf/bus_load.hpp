@@ -15,7 +15,9 @@ struct BusLoad {
 // From the load at 1 p.u. of one of the grid's buses.
 inline BusLoad split_load(const Grid& grid, int bus, Complex load) {
   const LoadShares shares = grid.load_shares.empty() ? LoadShares{} : grid.load_shares[bus];
-  const auto part = [&](Complex share) { return Complex(load.real() * share.real(), load.imag() * share.imag()); };
+  const auto part = [&](Complex share) {
+    return Complex(load.real() * share.real(), load.imag() * share.imag());
+  };
   return {load - part(shares.current) - part(shares.admittance), part(shares.current),
           part(shares.admittance) + std::conj(grid.buses[bus].shunt)};
 }

@@ -18,14 +18,18 @@ struct Range {
 };
 
 struct CaseBus {
-  int row;                                  // in the file
+  int row;  // in the file
   BusLoad load;
-  Range angle, magnitude;                   // a reference's angle has low = high
-  double level_cost;  // per |V|^2
-  double damping, anchor;  // a cost of damping (|V| - anchor)^2, which keeps a step from an earlier answer short
+  Range angle, magnitude;  // a reference's angle has low = high
+  double level_cost;       // per |V|^2
+  double damping,
+      anchor;  // a cost of damping (|V| - anchor)^2, which keeps a step from an earlier answer short
 };
 
 struct CaseBranch {
+  // Whether it is rated, and so short that a full load drops next to no voltage: a switch, or nearly one.
+  [[nodiscard]] bool stiff() const { return from != to && squared(admittance.ft) > 1e10 * rating * rating; }
+
   int from, to;
   BranchAdmittance admittance;
   double tap, shift;
@@ -66,8 +70,8 @@ struct Case {
   Vector row_values;
 
   // The objective is the sum of these, and of the buses' level costs.
-  Eigen::ArrayXXd costs;                   // a column for each output u: the factors of u, u^2, u^3...
-  double loss_cost = 0;                    // per unit of power lost in branches
+  Eigen::ArrayXXd costs;                  // a column for each output u: the factors of u, u^2, u^3...
+  double loss_cost = 0;                   // per unit of power lost in branches
   double deviation_cost = 0, target = 1;  // deviation_cost (|V|^2 - target^2)^2 at each bus
 };
 

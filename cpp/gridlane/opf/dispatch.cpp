@@ -6,26 +6,29 @@
 #include "gridlane/opf/interior_point.hpp"
 #include "gridlane/opf/scaling.hpp"
 #include "gridlane/opf/start.hpp"
-#include "gridlane/opf/tune.hpp"
 
 namespace gridlane::opf {
 namespace {
 
 constexpr double kNoBreach = 1e-6;
+constexpr double kClearBreach = 1e-4;
+constexpr int kIterationsPerPath = 200;
 
-// 1 % of voltage is as bad as a fifth of a bus's power in a branch. A generator's limits are broken only if
+constexpr Path kQuickPath{.first_mu = 0.3, .least_fall = 0, .bold = true};
+constexpr Path kWidePath{.first_mu = 3, .least_fall = 0, .bold = false};
+constexpr Path kSlowPath{.first_mu = 1, .least_fall = 0.2, .bold = true};
+
+// 1 % of voltage is as bad as a fifth of a unit of power in a branch. A generator's limits are broken only if
 // the network's will not do, and load is shed last of all.
-constexpr BreachCosts kLeastBreach{.voltage = 0.2, .angle = 0.2, .flow = 0.01, .outputs = 0.1};
-constexpr double kSheddingCost = 3;
+constexpr BreachCosts kBreachCosts{.voltage = 20, .angle = 20, .flow = 1, .outputs = 10};
+constexpr double kSheddingCost = 300;
 
 BreachCosts operator*(double factor, const BreachCosts& costs) {
   return {factor * costs.voltage, factor * costs.angle, factor * costs.flow, factor * costs.outputs};
 }
 
-double worst_breach(const Problem& problem) { return problem.inequalities() > 0 ? problem.h.maxCoeff() : 0; }
-
 // The case without its objective, and with one more output for each load: the part of it that is shed.
-Case with_load_shedding(Case data, double cost) {
+Case with_load_shedding(Case data) {
   const auto first = std::ssize(data.outputs);
   for (int i = 0; i < std::ssize(data.buses); ++i) {
     const Complex load = data.buses[i].load.constant + data.buses[i].load.current;
@@ -35,7 +38,7 @@ Case with_load_shedding(Case data, double cost) {
   }
   data.rows.conservativeResize(data.rows.rows(), data.unknowns());
   data.costs.setZero(1, std::ssize(data.outputs));
-  data.costs.rightCols(data.costs.cols() - first) = cost;
+  data.costs.rightCols(data.costs.cols() - first) = kSheddingCost;
   data.loss_cost = data.deviation_cost = 0;
   return data;
 }
@@ -43,88 +46,90 @@ Case with_load_shedding(Case data, double cost) {
 class Search {
  public:
   Search(Case data, const KktLayout& layout, int max_iterations, Dispatch& found)
-      : data_(std::move(data)), units_(rescale(data_)), layout_(layout), budget_(max_iterations), found_(found) {}
+      : data_(std::move(data)),
+        units_(rescale(data_)),
+        layout_(layout),
+        budget_(max_iterations),
+        found_(found) {}
 
-  Outcome run(const Vector& given) {
-    TUNE(kFirstBudget, 200);
-    TUNE(kPenalty, 1e5);
-    TUNE(kSkip, 0);TUNE(kMu1, 0.3);TUNE(kMu2, 3);
-    const Ending first = kSkip ? Ending::kStalled : optimise({}, given / units_.unknowns.head(given.size()), {.max_iterations = int(kFirstBudget), .first_mu = kMu1});
-    if (first != Ending::kConverged || forked_) optimise({}, {}, {.max_iterations = int(kFirstBudget), .first_mu = kMu2, .second = true});
+  Outcome run(const Vector& start) {
+    const Iterate first = optimise({}, start / units_.unknowns.head(start.size()), kQuickPath);
+    const bool second_opinion = first.ending != Ending::kConverged || (first.forked && start.size() == 0);
+    if (second_opinion && !data_.dc) optimise({}, {}, kWidePath);
     if (best_ < kInfinity) return Outcome::kSolved;
 
-    Vector feasible;
-    if (breaks_limits_at_best(feasible)) return Outcome::kInfeasible;
-    if (first == Ending::kUnbounded && feasible.size() > 0) return Outcome::kUnbounded;
+    Vector nearest;
+    const double breach = least_breach(nearest);
+    if (breach > kClearBreach) return Outcome::kInfeasible;
+    if (breach <= kNoBreach && first.ending == Ending::kUnbounded) return Outcome::kUnbounded;
 
-    // The limits can be met, or nothing is known. With a price on each, no step is cut short by a limit that
-    // its linearisation cannot meet.
-    for (const double penalty : {kPenalty, 1e3 * kPenalty}) {
-      if (optimise(penalty * kLeastBreach, feasible, {.max_iterations = int(kFirstBudget), .cautious = true}) == Ending::kConverged)
-        return Outcome::kSolved;
+    // The limits can be met, or nearly, or nothing is known. With a price on each, no step is cut short by a
+    // limit that its linearisation cannot meet.
+    for (const double price : {1e3, 1e6}) {
+      optimise(price * kBreachCosts, nearest, kSlowPath);
+      if (best_ < kInfinity) return Outcome::kSolved;
     }
+    if (breach > kNoBreach) return Outcome::kInfeasible;
     return found_.iterations >= budget_ ? Outcome::kIterationLimit : Outcome::kFailed;
   }
 
  private:
-  Iterate minimise_within_budget(Problem& problem, const Vector& given, Settings settings) {
+  Iterate follow(Problem& problem, const Vector& start, const Path& path, Purpose purpose) {
     KktSystem system(problem.data(), layout_);
-    settings.max_iterations = std::min(settings.max_iterations, budget_ - found_.iterations);
-    return minimise(problem, system, starting_point(problem.data(), given, system), settings, found_.iterations);
+    // A budget beyond the usual one goes to the first path.
+    const int share = std::max(kIterationsPerPath, budget_ - found_.iterations - 2 * kIterationsPerPath);
+    const int most = std::min(found_.iterations + share, budget_);
+    return minimise(problem, system, starting_point(problem.data(), start, system), path, purpose, most,
+                    found_.iterations);
   }
 
-  // Converged only at a point within the limits, which is then the answer.
-  Ending optimise(const BreachCosts& costs, const Vector& start, const Settings& settings) {
+  // An optimum that is within the limits and the best so far becomes the answer.
+  Iterate optimise(const BreachCosts& costs, const Vector& start, const Path& path) {
     Problem problem(data_, costs);
-    const Iterate end = minimise_within_budget(problem, start, settings);
-    if (end.ending != Ending::kConverged) return end.ending;
-    if (worst_breach(problem) > kNoBreach) return Ending::kStalled;
-    forked_ = end.forked;
-    if (problem.f > best_) return Ending::kConverged;
-    best_ = problem.f;
-    keep_point(problem, end.x);
-    keep_prices(problem, end);
-    return Ending::kConverged;
+    Iterate end = follow(problem, start, path, Purpose::kOptimum);
+    if (end.ending == Ending::kConverged && problem.worst_breach() <= kNoBreach && problem.f < best_) {
+      best_ = problem.f;
+      keep_point(problem, end.x);
+      keep_prices(problem, end);
+    }
+    return end;
   }
 
-  // If so, the point that breaks them least is the answer. If not, `feasible` is one that does not, or empty.
-  bool breaks_limits_at_best(Vector& feasible) {
-    TUNE(kWeight, 100);
-    TUNE(kCautious, 0);
-    const Case relieved = with_load_shedding(data_, kWeight * kSheddingCost);
-    Problem problem(relieved, kWeight * kLeastBreach);
-    const Iterate end = minimise_within_budget(problem, {}, {.max_iterations = 200, .cautious = kCautious != 0, .rough = true});
-    if (end.ending != Ending::kConverged) return false;
-    Vector served = Vector::Ones(std::ssize(data_.buses));
+  // Finds the point that breaks the limits least, which becomes the answer, and returns its worst breach.
+  // That is NaN, and `nearest` stays empty, if the search fails.
+  double least_breach(Vector& nearest) {
+    const Case relieved = with_load_shedding(data_);
+    Problem problem(relieved, kBreachCosts);
+    const Iterate end =
+        follow(problem, {}, {.first_mu = 1, .least_fall = 0, .bold = true}, Purpose::kDiagnosis);
+    if (end.ending != Ending::kConverged) return kNaN;
+    double worst = problem.worst_breach();
+    found_.served.setOnes(std::ssize(data_.buses));
     for (auto j = std::ssize(data_.outputs); j < std::ssize(relieved.outputs); ++j) {
       const double shed = end.x[relieved.first_output() + j];
-      if (shed > kNoBreach) served[relieved.outputs[j].bus] -= shed / relieved.outputs[j].range.high;
+      if (shed <= std::max(kNoBreach, end.error)) continue;
+      found_.served[relieved.outputs[j].bus] = std::max(0.0, 1 - shed / relieved.outputs[j].range.high);
+      worst = std::max(worst, shed);
     }
-    if (worst_breach(problem) <= kNoBreach && served.minCoeff() == 1) {
-      feasible = end.x.head(data_.unknowns());
-      return false;
-    }
-    keep_point(problem, end.x.head(data_.unknowns()));
-    found_.served = served;
-    return true;
+    nearest = end.x.head(data_.unknowns());
+    keep_point(problem, nearest);
+    return worst;
   }
 
   void keep_point(const Problem& problem, const Vector& x) {
     found_.x = x * units_.unknowns;
     found_.mismatch = problem.g.head(data_.first_row()).abs().maxCoeff() * units_.power;
     found_.power_unit = units_.power;
-    found_.flows.clear();
-    found_.flows.reserve(data_.branches.size());
+    found_.flows.resize(data_.branches.size());
     for (int k = 0; k < std::ssize(data_.branches); ++k)
-      found_.flows.push_back({problem.flow(k).from * units_.power, problem.flow(k).to * units_.power});
+      found_.flows[k] = {problem.flow(k).from * units_.power, problem.flow(k).to * units_.power};
   }
 
   void keep_prices(const Problem& problem, const Iterate& end) {
     const double per_power = units_.cost / units_.power;
-    found_.prices.clear();
-    found_.prices.reserve(data_.buses.size());
+    found_.prices.resize(data_.buses.size());
     for (int i = 0; i < std::ssize(data_.buses); ++i)
-      found_.prices.emplace_back(end.y[2 * i] * per_power, end.y[2 * i + 1] * per_power);
+      found_.prices[i] = Complex(end.y[2 * i], end.y[2 * i + 1]) * per_power;
     found_.shadow_prices = problem.shadow_prices(end.y, end.z);
     found_.shadow_prices.bounds *= units_.cost / units_.unknowns;
     found_.shadow_prices.angles *= units_.cost;
@@ -136,13 +141,13 @@ class Search {
   const KktLayout& layout_;
   const int budget_;
   Dispatch& found_;
-  double best_ = kInfinity;
-  bool forked_ = false;
+  double best_ = kInfinity;  // the objective of the answer so far
 };
 
 }  // namespace
 
-void find_dispatch(Case data, const KktLayout& layout, int max_iterations, const Vector& start, Dispatch& found) {
+void find_dispatch(Case data, const KktLayout& layout, int max_iterations, const Vector& start,
+                   Dispatch& found) {
   found.outcome = Search(std::move(data), layout, max_iterations, found).run(start);
 }
 

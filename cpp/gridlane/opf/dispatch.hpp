@@ -17,15 +17,16 @@ struct Dispatch {
   Outcome outcome = Outcome::kFailed;
   int iterations = 0;
   Vector x;
-  Vector served;                 // the share of each bus's load
+  Vector served;  // the share of each bus's load
   std::vector<BranchFlow> flows;
-  double mismatch = kNaN;        // the largest in a bus's balance
-  double power_unit = kNaN;  // about that of one bus; the tolerances are shares of it
+  double mismatch = kNaN;       // the largest in a bus's balance
+  double power_unit = kNaN;     // about that of one bus; the tolerances are shares of it
   std::vector<Complex> prices;  // of P and Q at each bus
   ShadowPrices shadow_prices;
 };
 
 // `start` holds the first of the unknowns, or none. `found.iterations` is up to date at every checkpoint().
-void find_dispatch(Case data, const KktLayout& layout, int max_iterations, const Vector& start, Dispatch& found);
+void find_dispatch(Case data, const KktLayout& layout, int max_iterations, const Vector& start,
+                   Dispatch& found);
 
 }  // namespace gridlane::opf

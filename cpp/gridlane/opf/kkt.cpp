@@ -57,7 +57,8 @@ std::vector<ExtraNode> nodes_for_rows(const Case& data, int first_node, std::vec
       std::vector<int>& earlier = holders[entry.index() - data.first_output()];
       if (!earlier.empty() && earlier.back() == node) continue;
       for (const int other : earlier) {
-        if (std::exchange(last_joined[other], node) != node) nodes[node].neighbours.push_back(first_node + other);
+        if (std::exchange(last_joined[other], node) != node)
+          nodes[node].neighbours.push_back(first_node + other);
       }
       earlier.push_back(node);
     }
@@ -67,16 +68,26 @@ std::vector<ExtraNode> nodes_for_rows(const Case& data, int first_node, std::vec
 
 }  // namespace
 
-KktLayout::KktLayout(const Case& data, const Pattern& network) : pattern_(&network) {
-  if (data.rows.rows() > 0) {
-    std::vector<std::pair<int, int>> edges;
-    edges.reserve(data.branches.size());
-    for (const CaseBranch& branch : data.branches)
-      edges.emplace_back(data.buses[branch.from].row, data.buses[branch.to].row);
-    const std::vector<ExtraNode> extra = nodes_for_rows(data, network.size, row_slot);
-    own_pattern_ = std::make_unique<Pattern>(network.size, edges, OrderRules{.last = {}, .extra_nodes = extra});
+KktLayout::KktLayout(const Case& data, const Pattern& network)
+    : flow_node(2 * data.branches.size(), -1), pattern_(&network) {
+  const auto rows_of = [&](const CaseBranch& branch) {
+    return std::pair(data.buses[branch.from].row, data.buses[branch.to].row);
+  };
+  std::vector<ExtraNode> extra = nodes_for_rows(data, network.size, row_slot);
+  for (std::size_t end = 0; end < flow_node.size(); ++end) {
+    if (!data.branches[end / 2].stiff()) continue;
+    const auto [from, to] = rows_of(data.branches[end / 2]);
+    flow_node[end] = static_cast<int>(extra.size());
+    extra.push_back({.neighbours = {from, to}, .after = {from, to}});
+  }
+  if (!extra.empty()) {
+    std::vector<std::pair<int, int>> edges(data.branches.size());
+    std::ranges::transform(data.branches, edges.begin(), rows_of);
+    own_pattern_ =
+        std::make_unique<Pattern>(network.size, edges, OrderRules{.last = {}, .extra_nodes = extra});
     pattern_ = own_pattern_.get();
     for (int& slot : row_slot) slot = 4 * pattern_->position[network.size + slot / 4] + slot % 4;
+    for (int& added : flow_node) added = added < 0 ? -1 : pattern_->position[network.size + added];
   }
   node.reserve(data.buses.size());
   for (const CaseBus& bus : data.buses) node.push_back(pattern_->position[bus.row]);
@@ -99,7 +110,8 @@ KktSystem::KktSystem(const Case& data, const KktLayout& layout)
   for (int j = 0; j < std::ssize(data.outputs); ++j) {
     const Output& output = data.outputs[j];
     if (output.bus >= 0)
-      pieces_.push_back({layout.node[output.bus], {0, 0, -output.injection.real(), -output.injection.imag()}});
+      pieces_.push_back(
+          {layout.node[output.bus], {0, 0, -output.injection.real(), -output.injection.imag()}});
     for (decltype(by_column)::InnerIterator entry(by_column, data.first_output() + j); entry; ++entry) {
       const int slot = layout.row_slot[entry.index()];
       if (pieces_.size() == first_piece_.back() || pieces_.back().node != slot / 4)
@@ -112,6 +124,8 @@ KktSystem::KktSystem(const Case& data, const KktLayout& layout)
 
   std::vector<bool> used(4 * std::size_t(pattern.size), false);
   for (const int node : layout.node) std::fill_n(used.begin() + 4 * node, 4, true);
+  std::ranges::copy_if(layout.flow_node, std::back_inserter(flow_nodes_), [](int node) { return node >= 0; });
+  for (const int node : flow_nodes_) std::fill_n(used.begin() + 4 * node, 4, true);
   for (const int slot : layout.row_slot) used[slot] = true;
   for (int slot = 0; slot < std::ssize(used); ++slot) {
     if (!used[slot]) unused_slots_.push_back(slot);
@@ -123,6 +137,8 @@ void KktSystem::clear() {
   for (Block4& block : matrix_.diagonal) block.setZero();
   for (Block4& block : matrix_.lower) block.setZero();
   for (const int slot : unused_slots_) matrix_.diagonal[slot / 4](slot % 4, slot % 4) = 1;
+  for (const int node : flow_nodes_)
+    matrix_.diagonal[node].bottomLeftCorner<2, 2>() = -Eigen::Matrix2d::Identity();
   for (int row = 0; row < data_->rows.rows(); ++row) {
     const int slot = layout_->row_slot[row];
     for (RowEntry entry(data_->rows, row); entry && entry.index() < data_->first_output(); ++entry) {
@@ -130,6 +146,22 @@ void KktSystem::clear() {
       matrix_.lower[place](slot % 4, entry.index() % 2) = entry.value();
     }
   }
+}
+
+void KktSystem::add_through_flow(int end, const BranchEnd& flow, const Eigen::Matrix3d& form) {
+  const CaseBranch& branch = data_->branches[end / 2];
+  const auto [near, far] =
+      end % 2 == 0 ? std::pair(branch.from, branch.to) : std::pair(branch.to, branch.from);
+  const int node = layout_->flow_node[end];
+  const auto beside = [&](int bus) -> Block4& {
+    return matrix_.lower[layout_->pattern().upper.find(layout_->node[bus], node)];
+  };
+  matrix_.diagonal[node].topLeftCorner<2, 2>() = form.topLeftCorner<2, 2>();
+  beside(near).col(0) = Vector4(0, 0, flow.by_angle.real(), flow.by_angle.imag());
+  beside(near).col(1) = Vector4(form(0, 2), form(1, 2), flow.by_near.real(), flow.by_near.imag());
+  beside(far).col(0) = -beside(near).col(0);
+  beside(far).col(1) = Vector4(0, 0, flow.by_far.real(), flow.by_far.imag());
+  bus_block(near)(1, 1) += form(2, 2);
 }
 
 // Returns how many of their pivots are negative.
@@ -160,7 +192,8 @@ bool KktSystem::factorize(double primal, double dual) {
   for (const int slot : layout_->row_slot) matrix_.diagonal[slot / 4](slot % 4, slot % 4) -= dual;
   const int negative_outputs = eliminate_outputs(primal);
   const Inertia inertia = factorize_with_inertia(layout_->pattern(), matrix_);
-  return std::isfinite(inertia.log_determinant) && inertia.negative + negative_outputs == data_->equations();
+  const auto equations = data_->equations() + 2 * std::ssize(flow_nodes_);
+  return std::isfinite(inertia.log_determinant) && inertia.negative + negative_outputs == equations;
 }
 
 void KktSystem::solve(Vector& x, Vector& y) {
@@ -170,11 +203,13 @@ void KktSystem::solve(Vector& x, Vector& y) {
   auto rows = y.tail(std::ssize(row_slot));
 
   for (const int slot : unused_slots_) work_[slot / 4][slot % 4] = 0;
+  for (const int node : flow_nodes_) work_[node].setZero();
   for (int bus = 0; bus < buses; ++bus)
     work_[layout_->node[bus]] = {x[2 * bus], x[2 * bus + 1], y[2 * bus], y[2 * bus + 1]};
   for (int row = 0; row < rows.size(); ++row) work_[row_slot[row] / 4][row_slot[row] % 4] = rows[row];
   for (int j = 0; j < outputs.size(); ++j) {
-    for (const Piece& piece : column(j)) work_[piece.node] -= piece.values * (outputs[j] * output_inverse_[j]);
+    for (const Piece& piece : column(j))
+      work_[piece.node] -= piece.values * (outputs[j] * output_inverse_[j]);
   }
 
   gridlane::solve(layout_->pattern(), matrix_, work_);

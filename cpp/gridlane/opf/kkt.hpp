@@ -6,12 +6,17 @@
 // in 4x4 blocks. A bus's block holds its angle, its magnitude and the multipliers of its two balances, so the
 // pattern is the admittance matrix's. Linear rows add nodes of their own, up to four to a node. W is diagonal
 // in the outputs, so each of those is eliminated beforehand: its column c of J leaves -c c' / W behind.
+//
+// A rating adds (dS/dx)' M (dS/dx) to W. On a stiff branch that is of the order of |y|^2, and its rounding
+// would swamp the rest. So each end of one gets a node for the step dS and the multipliers of (dS/dx) dx - dS
+// = 0.
 #pragma once
 
 #include <memory>
 #include <vector>
 
 #include "gridlane/linalg/block_ldl.hpp"
+#include "gridlane/opf/branch_end.hpp"
 #include "gridlane/opf/case.hpp"
 
 namespace gridlane::opf {
@@ -19,7 +24,7 @@ namespace gridlane::opf {
 // Where each unknown stands. It depends on the case's structure alone, and is safe to share between threads.
 class KktLayout {
  public:
-  // `network` is the pattern of the file's buses, which serves as it is unless there are linear rows.
+  // `network` is the pattern of the file's buses, which serves as it is unless nodes must be added.
   KktLayout(const Case& data, const Pattern& network);
 
   [[nodiscard]] const Pattern& pattern() const { return *pattern_; }
@@ -27,6 +32,7 @@ class KktLayout {
   std::vector<int> node;          // of each bus
   std::vector<int> row_slot;      // of each linear row: 4 node + its place in the block
   std::vector<int> branch_entry;  // in Pattern::upper; -1 for a loop on one bus
+  std::vector<int> flow_node;     // of each branch end, 2 k (from) and 2 k + 1 (to); -1 unless it is stiff
 
  private:
   std::unique_ptr<const Pattern> own_pattern_;
@@ -56,6 +62,11 @@ class KktSystem {
     }
   }
 
+  [[nodiscard]] bool has_flow_node(int end) const { return layout_->flow_node[end] >= 0; }
+
+  // Adds to W a quadratic form in (dP, dQ, dv), at an end that has a flow node and in the magnitude there.
+  void add_through_flow(int end, const BranchEnd& flow, const Eigen::Matrix3d& form);
+
   // Adds to W's diagonal.
   Vector diagonal;
 
@@ -65,6 +76,11 @@ class KktSystem {
 
   // In place: (a, b) becomes (dx, dy).
   void solve(Vector& x, Vector& y);
+
+  // The dS of the last solve, at an end that has a flow node. It has more digits than (dS/dx) dx.
+  [[nodiscard]] Complex flow_step(int end) const {
+    return {work_[layout_->flow_node[end]][0], work_[layout_->flow_node[end]][1]};
+  }
 
  private:
   // The part of an output's column that lies in one node.
@@ -81,7 +97,7 @@ class KktSystem {
   const KktLayout* layout_;
   std::vector<Piece> pieces_;  // by output, and then by node
   std::vector<std::size_t> first_piece_;
-  std::vector<int> unused_slots_;
+  std::vector<int> unused_slots_, flow_nodes_;
   Vector output_inverse_;
   SymmetricBlocks matrix_;
   std::vector<Vector4> work_;

@@ -55,7 +55,8 @@ class AfterOutage {
       const Branch& branch = grid_.branches[watched.branch];
       const BranchEnd end = end_of(branch, near == branch.from);
       value = end.power;
-      const Slope along = end.slope(watched.direction == 0.0 ? std::polar(1.0, std::arg(value)) : watched.direction);
+      const Slope along =
+          end.slope(watched.direction == 0.0 ? std::polar(1.0, std::arg(value)) : watched.direction);
       slope[near] += Pair{along.angle, along.near};
       slope[branch.from + branch.to - near] += Pair{-along.angle, along.far};
     }
@@ -121,16 +122,19 @@ class AfterOutage {
       double sum = 0;
       for (std::size_t g = 0; g < grid_.generators.size(); ++g) {
         const Generator& unit = grid_.generators[g];
-        if (model_.generator_on[g] && model_.island[unit.bus] == island) sum += unit.slack_weight * of.by_power[unit.bus][0];
+        if (model_.generator_on[g] && model_.island[unit.bus] == island)
+          sum += unit.slack_weight * of.by_power[unit.bus][0];
       }
       return sum;
     };
     const auto is_shared = [&](const Generator& unit) {
-      return unit.slack_weight > 0 && model_.generator_on[&unit - grid_.generators.data()] && model_.island[unit.bus] == island;
+      return unit.slack_weight > 0 && model_.generator_on[&unit - grid_.generators.data()] &&
+             model_.island[unit.bus] == island;
     };
     if (std::ranges::none_of(grid_.generators, is_shared)) return;
 
-    const int reference = *std::ranges::find(model_.references, island, [&](int bus) { return model_.island[bus]; });
+    const int reference =
+        *std::ranges::find(model_.references, island, [&](int bus) { return model_.island[bus]; });
     const SparseRows& neighbours = grid_.pattern.neighbours;
     std::vector<Pair> slope(model_.size(), Pair{});
     slope[reference] = Pair{full_.diagonal[reference].a, full_.diagonal[reference].b};
@@ -163,11 +167,13 @@ void outage_gradients(const Model& intact, const OutageQuery& query, const Execu
   std::ranges::fill(powers, kNaN);
   std::ranges::fill(gradients, kNaN);
   parallel_for(query.outages.size(), 1, execution, [&](std::size_t row, std::size_t, int) {
-    const auto mine = std::ranges::equal_range(query.watched, static_cast<std::int64_t>(row), {}, &Watched::outage);
+    const auto mine =
+        std::ranges::equal_range(query.watched, static_cast<std::int64_t>(row), {}, &Watched::outage);
     if (mine.empty()) return;
     Outage outage;
     query.outages.read(row, intact, outage);
-    const AfterOutage after(intact, outage, query.voltages.subspan(row * grid.bus_count, grid.bus_count), query.dc);
+    const AfterOutage after(intact, outage, query.voltages.subspan(row * grid.bus_count, grid.bus_count),
+                            query.dc);
     if (!after.regular()) return;
     BusGradients found;
     for (const Watched& watched : mine) {

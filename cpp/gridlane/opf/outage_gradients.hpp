@@ -1,7 +1,7 @@
 // How a flow or a voltage after an outage depends on the dispatch before it.
 //
-// After the outage the power-flow equations G(x, p) = S(x) - p = 0 hold for the unknowns that are not held. For
-// a watched quantity F(x), one transposed solve J' a = dF/dx gives dF/dp = a, and by a held magnitude v,
+// After the outage the power-flow equations G(x, p) = S(x) - p = 0 hold for the unknowns that are not held.
+// For a watched quantity F(x), one transposed solve J' a = dF/dx gives dF/dp = a, and by a held magnitude v,
 // dF/dv - a' dS/dv.
 #pragma once
 
@@ -30,8 +30,8 @@ struct OutageQuery {
   bool dc;
 };
 
-// Fills `powers` with each watched S or |V|, and `gradients` with (watched, 3, buses): by the P and the Q that
-// are injected, and by the magnitude that is held. Both are NaN where the Jacobian is singular.
+// Fills `powers` with each watched S or |V|, and `gradients` with (watched, 3, buses): by the P and the Q
+// that are injected, and by the magnitude that is held. Both are NaN where the Jacobian is singular.
 void outage_gradients(const Model& intact, const OutageQuery& query, const Execution& execution,
                       std::span<Complex> powers, std::span<double> gradients);
 

@@ -3,12 +3,15 @@
 #include <algorithm>
 #include <cmath>
 
-#include "gridlane/opf/tune.hpp"
-
 namespace gridlane::opf {
 namespace {
 
 constexpr double kRigid = 1e30;  // on W's diagonal, it keeps an unknown where it is
+
+// The two ends of a stiff branch have all but the same flow, and the method need not tell their ratings
+// apart.
+constexpr double kStiffAllowance = 3e-7;
+constexpr double kStiffCompliance = 1e-6;
 
 Complex pair_at(const Vector& values, int bus) { return {values[2 * bus], values[2 * bus + 1]}; }
 
@@ -88,9 +91,15 @@ Problem::Problem(const Case& data, const BreachCosts& costs)
   }
   breach_cost = Vector::Map(cost_of_each.data(), std::ssize(cost_of_each));
   h.resize(inequalities());
-  steepness.setOnes(inequalities());
+  rounding.setZero(inequalities());
+  compliance.setZero(inequalities());
   for (int end = 0; end < std::ssize(sides_); ++end) {
-    if (sides_[end].limit >= 0) steepness[sides_[end].limit] = std::sqrt(squared(data.branches[end / 2].admittance.ft));
+    const CaseBranch& branch = data.branches[end / 2];
+    if (sides_[end].limit < 0) continue;
+    const double steepness = std::sqrt(squared(branch.admittance.ft));
+    rounding[sides_[end].limit] =
+        kRounding * steepness + (branch.stiff() ? kStiffAllowance * std::min(branch.rating, 1.0) : 0);
+    compliance[sides_[end].limit] = branch.stiff() ? kStiffCompliance : kRounding * steepness * steepness;
   }
 }
 
@@ -103,8 +112,10 @@ inline void Problem::evaluate_flows(int k) {
   }
   const BranchFlow flow = branch_flow(y, voltage_[from], voltage_[to]);
   const double per_from = per_magnitude_[from], per_to = per_magnitude_[to];
-  ends_[2 * k] = BranchEnd::at(flow.from, y.ff, y.ft, voltage_[from], voltage_[to], magnitude(from), per_from, per_to);
-  ends_[2 * k + 1] = BranchEnd::at(flow.to, y.tt, y.tf, voltage_[to], voltage_[from], magnitude(to), per_to, per_from);
+  ends_[2 * k] =
+      BranchEnd::at(flow.from, y.ff, y.ft, voltage_[from], voltage_[to], magnitude(from), per_from, per_to);
+  ends_[2 * k + 1] =
+      BranchEnd::at(flow.to, y.tt, y.tf, voltage_[to], voltage_[from], magnitude(to), per_to, per_from);
 }
 
 void Problem::evaluate(const Vector& x) {
@@ -171,8 +182,7 @@ void Problem::gradient(const Vector& y, const Vector& z, Vector& result) const {
     const CaseBus& bus = data.buses[i];
     const double v = magnitude(i);
     result[2 * i] = 0;
-    result[2 * i + 1] = voltage_cost(data, bus, v).slope +
-                        inner(pair_at(y, i), bus.load.slope(v));
+    result[2 * i + 1] = voltage_cost(data, bus, v).slope + inner(pair_at(y, i), bus.load.slope(v));
   }
   for (int j = 0; j < std::ssize(data.outputs); ++j) {
     const Output& output = data.outputs[j];
@@ -197,7 +207,7 @@ void Problem::gradient(const Vector& y, const Vector& z, Vector& result) const {
   }
 }
 
-void Problem::inequality_change(const Vector& dx, Vector& result) const {
+void Problem::inequality_change(const Vector& dx, const KktSystem& system, Vector& result) const {
   result.resize(inequalities());
   int i = 0;
   for (const Bound& bound : bounds_) result[i++] = bound.sign * dx[bound.index];
@@ -205,26 +215,40 @@ void Problem::inequality_change(const Vector& dx, Vector& result) const {
   for (int end = 0; end < std::ssize(ends_); ++end) {
     const auto& [near, far, limit, per_rating] = sides_[end];
     if (limit < 0) continue;
-    const Slope slope = rating_slope(end);
-    result[limit] =
-        slope.angle * (dx[2 * near] - dx[2 * far]) + slope.near * dx[2 * near + 1] + slope.far * dx[2 * far + 1];
+    const BranchEnd& flow = ends_[end];
+    const Complex change = system.has_flow_node(end)
+                               ? system.flow_step(end)
+                               : flow.by_angle * (dx[2 * near] - dx[2 * far]) +
+                                     flow.by_near * dx[2 * near + 1] + flow.by_far * dx[2 * far + 1];
+    result[limit] = inner(flow.power, change) * per_rating;
+    if (data_->rates_current)
+      result[limit] -= data_->branches[end / 2].rating * magnitude(near) * dx[2 * near + 1];
   }
 }
 
 // The rating's Hessian is (P P'' + Q Q'' + P' P'^T + Q' Q'^T) / rating; the first two are in the weight.
-inline Curvature Problem::end_curvature(int end, const Vector& y, const Vector& z,
-                                        const Vector& stiffness) const {
+inline Curvature Problem::end_curvature(int end, const Vector& y, const Vector& z, const Vector& stiffness,
+                                        KktSystem& system) const {
   const auto& [near, far, limit, per_rating] = sides_[end];
   const CaseBranch& branch = data_->branches[end / 2];
   const Complex own = end % 2 == 0 ? branch.admittance.ff : branch.admittance.tt;
   const BranchEnd& flow = ends_[end];
   Curvature result{};
-  if (!data_->dc) result = flow.curvature(power_weight(end, y, z), own, per_magnitude_[near], per_magnitude_[far]);
+  if (!data_->dc)
+    result = flow.curvature(power_weight(end, y, z), own, per_magnitude_[near], per_magnitude_[far]);
   if (limit < 0) return result;
+  if (data_->rates_current) result.near_near -= z[limit] * branch.rating;
+  if (system.has_flow_node(end)) [[unlikely]] {
+    const Eigen::Vector3d slope(flow.power.real() * per_rating, flow.power.imag() * per_rating,
+                                data_->rates_current ? -branch.rating * magnitude(near) : 0);
+    Eigen::Matrix3d form = stiffness[limit] * slope * slope.transpose();
+    form.diagonal().head<2>().array() += z[limit] * per_rating;
+    system.add_through_flow(end, flow, form);
+    return result;
+  }
   result.add_outer(z[limit] * per_rating, {flow.by_angle.real(), flow.by_near.real(), flow.by_far.real()});
   result.add_outer(z[limit] * per_rating, {flow.by_angle.imag(), flow.by_near.imag(), flow.by_far.imag()});
   result.add_outer(stiffness[limit], rating_slope(end));
-  if (data_->rates_current) result.near_near -= z[limit] * branch.rating;
   return result;
 }
 
@@ -241,8 +265,7 @@ void Problem::assemble(const Vector& y, const Vector& z, const Vector& stiffness
     const double v = magnitude(b);
     const Complex load_slope = bus.load.slope(v);
     Block4& block = system.bus_block(b);
-    block(1, 1) += voltage_cost(data, bus, v).curvature +
-                   2 * inner(pair_at(y, b), bus.load.admittance);
+    block(1, 1) += voltage_cost(data, bus, v).curvature + 2 * inner(pair_at(y, b), bus.load.admittance);
     block(2, 1) += load_slope.real();
     block(3, 1) += load_slope.imag();
   }
@@ -258,11 +281,12 @@ void Problem::assemble(const Vector& y, const Vector& z, const Vector& stiffness
   for (int k = 0; k < std::ssize(data.branches); ++k) {
     const BranchEnd& from = ends_[2 * k];
     const BranchEnd& to = ends_[2 * k + 1];
-    const Curvature a = end_curvature(2 * k, y, z, stiffness);
-    const Curvature b = end_curvature(2 * k + 1, y, z, stiffness);
+    const Curvature a = end_curvature(2 * k, y, z, stiffness, system);
+    const Curvature b = end_curvature(2 * k + 1, y, z, stiffness, system);
     // By the angle across the branch, which the to end sees with the other sign, and the two magnitudes.
     double angle = a.angle_angle + b.angle_angle;
-    for (; angle_limit != angle_limits_.end() && angle_limit->index == k; ++angle_limit) angle += stiffness[i++];
+    for (; angle_limit != angle_limits_.end() && angle_limit->index == k; ++angle_limit)
+      angle += stiffness[i++];
     const double angle_from = a.angle_near - b.angle_far;
     const double angle_to = a.angle_far - b.angle_near;
     add_own(data.branches[k].from, from, angle, angle_from, a.near_near + b.far_far);
@@ -277,8 +301,8 @@ void Problem::assemble(const Vector& y, const Vector& z, const Vector& stiffness
 }
 
 double Problem::trusted_share(const Vector& dx) const {
-  TUNE(kMostFall, 0.5);  // of a magnitude, as a share
-  TUNE(kMostTurn, 1);    // of the angle across a branch
+  constexpr double kMostFall = 0.5;  // of a magnitude, as a share
+  constexpr double kMostTurn = 1;    // of the angle across a branch
   if (data_->dc) return 1;
   double excess = 1;
   for (int i = 0; i < per_magnitude_.size(); ++i)
@@ -293,7 +317,8 @@ ShadowPrices Problem::shadow_prices(const Vector& y, const Vector& multipliers) 
   ShadowPrices prices{Vector::Zero(data_->unknowns()), Vector::Zero(branches), Vector::Zero(branches)};
   Vector unbalanced;
   gradient(y, multipliers, unbalanced);
-  for (const int index : fixed) prices.bounds[index] = std::abs(unbalanced[index]) > 1e-6 ? -unbalanced[index] : 0;
+  for (const int index : fixed)
+    prices.bounds[index] = std::abs(unbalanced[index]) > 1e-6 ? -unbalanced[index] : 0;
   // Of each multiplier and its slack, one tends to zero.
   const Vector z = (multipliers > -h && multipliers > 1e-6).select(multipliers, 0);
   int i = 0;

@@ -9,6 +9,7 @@
 // A limit on the current has rating |V| for its rating. See Case for the order of x and g.
 #pragma once
 
+#include <limits>
 #include <vector>
 
 #include "gridlane/opf/branch_end.hpp"
@@ -16,6 +17,8 @@
 #include "gridlane/opf/kkt.hpp"
 
 namespace gridlane::opf {
+
+constexpr double kRounding = 4 * std::numeric_limits<double>::epsilon();  // of a voltage
 
 // What it costs to go beyond a limit, per unit of h. An infinite cost makes the limit hard.
 struct BreachCosts {
@@ -42,8 +45,8 @@ class Problem {
   // dL/dx.
   void gradient(const Vector& y, const Vector& z, Vector& result) const;
 
-  // (dh/dx) dx.
-  void inequality_change(const Vector& dx, Vector& result) const;
+  // (dh/dx) dx, for the dx that `system` found last.
+  void inequality_change(const Vector& dx, const KktSystem& system, Vector& result) const;
 
   // J = dg/dx, and W = d2L/dx2 + (dh/dx)' diag(stiffness) (dh/dx).
   void assemble(const Vector& y, const Vector& z, const Vector& stiffness, KktSystem& system) const;
@@ -53,12 +56,17 @@ class Problem {
 
   [[nodiscard]] ShadowPrices shadow_prices(const Vector& y, const Vector& multipliers) const;
 
-  [[nodiscard]] BranchFlow flow(int branch) const { return {ends_[2 * branch].power, ends_[2 * branch + 1].power}; }
+  // The largest h, less what rounding explains.
+  [[nodiscard]] double worst_breach() const { return h.size() > 0 ? (h - rounding).maxCoeff() : 0; }
+  [[nodiscard]] BranchFlow flow(int branch) const {
+    return {ends_[2 * branch].power, ends_[2 * branch + 1].power};
+  }
 
   double f = 0;
   Vector g, h;
   Vector breach_cost;      // of each inequality
-  Vector steepness;        // of each inequality, about the length of its gradient
+  Vector rounding;         // the error of each
+  Vector compliance;       // of each, the least 1 / stiffness at which its rounding does not swamp W
   std::vector<int> fixed;  // unknowns whose bounds are equal, and which must start there; they are not in h
   Vector admittance;       // at each bus, the sum of |Y|, by which the rounding of its voltage is multiplied
 
@@ -82,7 +90,8 @@ class Problem {
   void evaluate_flows(int branch);
   [[nodiscard]] Complex power_weight(int end, const Vector& y, const Vector& z) const;
   [[nodiscard]] Slope rating_slope(int end) const;
-  [[nodiscard]] Curvature end_curvature(int end, const Vector& y, const Vector& z, const Vector& stiffness) const;
+  Curvature end_curvature(int end, const Vector& y, const Vector& z, const Vector& stiffness,
+                          KktSystem& system) const;
 
   const Case* data_;
   std::vector<Bound> bounds_, angle_limits_;

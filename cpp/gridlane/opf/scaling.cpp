@@ -3,8 +3,6 @@
 #include <algorithm>
 #include <cmath>
 
-#include "gridlane/opf/tune.hpp"
-
 namespace gridlane::opf {
 namespace {
 
@@ -19,7 +17,8 @@ double median(std::vector<double> values, double if_none) {
 double typical_power(const Case& data) {
   double total = 0;
   for (const CaseBus& bus : data.buses)
-    total += std::sqrt(squared(bus.load.constant + bus.load.current)) + std::sqrt(squared(bus.load.admittance));
+    total +=
+        std::sqrt(squared(bus.load.constant + bus.load.current)) + std::sqrt(squared(bus.load.admittance));
   std::vector<double> sizes, admittances;
   for (const Output& output : data.outputs) {
     if (output.bus < 0) continue;
@@ -35,32 +34,33 @@ double typical_power(const Case& data) {
   return admittance > 0 ? 1e-2 * admittance / buses : median(std::move(sizes), 1);
 }
 
-// What one more unit of load adds to the objective, roughly.
+// What one more unit of load adds to the objective, roughly. The mean of the outputs' prices errs on the high
+// side where they differ widely, which costs a few iterations; a unit that is too small costs very many.
 double typical_price(const Case& data) {
-  TUNE(kPriceRule, 1);
-  std::vector<double> prices;
+  const auto buses = static_cast<double>(data.buses.size());
+  double sum = 0;
+  int priced = 0;
   for (int j = 0; j < std::ssize(data.outputs); ++j) {
     const auto [low, high] = data.outputs[j].range;
-    if (low == high || (data.outputs[j].bus < 0 && std::isinf(high))) continue;
-    const double size = std::min(std::max(-low, high), static_cast<double>(data.buses.size()));
+    const bool is_penalty = data.outputs[j].bus < 0 && std::isinf(high);
+    if (low == high || is_penalty) continue;
+    const double size = std::min(std::max(-low, high), buses);
     double price = 0;
     for (Eigen::Index k = data.costs.rows(); k-- > 0;) price = price * size + std::abs(data.costs(k, j));
-    if (price > 0) prices.push_back(price);
+    sum += price;
+    priced += price > 0;
   }
   double level = 0;
-  for (const CaseBus& bus : data.buses) level += std::abs(bus.level_cost) / static_cast<double>(data.buses.size());
-  double mean = 0, most = 0;
-  for (double p : prices) mean += p / prices.size(), most = std::max(most, p);
-  const double price = (kPriceRule == 0 ? median(std::move(prices), 0) : kPriceRule == 1 ? mean : most) + 0.1 * (data.loss_cost + level) + 1e-2 * data.deviation_cost;
+  for (const CaseBus& bus : data.buses) level += std::abs(bus.level_cost) / buses;
+  const double price =
+      sum / std::max(priced, 1) + 0.1 * (data.loss_cost + level) + 1e-2 * data.deviation_cost;
   return price > 0 ? price : 1;
 }
 
 }  // namespace
 
 Units rescale(Case& data) {
-  TUNE(kPowerUnit, 3);
-  TUNE(kCostUnit, 1);
-  Units units{kPowerUnit * typical_power(data), 1, Vector::Ones(data.unknowns())};
+  Units units{3 * typical_power(data), 1, Vector::Ones(data.unknowns())};
   const double per_power = 1 / units.power;
   units.unknowns.tail(data.outputs.size()) = units.power;
   for (CaseBus& bus : data.buses) {
@@ -71,7 +71,8 @@ Units rescale(Case& data) {
     for (Complex* admittance : {&y.ff, &y.ft, &y.tf, &y.tt, &y.from_sum, &y.to_sum}) *admittance *= per_power;
     branch.rating *= per_power;
   }
-  for (Output& output : data.outputs) output.range = {output.range.low * per_power, output.range.high * per_power};
+  for (Output& output : data.outputs)
+    output.range = {output.range.low * per_power, output.range.high * per_power};
   for (int row = 0; row < data.rows.rows(); ++row) {
     for (decltype(data.rows)::InnerIterator entry(data.rows, row); entry; ++entry)
       entry.valueRef() *= units.unknowns[entry.index()] * per_power;
@@ -80,7 +81,7 @@ Units rescale(Case& data) {
   for (int k = 0; k < data.costs.rows(); ++k) data.costs.row(k) *= std::pow(units.power, k + 1);
   data.loss_cost *= units.power;
 
-  units.cost = kCostUnit * typical_price(data);
+  units.cost = typical_price(data);
   data.costs /= units.cost;
   data.loss_cost /= units.cost;
   data.deviation_cost /= units.cost;

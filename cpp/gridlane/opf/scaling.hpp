@@ -7,7 +7,8 @@
 namespace gridlane::opf {
 
 struct Units {
-  double power, cost;
+  double power;  // three times the load of an average bus
+  double cost;
   Vector unknowns;  // 1 for a voltage, and `power` for an output
 };
 

@@ -3,8 +3,6 @@
 #include <algorithm>
 #include <cmath>
 
-#include "gridlane/opf/tune.hpp"
-
 namespace gridlane::opf {
 namespace {
 
@@ -19,13 +17,14 @@ double well_inside(Range range, double usual, double reach) {
 // A flat start drives huge flows through short branches that have a tap or a shift, or whose buses have
 // different limits. So the voltages are those that minimise
 //
-//     sum |y| ((angle across - shift)^2 + (v_from / tap - v_to)^2) + pull sum (v - the middle of its range)^2.
+//     sum |y| ((angle across - shift)^2 + (v_from / tap - v_to)^2) + pull sum (v - the middle of its
+//     range)^2.
 Vector starting_point(const Case& data, const Vector& given, KktSystem& system) {
-  TUNE(kPull, 10);
-  TUNE(kReach, 1000);
+  constexpr double kPull = 10;
   constexpr double kHeld = 1e20;
   Vector x = Vector::Zero(data.unknowns());
   Vector y = Vector::Zero(data.equations());
+  const double total_load = static_cast<double>(data.buses.size()) / 3;  // in the units of scaling.hpp
   system.clear();
   system.diagonal.setConstant(kHeld);
   for (int i = 0; i < std::ssize(data.buses); ++i) {
@@ -46,8 +45,10 @@ Vector starting_point(const Case& data, const Vector& given, KktSystem& system) 
   }
   system.factorize(0, kHeld);  // which keeps the multipliers out of it
   system.solve(x, y);
-  for (int j = 0; j < std::ssize(data.outputs); ++j)
-    x[data.first_output() + j] = well_inside(data.outputs[j].range, 0, std::isinf(data.outputs[j].range.high - data.outputs[j].range.low) ? 0.5 : kReach);
+  for (int j = 0; j < std::ssize(data.outputs); ++j) {
+    const Range range = data.outputs[j].range;
+    x[data.first_output() + j] = well_inside(range, 0, std::isinf(range.high - range.low) ? 0.5 : total_load);
+  }
   x.head(given.size()) = given;
 
   for (int i = 0; i < std::ssize(data.buses); ++i) {

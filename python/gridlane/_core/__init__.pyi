@@ -9,6 +9,7 @@ from gridlane._types import Complexes, Floats, Ints
 from . import bounds as bounds
 from . import detection as detection
 from . import files as files
+from . import opf as opf
 from . import search as search
 
 _Options: TypeAlias = tuple[float, int, int]
