@@ -1,17 +1,23 @@
 """gridlane opf"""
 
+import warnings
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Annotated, Any
 
 import numpy as np
 import typer
 
 import gridlane as gl
-from gridlane._arguments import finite, positive
-from gridlane.cli.options import Case, InjectDclines, Json, Out, Plot, load_case, per_unit
+from gridlane._arguments import choice, finite, positive
+from gridlane.cli import options
+from gridlane.cli.options import Case, Json, Out, Plot, per_unit
 from gridlane.cli.output import check_files, finish, progress_bar
 from gridlane.network import columns as col
 from gridlane.opf import add_generators
+from gridlane.opf.interior import MAX_ITERATIONS
+from gridlane.opf.result import VIEWS
 
 
 def _objective(text: str) -> str | dict[str, float]:
@@ -44,11 +50,23 @@ def _with_substation_cost(net: gl.Network, price: float) -> gl.Network:
     return net.replace(gencost=costs)
 
 
+def _outages(net: gl.Network, branches: str | None, generators: str | None) -> list[gl.Outage] | None:
+    if branches is None and generators is None:
+        return None
+    lines = options.outage_rows("--outages", branches, net.branch_in_service) or []
+    units = options.outage_rows("--generator-outages", generators, net.gen_in_service) or []
+    return [*(gl.Outage(branches=rows) for rows in lines), *(gl.Outage(generators=rows) for rows in units)]
+
+
 def command(
     case: Case,
     objective: Annotated[
         str, typer.Option(help="loss, cost, voltage, voltage_drop, voltage_level, or a mix: cost=1,loss=50.")
     ] = "loss",
+    method: Annotated[
+        str,
+        typer.Option(help="ac: a local optimum, quickly. cone: a bound. auto: both. dc: the linear model."),
+    ] = "auto",
     generators: Annotated[
         Path | None,
         typer.Option(
@@ -64,6 +82,23 @@ def command(
     vm_max_pu: Annotated[float | None, per_unit("Upper limit at all but reference buses.")] = None,
     vm_target_pu: Annotated[float, per_unit("Aim of the voltage objective.")] = 1.0,
     flow_limit: Annotated[str, typer.Option(help="What a rating limits: power, current or none.")] = "power",
+    outages: Annotated[
+        str | None,
+        typer.Option(help="Keep the ratings after these branch outages: all, or rows such as 0,5,10-12,3+4."),
+    ] = None,
+    generator_outages: Annotated[
+        str | None, typer.Option(help="And after these, written in the same way.")
+    ] = None,
+    outage_loading: Annotated[float, per_unit("The loading allowed after an outage: 1.2 is 120 %.")] = 1.0,
+    secure_voltages: Annotated[
+        bool, typer.Option("--secure-voltages", help="Keep the voltage limits after each outage too.")
+    ] = False,
+    q_limits: Annotated[
+        bool,
+        typer.Option("--q-limits", help="Enforce reactive limits after outages; the dispatch always does."),
+    ] = False,
+    distributed_slack: options.DistributedSlack = False,
+    max_iterations: Annotated[int, typer.Option(help="Of the interior-point method.")] = MAX_ITERATIONS,
     loop_constraints: Annotated[
         bool, typer.Option("--loop-constraints", help="Close the loops of a mesh with linear angles.")
     ] = False,
@@ -71,25 +106,42 @@ def command(
         int, typer.Option(help="Convex steps allowed from an inexact relaxation to a feasible dispatch.")
     ] = 60,
     save: Annotated[Path | None, typer.Option(help="Write the dispatched network to a case file.")] = None,
-    inject_dclines: InjectDclines = False,
+    inject_dclines: Annotated[
+        bool, typer.Option("--inject-dclines", help="Hold DC lines at their schedules; do not dispatch them.")
+    ] = False,
+    threads: options.Threads = None,
     as_json: Json = False,
     out: Out = None,
     plot: Plot = None,
+    show: Annotated[
+        str | None, typer.Option(help="What --plot draws: voltage, angle, price or network.")
+    ] = None,
 ) -> None:
-    """Find the best dispatch, and check it by an AC power flow."""
+    """Find the best dispatch and its prices, secure against outages if asked."""
     check_files(out=out, plot=plot, save=save)
-    net = _with_voltage_limits(load_case(case, inject_dclines=inject_dclines), vm_min_pu, vm_max_pu)
+    if show is not None:
+        choice("--show", show, VIEWS)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r".*DC lines \(.* are ignored")  # by power flows, but not here
+        net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
+    net = _with_voltage_limits(net, vm_min_pu, vm_max_pu)
     if substation_cost is not None:
         net = _with_substation_cost(net, substation_cost)
     if generators is not None:
         net = add_generators(net, generators)
-    limited: Any = flow_limit  # the study checks it
-    with progress_bar("Recovering a feasible dispatch") as progress:
+    chosen: dict[str, Any] = {"method": method, "flow_limit": flow_limit}  # the study checks them
+    with progress_bar("Dispatch") as progress:
         result = gl.optimal_power_flow(
             net,
             _objective(objective),
             vm_target_pu=vm_target_pu,
-            flow_limit=limited,
+            **chosen,
+            outages=_outages(net, outages, generator_outages),
+            outage_loading=outage_loading,
+            secure_voltages=secure_voltages,
+            q_limits=q_limits,
+            max_iterations=max_iterations,
+            threads=threads,
             loop_constraints=loop_constraints,
             max_recovery_steps=max_recovery_steps,
             progress=progress,
@@ -98,4 +150,6 @@ def command(
         gl.save(result.network, save)
     elif save is not None:
         typer.echo(f"warning: there is no dispatch, so {save} was not written", err=True)
-    finish(result, solved=result.converged, as_json=as_json, out=out, plot=plot)
+    # An outage that cannot be secured is a finding of the study, not a failure of it.
+    drawn: Any = SimpleNamespace(plot=partial(result.plot, show=show))
+    finish(result, solved=result.converged, as_json=as_json, out=out, plot=plot, drawn=drawn)

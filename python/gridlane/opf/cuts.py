@@ -1,7 +1,7 @@
 """What the limits of angles and magnitudes together imply for W = V_i V_j*, beyond the cone.
 
-These are the bounds and the "lifted nonlinear cuts" of the relaxation whose gaps PGLib-OPF publishes
-(Coffrin, Hijazi and Van Hentenryck). With the angle within d of its range's middle m,
+With these "lifted nonlinear cuts" the relaxation is the one whose gaps PGLib-OPF publishes. For an angle
+within d of its range's middle m,
 
     Re(W exp(-jm)) >= |V_i| |V_j| cos d.
 

@@ -20,7 +20,7 @@ from gridlane.opf.state import operation
 from gridlane.opf.status import OpfStatus
 
 METHODS = ("auto", "ac", "cone", "dc")
-MOST_BOUNDED_LOOPS = 2000
+MOST_BOUNDED_LOOPS = 1000
 """With more, "auto" leaves out the bound, which would take many seconds."""
 _MOST_RECOVERED_LOOPS = 100  # with more, recovery steps are too slow to be a second opinion on infeasibility
 

@@ -14,7 +14,7 @@ from gridlane.network import columns as col
 from gridlane.opf.costs import generator_costs
 from gridlane.opf.grid import Grid
 from gridlane.opf.objective import Objective
-from gridlane.opf.operation import Dispatch, dispatched_network
+from gridlane.opf.operation import Dispatch
 from gridlane.opf.outcome import Outcome
 from gridlane.opf.result import OpfResult
 from gridlane.opf.security import Security
@@ -78,7 +78,6 @@ def _operating_point(objective: Objective, dispatch: Dispatch) -> dict[str, Any]
     return {
         **arrays,
         "objective": objective.value(operation),
-        "network": dispatched_network(operation),
         "loss_mw": operation.loss_mw,
         "cost_per_hour": costed.cost(operation) if costed else np.nan,
         "mismatch_pu": dispatch.mismatch,
@@ -96,7 +95,6 @@ def published(
         point |= {
             name: np.full(len(getattr(net, table)), np.nan) for table in _ARRAYS for name in _ARRAYS[table]
         }
-        point["network"] = net
     else:
         point = _operating_point(objective, outcome.dispatch)
     relaxed = outcome.relaxed
@@ -116,6 +114,7 @@ def published(
         unserved_buses=net.bus_ids[unserved],
         unserved_mw=float(net.load_p_mw[unserved].sum()),
         security=security,
+        _given=net,
         _dispatch=outcome.dispatch,
         **point,
     )

@@ -14,9 +14,9 @@ from gridlane._types import Floats, Ints
 from gridlane.errors import listed
 from gridlane.network import Network
 from gridlane.network import columns as col
-from gridlane.opf._plots import draw_prices, plot_by_bus
+from gridlane.opf.plots import draw_prices, plot_by_bus
 from gridlane.opf.limits import Violation, binding_limits
-from gridlane.opf.operation import Dispatch
+from gridlane.opf.operation import Dispatch, dispatched_network
 from gridlane.opf.security import Security
 from gridlane.opf.state import linear_angles
 from gridlane.opf.status import OpfStatus
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _UNITS = {"loss": " MW", "cost": " per hour"}
+VIEWS = "voltage", "angle", "price", "network"
 _VIOLATIONS_SHOWN = 5
 
 
@@ -56,8 +57,6 @@ class OpfResult(Result):
     """The relaxation's optimum. No dispatch does better. NaN if it was not solved."""
     exact: bool
     """Whether the dispatch meets the lower bound, and so is a global optimum."""
-    network: Network
-    """With the dispatch applied, or as it was given if there is none. DC lines have become generators."""
 
     gen_p_mw: Floats
     gen_q_mvar: Floats
@@ -96,7 +95,13 @@ class OpfResult(Result):
     unserved_mw: float
     security: Security | None
     """How the dispatch stands the outages that were given."""
+    _given: Network
     _dispatch: Dispatch | None
+
+    @cached_property
+    def network(self) -> Network:
+        """With the dispatch applied, or as it was given if there is none. DC lines have become generators."""
+        return dispatched_network(self._dispatch.operation) if self._dispatch else self._given
 
     @property
     def converged(self) -> bool:
@@ -232,9 +237,7 @@ class OpfResult(Result):
 
         net, label = self.network, "DC power flow" if dc else "AC power flow"
         price = price_label(self.weights)
-        match choice(
-            "show", show or ("price" if dc else "voltage"), ("voltage", "angle", "price", "network")
-        ):
+        match choice("show", show or ("price" if dc else "voltage"), VIEWS):
             case "voltage":
                 return plot_by_bus(
                     net, ax, self.vm_pu, subject="voltages", ylabel="Voltage (p.u.)", label=label, limits=True

@@ -70,18 +70,16 @@ def draw_prices(
     binding_after_outage: Bools,
 ) -> Figure:
     view, congested = price_view(net, prices, shadow_prices), shadow_prices > 0
-    shadow = np.where(congested, shadow_prices, np.nan)
-    colours = "#F4A582", "#D6604D", "#8B0F1E"
     return draw_network(
         net,
         view,
         ax,
-        title=f"{net.name}: nodal prices in {view.subject}",
+        title=f"{net.name}: nodal prices, {view.subject}",
         buses=Colouring(prices, label, missing="no price"),
-        branches=Colouring(shadow, "Shadow price of the rating, per MVA", colours, missing="not congested")
-        if congested.any()
-        else None,
         power=np.nan_to_num(power),
         bus_marks=[Mark("at a voltage limit", at_voltage_limit)],
-        branch_marks=[Mark("binds after an outage", binding_after_outage, style.PURPLE)],
+        branch_marks=[
+            Mark("at its rating", congested),
+            Mark("binds after an outage", binding_after_outage, style.PURPLE),
+        ],
     )
