@@ -18,8 +18,9 @@ using detection::StuckWatch;
 
 BlockSystem make_system(std::shared_ptr<BlockGraph> graph, const Array<double>& buses,
                         const Array<double>& branches) {
-  const detection::GraphBlocks matrix{checked(buses, "buses", {graph->pattern.size, 4, 4}),
-                                      checked(branches, "branches", {std::ssize(graph->edges), 4, 4})};
+  const detection::GraphBlocks<const double> matrix{
+      checked(buses, "buses", {graph->pattern.size, 4, 4}),
+      checked(branches, "branches", {std::ssize(graph->edges), 4, 4})};
   const py::gil_scoped_release released;
   return {std::move(graph), matrix};
 }
@@ -41,7 +42,7 @@ py::object invert_system(const BlockSystem& system) {
   constexpr py::ssize_t kSide = 4;
   Array<double> buses({py::ssize_t{system.graph().pattern.size}, kSide, kSide});
   Array<double> branches({std::ssize(system.graph().edges), kSide, kSide});
-  const detection::GraphBlocks inverse{values(buses), values(branches)};
+  const detection::GraphBlocks<double> inverse{values(buses), values(branches)};
   {
     const py::gil_scoped_release released;
     system.invert(inverse);

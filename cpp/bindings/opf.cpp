@@ -234,14 +234,14 @@ py::object first_point(const AnalysedCase& self) {
                 "factor_blocks"_a = self.layout.pattern().size + self.layout.pattern().upper.entries());
 }
 
-py::object gradients_after_outages(const Engine& engine, const Array<std::int64_t>& start,
-                                   const Array<std::int64_t>& elements, const Array<Complex>& voltages,
-                                   const Array<std::int64_t>& outage, const Array<std::int64_t>& branch,
-                                   const Array<std::int64_t>& bus, const Array<Complex>& direction,
-                                   const Array<std::int64_t>& buses, bool dc, int threads) {
+py::object gradients_after_outages(const Engine& engine, py::handle outage_list,
+                                   const Array<Complex>& voltages, const Array<std::int64_t>& outage,
+                                   const Array<std::int64_t>& branch, const Array<std::int64_t>& bus,
+                                   const Array<Complex>& direction, const Array<std::int64_t>& buses, bool dc,
+                                   int threads) {
   const Grid& grid = engine.grid;
-  opf::OutageQuery query{
-      outage_list(grid, start, elements), {}, {}, checked_rows(buses, "buses", grid.bus_count), dc};
+  const OutageInput input(grid, outage_list);
+  opf::OutageQuery query{input.list, {}, {}, checked_rows(buses, "buses", grid.bus_count), dc};
   const auto outages = static_cast<py::ssize_t>(query.outages.size());
   query.voltages = checked(voltages, "voltages", {outages, grid.bus_count});
   const auto after = checked_rows(outage, "outage", outages);
@@ -282,8 +282,8 @@ void bind_opf(py::module_ module) {
       .def("solve_scenarios", &solve_scenarios)
       .def("first_point", &first_point)
       .def("linearise", &linearise);
-  module.def("outage_gradients", &gradients_after_outages, "engine"_a, "start"_a, "elements"_a, "voltages"_a,
-             "outage"_a, "branch"_a, "bus"_a, "direction"_a, "buses"_a, "dc"_a, "threads"_a);
+  module.def("outage_gradients", &gradients_after_outages, "engine"_a, "outages"_a, "voltages"_a, "outage"_a,
+             "branch"_a, "bus"_a, "direction"_a, "buses"_a, "dc"_a, "threads"_a);
 }
 
 }  // namespace gridlane::bindings

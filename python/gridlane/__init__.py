@@ -25,9 +25,11 @@ if TYPE_CHECKING:
     from gridlane.margin import outage_margins as outage_margins
     from gridlane.network import Network as Network
     from gridlane.opf import optimal_power_flow as optimal_power_flow
+    from gridlane.opf import optimal_power_flow_batch as optimal_power_flow_batch
     from gridlane.outages import Outage as Outage
     from gridlane.outages import contingency_analysis as contingency_analysis
     from gridlane.outages import contingency_batch as contingency_batch
+    from gridlane.outages import load_outages as load_outages
     from gridlane.outages import lodf as lodf
     from gridlane.outages import ptdf as ptdf
     from gridlane.placement import place_generation as place_generation
@@ -43,12 +45,12 @@ _EXPORTS = {
     "status": ["Status"],
     "_build": ["build_info"],
     "flow": ["power_flow", "power_flow_batch", "dc_power_flow", "admittance_matrix"],
-    "outages": ["Outage", "contingency_analysis", "contingency_batch", "ptdf", "lodf"],
+    "outages": ["Outage", "contingency_analysis", "contingency_batch", "load_outages", "ptdf", "lodf"],
     "margin": ["continuation", "outage_margins"],
     "placement": ["place_generation"],
     "bounds": ["voltage_bounds"],
     "hosting": ["hosting_capacity"],
-    "opf": ["optimal_power_flow"],
+    "opf": ["optimal_power_flow", "optimal_power_flow_batch"],
     "detection": ["OutageDetector", "place_pmus"],
     "search": ["spider_search"],
     "planning": ["load_area", "plan_feeders"],

@@ -72,7 +72,15 @@ def scanning(name, value):
 
 
 def detecting(method):
-    return lambda _, value: getattr(gl.OutageDetector(NET), method)(value)
+    return lambda name, value: getattr(gl.OutageDetector(NET), method)(
+        **{"angles_deg": angles(), name: value}
+    )
+
+
+def magnitudes():
+    """A fault before the trip, so that they count, and a slight fall after it, so that their order does."""
+    frames, near = np.arange(60), np.isin(np.arange(14), (3, 4))
+    return 1 - np.outer(0.3 * np.isin(frames, (38, 39)) + 0.001 * (frames >= 40), near)
 
 
 def fitting(name, value):
@@ -124,9 +132,21 @@ BY_ELEMENT = {
         calling(gl.voltage_bounds, NET, p_mw={5: 9.0}, ac=False),
         {"vm_min_pu": (BUSES, 0.85 + RAMP / 10), "vm_max_pu": (BUSES, 0.95 + RAMP / 10)},
     ),
+    "hosting_capacity": (
+        calling(gl.hosting_capacity, NET, SOME, allow_existing=True, **ONE),
+        GROWTH
+        | {"vm_min_pu": (BUSES, 0.85 + RAMP / 10), "vm_max_pu": (BUSES, 1 + RAMP / 20)}
+        | {"gen_p_mw": (GENERATORS, 30 * RAMP[:5])},
+    ),
     "OutageDetector": (scanning, NOISE | {"reactive_std_mvar": (BUSES, RAMP)}),
-    "OutageDetector.process": (detecting("process"), {"angles_deg": (BUSES, angles)}),
-    "OutageDetector.analyze": (detecting("analyze"), {"angles_deg": (BUSES, angles)}),
+    "OutageDetector.process": (
+        detecting("process"),
+        {"angles_deg": (BUSES, angles), "vm_pu": (BUSES, magnitudes)},
+    ),
+    "OutageDetector.analyze": (
+        detecting("analyze"),
+        {"angles_deg": (BUSES, angles), "vm_pu": (BUSES, magnitudes)},
+    ),
     "simulate_pmus": (calling(detection.simulate_pmus, NET, 5, **ONE), NOISE),
     "evaluate_detection": (
         calling(detection.evaluate_detection, NET, **QUICK),
@@ -161,6 +181,7 @@ SELECTING = {
         {"candidates": BUSES},
     ),
     "voltage_bounds": (calling(gl.voltage_bounds, NET, p_mw={5: 9.0}, **ONE), {"buses": BUSES}),
+    "hosting_capacity": (calling(gl.hosting_capacity, NET, allow_existing=True, **ONE), {"buses": BUSES}),
     "Ellipsoid": (
         lambda name, x: gl.voltage_bounds(
             NET, ellipsoid=Ellipsoid(np.diag([1, 4, 9]), **{name: x}), ac=False
@@ -191,6 +212,7 @@ NOT_BY_ELEMENT = {
         "contingency_batch(out)",
         "spider_search(function)",
         "plan_feeders(dg_sweep)",
+        "plan_feeders(substation_mva)",
         "Samples.percentile(percent)",
     ),
     *("OutageDetector.process(times_s)", "OutageDetector.analyze(times_s)", "simulate_pmus(load_scale)"),

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 import gridlane as gl
 from exhaustive_plans import PER_MW_OF_LOSS, PRICES, least_lifetime_cost, small_area
+from gridlane.planning import example
 from support import pypower_flow
 
 QUICK = {"serve": "all", "draws": 4, "dg_sweep": (), "threads": 1}
@@ -170,3 +171,11 @@ def test_the_map_shows_trunks_laterals_and_open_points(plan):
 def test_bad_options(make_area, option, message):
     with pytest.raises(gl.InputError, match=message):
         gl.plan_feeders(make_area(FORK), **QUICK | option)
+
+
+def test_the_nodes_table_may_give_the_substations_capacities():
+    tables = example.tables()
+    tables["nodes"]["Capacity (MVA)"] = [1.5, 9, None] + [None] * 13
+    plan = gl.plan_feeders(gl.load_area(tables, voltage_kv=11), **QUICK, trunks=False)
+    assert plan.substations.capacity_mva.tolist() == [1.5, 9, np.inf]
+    assert assert_serves_all(plan)[1][0] <= 1.5

@@ -9,7 +9,7 @@ namespace gridlane {
 namespace {
 
 constexpr int kMostRescues = 3;
-constexpr int kMostFactorizations = 25;  // before a new start, which keeps a failure under some 20 solves
+constexpr int kFactorizationBudget = 25;  // before a new start: a failure then costs under some 20 solves
 constexpr int kMostLimitRounds = 100;
 constexpr int kFreeReleases = 2;  // after these, a source returns only once nothing else is due
 constexpr int kMostReleases = 6;
@@ -39,7 +39,7 @@ Outcome LimitLoop::settle(Outcome outcome) {
   return outcome;
 }
 
-bool LimitLoop::may_start_again() const { return newton_.factorizations() < kMostFactorizations; }
+bool LimitLoop::may_start_again() const { return newton_.factorizations() < kFactorizationBudget; }
 
 // The most overdue first.
 bool LimitLoop::find_due() {

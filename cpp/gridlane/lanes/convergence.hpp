@@ -15,7 +15,7 @@ GRIDLANE_BEGIN_TARGET
 GRIDLANE_INLINE Floats secant_length(Floats length, const Norms& norms) {
   constexpr float kMostStretch = 3;
   const Floats better = length * norms.along_before / (norms.along_before - norms.along_after);
-  return (better < kMostStretch) & (better > 1 / kMostStretch) ? better : 1 + Floats{};
+  return ((better < kMostStretch) & (better > 1 / kMostStretch)) ? better : 1 + Floats{};
 }
 
 // Which lanes gain enough to be worth going on with. Any slower, and the robust solver gets there sooner.
@@ -60,7 +60,7 @@ class Forecast {
   GRIDLANE_INLINE void update(const Norms& norms) {
     const Floats seen = larger_size(norms.plain, norms.stiff);
     const Floats rate = seen / mismatch_;
-    rate_ = (seen < noise_) & (rate_ < rate) ? rate_ : rate;
+    rate_ = ((seen < noise_) & (rate_ < rate)) ? rate_ : rate;
     mismatch_ *= rate_;
     gaining_ &= patience_.gaining(mismatch_);
   }

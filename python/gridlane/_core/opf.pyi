@@ -92,8 +92,7 @@ class OutageGradients:
 
 def outage_gradients(
     engine: Engine,
-    start: Ints,
-    elements: Ints,
+    outages: object,
     voltages: Complexes,
     outage: Ints,
     branch: Ints,

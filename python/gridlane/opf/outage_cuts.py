@@ -62,8 +62,7 @@ class Linearised:
         assert after.voltage is not None
         return _core.opf.outage_gradients(
             after.network._engine,
-            start=after.outages.start,
-            elements=after.outages.elements,
+            outages=after.outages,
             voltages=after.voltage,
             outage=self.outage_rows[at],
             branch=np.array(

@@ -92,7 +92,7 @@ def optimal_power_flow(
         min(count("max_iterations", max_iterations), 10**6), loop_constraints, steps, progress
     )
     settings.report(steps)  # checks `progress`
-    solve_options(q_limits)
+    solve_options(net, q_limits)
     requirement = Requirement(
         [] if outages is None else listed_outages(net, outages),
         positive("outage_loading", outage_loading),

@@ -166,8 +166,20 @@ def _nodes(table: Table) -> dict[str, Any]:
         "nodes": tuple(map(int, names)) if numbered else tuple(names),
         "is_substation": is_substation,
         "coordinates": _coordinates(table),
+        "capacity_kva": _capacities(table, is_substation),
         **peaks,
     }
+
+
+def _capacities(table: Table, is_substation: Bools) -> Floats | None:
+    """An empty cell, or a zero away from a substation, is no limit."""
+    if (heading := table.find_quantity("capacity_kva", "rating_kva")) is None:
+        return None
+    kva = table.quantity("capacity_kva", "rating_kva", missing=True)
+    _refuse(table, heading, is_substation & (kva <= 0), "must be positive at a substation")
+    stray = ~is_substation & (np.nan_to_num(kva) != 0)
+    _refuse(table, heading, stray, "must be empty except at a substation")
+    return np.where(is_substation, kva, np.nan)
 
 
 def _coordinates(table: Table) -> Floats | None:
