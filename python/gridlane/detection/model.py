@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-import gridlane as gl
 from gridlane import _core
 from gridlane._types import Bools, Complexes, Floats, Ints
 from gridlane.detection.settings import Settings
 from gridlane.errors import InputError
-from gridlane.flow import PowerFlow
+from gridlane.flow import PowerFlow, dc_power_flow, power_flow
 from gridlane.network import Network
 from gridlane.network import columns as col
 
@@ -186,12 +185,12 @@ def switched(net: Network, branches: Sequence[int] | Ints) -> Network:
 
 def solve_ac(net: Network, start: Complexes | None = None) -> PowerFlow:
     """Every AC power flow of the detector, with the controls that are the default for this network."""
-    return gl.power_flow(net, start="auto" if start is None else start)
+    return power_flow(net, start="auto" if start is None else start)
 
 
 def _operating_point(net: Network, ac: bool, before: AngleModel | None) -> _OperatingPoint | None:
     if not ac:
-        linear = gl.dc_power_flow(net)
+        linear = dc_power_flow(net)
         angles = np.radians(linear.va_deg)
         point = _OperatingPoint(
             np.exp(1j * np.nan_to_num(angles)), angles, _holds_voltage(net, net.gen_in_service)

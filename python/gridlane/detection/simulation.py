@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-import gridlane as gl
 from gridlane._arguments import count, finite, floats, positive, reporter, rows
 from gridlane._memory import require_memory
 from gridlane._types import Floats, Progress
 from gridlane.detection.settings import bus_deviations, noise_deviations, pmu_rows
 from gridlane.errors import InputError
+from gridlane.flow import power_flow_batch
 from gridlane.network import Network
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ def simulate_pmus(
         if start in openings:
             net = net.without(branches=openings[start])
         scale = np.broadcast_to(scales, frames)[start:stop, None]
-        solved = gl.power_flow_batch(
+        solved = power_flow_batch(
             net,
             load_p_mw=scale * net.load_p_mw
             + spread * load_draws.standard_normal((stop - start, len(spread))),
