@@ -5,13 +5,12 @@ minimise sum_e c_e a_e^2   subject to   incidence a = b,   |a_e| <= u_e
 
 from __future__ import annotations
 
-import signal
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from enum import Enum
 from functools import partial
-from threading import Thread
+from threading import Event, Thread
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
@@ -165,25 +164,29 @@ def _incidence(area: Area) -> sparse.csr_array:
 def _quadratic(
     cost: Floats, incidence: sparse.csr_array, supply: Floats, limit: Floats
 ) -> tuple[TransferStatus, float, Floats]:
-    import osqp
+    import clarabel
 
-    solver = osqp.OSQP()
-    solver.setup(
-        P=sparse.diags(2 * cost, format="csc"),
-        q=np.zeros(len(cost)),
-        A=sparse.csc_matrix(sparse.vstack([incidence, sparse.identity(len(cost))])),
-        l=np.r_[supply, -limit],
-        u=np.r_[supply, limit],
-        eps_abs=1e-10,
-        eps_rel=1e-10,
-        max_iter=100_000,
-        verbose=False,
+    # No corridor carries more than the whole transfer, and a bridge held at that limit has no interior.
+    limited = limit < 1
+    rows = sparse.eye_array(len(cost), format="csr")[limited]
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-12
+    settings.reduced_tol_feas = settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 1e-8
+    solver = clarabel.DefaultSolver(
+        sparse.diags_array(2 * cost, format="csc"),
+        np.zeros(len(cost)),
+        sparse.vstack([incidence, rows, -rows], format="csc"),
+        np.r_[supply, limit[limited], limit[limited]],
+        [clarabel.ZeroConeT(len(supply)), clarabel.NonnegativeConeT(2 * rows.shape[0])],
+        settings,
     )
-    # OSQP takes Ctrl-C for itself while it runs, so the signal is passed on to Python's handler.
-    while (found := solver.solve(raise_error=False)).info.status == "interrupted":
-        signal.raise_signal(signal.SIGINT)
-    outcomes = {"solved": TransferStatus.OPTIMAL, "primal infeasible": TransferStatus.INFEASIBLE}
-    return outcomes.get(found.info.status, TransferStatus.FAILED), found.info.obj_val, found.x
+    stop = Event()
+    solver.set_termination_callback(lambda _: stop.is_set())
+    found = solver.solve() if len(cost) < _LONG_PROGRAM else _interruptibly(solver.solve, stop)
+    outcomes = {"Solved": TransferStatus.OPTIMAL, "PrimalInfeasible": TransferStatus.INFEASIBLE}
+    status = outcomes.get(str(found.status).removeprefix("Almost"), TransferStatus.FAILED)
+    return status, found.obj_val, np.array(found.x)
 
 
 def _piecewise(
@@ -212,8 +215,11 @@ def _piecewise(
     return TransferStatus.OPTIMAL, found.fun, direction[0] @ found.x.reshape(2 * segments, -1)
 
 
-def _interruptibly(solve: Callable[[], Any]) -> Any:
-    """SciPy has no way to stop HiGHS, so it runs in a thread of its own, which Ctrl-C abandons."""
+def _interruptibly(solve: Callable[[], Any], stop: Event | None = None) -> Any:
+    """The solvers are deaf to signals, so they run in a thread.
+
+    Ctrl-C ends one that heeds `stop`. SciPy has no way to stop HiGHS, which is abandoned.
+    """
     job: Future[Any] = Future()
 
     def work() -> None:
@@ -223,6 +229,11 @@ def _interruptibly(solve: Callable[[], Any]) -> Any:
             job.set_exception(error)
 
     Thread(target=work, daemon=True).start()
-    while not wait([job], timeout=0.2).done:
-        pass
+    try:
+        while not wait([job], timeout=0.2).done:
+            pass
+    finally:
+        if stop is not None:
+            stop.set()
+            wait([job])
     return job.result()
