@@ -226,3 +226,16 @@ def test_low_buses_are_named_even_where_placement_is_too_costly():
     assert states(found)["place"] == "caution"
     assert "buses are under the target of 0.995" in finding(found, "place")
     assert len(found.results["contingency"]) == 625
+
+
+def test_a_list_of_outages_takes_the_place_of_the_branches():
+    net = gl.load("case33bw")
+    outages = [gl.Outage((16,), name="SPUR <$x^$>"), gl.Outage((20, 31))]
+    report = study(net, outages=iter(outages), vm_min_pu=0.9)
+    assert list(report.results["contingency"].outages) == outages
+    assert "Of 2 listed outages, 2 cut off load" in report.to_html()
+    assert "SPUR &lt;$x^$&gt;: branch 16" in report.to_html()
+    with pytest.raises(gl.InputError, match="branch"):
+        study(net, outages=[gl.Outage((99,))])
+    with pytest.raises(gl.InputError, match="not both"):
+        study(net, outages=outages, all_outages=True)

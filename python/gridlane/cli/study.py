@@ -21,6 +21,8 @@ def command(
     all_outages: Annotated[
         bool, typer.Option("--all-outages", help="Try every branch, even in a large network.")
     ] = False,
+    outages: options.Outages = None,
+    subsystems: options.Subsystems = None,
     recording: Annotated[
         Path | None, typer.Option(help="A PMU recording of this network, to search for events.")
     ] = None,
@@ -43,6 +45,7 @@ def command(
         raise gl.InputError(f"--out {out}: the report is a web page, so the name must end in .html")
     require_folder("--out", out)
     net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
+    listed = options.listed_outages(net, outages, subsystems)
     with options.cluster_client(scheduler) as client, progress_bar("Studies") as progress:
         report = study(
             net,
@@ -53,6 +56,7 @@ def command(
             load_uncertainty=positive("--load-uncertainty", load_uncertainty),
             vm_min_pu=positive("--vm-min-pu", vm_min_pu),
             all_outages=all_outages,
+            outages=listed,
             recording=recording,
             threads=threads,
             progress=progress,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +12,9 @@ from gridlane._plotting import ORANGE, canvas
 from gridlane._types import Ints
 from gridlane.flow import PowerFlow
 from gridlane.margin import continuation
+from gridlane.network import Network
 from gridlane.network import columns as col
-from gridlane.outages import contingency_analysis
+from gridlane.outages import Outage, contingency_analysis
 from gridlane.outages.result import Contingencies
 from gridlane.quantities import branch_name, ratings_mva
 from gridlane.report.limits import loop_count, outside_limits, overloaded, voltage_room
@@ -37,6 +39,10 @@ _MOST_BARS = 40
 _MOST_OUTAGE_VALUES = 2e7  # outages times buses
 _LEAST_OUTAGES = 200
 _THIN_MARGIN = 0.1
+_SECURE = (
+    "An outage is secure if it solves, cuts off no load, breaks no limit that holds in the base case, "
+    "and makes no violation clearly worse."
+)
 
 
 def flow_section(flow: PowerFlow) -> Section:
@@ -119,6 +125,14 @@ def _heaviest_first(flow: PowerFlow) -> Ints:
     return rows[np.argsort(-np.hypot(flow.p_from_mw, flow.q_from_mvar)[rows], kind="stable")]
 
 
+def listed_outage_section(flow: PowerFlow, outages: Sequence[Outage], **options: Any) -> Section:
+    if not outages:
+        return Section("skipped", "The list of outages is empty.")
+    result = contingency_analysis(flow.network, outages=outages, **options)
+    notes = [f"After each outage of the list, the AC power flow is solved again. {_SECURE}"]
+    return _outage_findings(flow, result, counted(len(result), "listed outage"), notes)
+
+
 def outage_section(flow: PowerFlow, *, every: bool, **options: Any) -> Section:
     net, branches = flow.network, _heaviest_first(flow)
     if not len(branches):
@@ -127,11 +141,7 @@ def outage_section(flow: PowerFlow, *, every: bool, **options: Any) -> Section:
     most = len(branches) if every else max(int(_MOST_OUTAGE_VALUES / cost), _LEAST_OUTAGES)
     result = contingency_analysis(net, branches=np.sort(branches[:most]), **options)
 
-    notes = [
-        "Each branch is taken out alone and the AC power flow is solved again. An outage is secure if it "
-        "solves, cuts off no load, breaks no limit that holds in the base case, and makes no "
-        "violation clearly worse."
-    ]
+    notes = [f"Each branch is taken out alone and the AC power flow is solved again. {_SECURE}"]
     which = counted(len(result), "branch outage")
     if len(result) < len(branches):
         which = f"the {len(result):,} outages tried (out of {len(branches):,})"
@@ -139,6 +149,11 @@ def outage_section(flow: PowerFlow, *, every: bool, **options: Any) -> Section:
             f"Only the {len(result):,} branches that carry the most power were tried, "
             f"of {len(branches):,} in service. --all-outages tries every one."
         )
+    return _outage_findings(flow, result, which, notes)
+
+
+def _outage_findings(flow: PowerFlow, result: Contingencies, which: str, notes: list[str]) -> Section:
+    net = flow.network
     unsolved, violating = (~result.converged).sum(), result.converged & result.violating
     cutting = (result.converged & ~result.secure & ~violating).sum()
     further = ", or one further" if (violating & (result.new_violations == 0)).any() else ""
@@ -163,14 +178,18 @@ def outage_section(flow: PowerFlow, *, every: bool, **options: Any) -> Section:
 
 
 def _plot_lost_load(result: Contingencies, ax: Axes) -> None:
-    canvas(ax, title="", xlabel="Branch that is out (its buses)", ylabel="Load cut off (MW)")
+    canvas(ax, title="", xlabel="Outage (its name, or its branch's buses)", ylabel="Load cut off (MW)")
     rows = np.argsort(-result.lost_load_mw, kind="stable")[
         : min(np.count_nonzero(~result.secure), _MOST_BARS)
     ]
     ax.bar(range(len(rows)), result.lost_load_mw[rows], color=ORANGE)
-    net, branches = result.network, [result.outages[row].branches[0] for row in rows]
-    ends = [f"{net.bus_ids[net.from_bus_rows[k]]}-{net.bus_ids[net.to_bus_rows[k]]}" for k in branches]
-    ax.set_xticks(range(len(rows)), ends, rotation=60, fontsize=8)
+    labels = [_short_name(result.network, result.outages[row]) for row in rows]
+    ax.set_xticks(range(len(rows)), labels, rotation=60, fontsize=8, parse_math=False)
+
+
+def _short_name(net: Network, outage: Outage) -> str:
+    ends = (f"{net.bus_ids[net.from_bus_rows[k]]}-{net.bus_ids[net.to_bus_rows[k]]}" for k in outage.branches)
+    return (outage.name or " + ".join(ends) or outage.describe(net))[:24]
 
 
 def _outage_table(result: Contingencies, order: Ints, caption: str) -> Table:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -12,11 +12,13 @@ from gridlane.errors import InputError
 from gridlane.flow import power_flow
 from gridlane.network import Network
 from gridlane.options import QLimits
+from gridlane.outages import Outage
+from gridlane.outages.lists import outage_list
 from gridlane.report.dispatch import dispatch_section
 from gridlane.report.hosting import hosting_section, is_feeder
 from gridlane.report.result import Report
 from gridlane.report.section import Section
-from gridlane.report.security import flow_section, margin_section, outage_section
+from gridlane.report.security import flow_section, listed_outage_section, margin_section, outage_section
 from gridlane.report.voltages import bounds_section, placement_section
 
 if TYPE_CHECKING:
@@ -49,6 +51,7 @@ def study(
     load_uncertainty: float = 0.1,
     vm_min_pu: float = 0.95,
     all_outages: bool = False,
+    outages: Iterable[Outage] | None = None,
     recording: Recording | TableSource | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -60,6 +63,7 @@ def study(
         load_uncertainty: for the voltage bounds, the share by which loads may miss their forecasts.
         vm_min_pu: generation is placed to lift the buses that are under this voltage.
         all_outages: try every branch even in a large network, not only those that carry the most.
+        outages: try these in place of the branches, as from `load_outages`.
         recording: PMU readings of this network, as a file or a table, to search for events.
         progress: is told how many of the studies are done.
         client: spread the outages over this Dask cluster.
@@ -81,6 +85,13 @@ def study(
         "place": lambda: placement_section(flow, vm_min_pu=target, **controls, threads=workers),
         "opf": lambda: dispatch_section(flow),
     }
+    if outages is not None:
+        if all_outages:
+            raise InputError("give either a list of outages or all_outages, not both")
+        listed = list(outage_list(net, None, None, outages))  # outside `_attempt`: a bad list is an error
+        studies["contingency"] = lambda: listed_outage_section(
+            flow, listed, **controls, threads=threads, client=client
+        )
     if is_feeder(flow):
         studies["hosting"] = lambda: hosting_section(flow, **controls, threads=workers)
     if recording is not None:
