@@ -181,9 +181,12 @@ def _quadratic(
         [clarabel.ZeroConeT(len(supply)), clarabel.NonnegativeConeT(2 * rows.shape[0])],
         settings,
     )
-    stop = Event()
-    solver.set_termination_callback(lambda _: stop.is_set())
-    found = solver.solve() if len(cost) < _LONG_PROGRAM else _interruptibly(solver.solve, stop)
+    if len(cost) < _LONG_PROGRAM:
+        found = solver.solve()  # with no callback, which in this thread would swallow Ctrl-C
+    else:
+        stop = Event()
+        solver.set_termination_callback(lambda _: stop.is_set())
+        found = _interruptibly(solver.solve, stop)
     outcomes = {"Solved": TransferStatus.OPTIMAL, "PrimalInfeasible": TransferStatus.INFEASIBLE}
     status = outcomes.get(str(found.status).removeprefix("Almost"), TransferStatus.FAILED)
     return status, found.obj_val, np.array(found.x)
