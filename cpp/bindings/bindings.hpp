@@ -51,10 +51,12 @@ Array<T> to_array(const std::vector<T>& items) {
 
 // An object with these attributes, which pickles: fields("status"_a = status, "voltage"_a = voltage).
 template <class... Named>
-py::object fields(Named&&... named) {
+py::object fields(const Named&... named) {
   PYBIND11_CONSTINIT static py::gil_safe_call_once_and_store<py::object> type;
   const auto find = [] { return py::module_::import("types").attr("SimpleNamespace"); };
-  return type.call_once_and_store_result(find).get_stored()(std::forward<Named>(named)...);
+  py::object result = type.call_once_and_store_result(find).get_stored()();
+  (py::setattr(result, named.name, named.value), ...);  // a third of the cost of keywords
+  return result;
 }
 
 // For use while the GIL is released. `progress` is None or takes the count done; it must outlive the result.

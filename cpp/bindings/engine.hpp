@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <functional>
 #include <optional>
+#include <tuple>
 
 #include "bindings/bindings.hpp"
 #include "gridlane/controls/engine.hpp"
@@ -19,15 +20,17 @@ T field(py::handle object, const char* name) {
   return object.attr(name).cast<T>();
 }
 
-// From Python's SolveOptions.
+// From Python's SolveOptions, by position: looking up the names is a twentieth of a small solve.
 inline SolveOptions solve_options(py::handle options) {
-  return {.tolerance = field<double>(options, "tolerance"),
-          .max_iterations = field<int>(options, "max_iterations"),
-          .limits = static_cast<ReactiveLimits>(std::clamp(field<int>(options, "q_limits"), 0, 2)),
-          .p_limits = field<bool>(options, "p_limits"),
-          .taps = field<bool>(options, "taps"),
-          .shunts = field<bool>(options, "shunts"),
-          .phase_shifters = field<bool>(options, "phase_shifters")};
+  const auto [tolerance, max_iterations, q_limits, p_limits, taps, shunts, phase_shifters] =
+      options.cast<std::tuple<double, int, int, bool, bool, bool, bool>>();
+  return {.tolerance = tolerance,
+          .max_iterations = max_iterations,
+          .limits = static_cast<ReactiveLimits>(std::clamp(q_limits, 0, 2)),
+          .p_limits = p_limits,
+          .taps = taps,
+          .shunts = shunts,
+          .phase_shifters = phase_shifters};
 }
 
 // Rows of a table of `total` rows.
@@ -119,7 +122,7 @@ struct SettingsOutput {
     if (!wanted || !options.moves_devices()) return;
     Array<double> table({static_cast<py::ssize_t>(rows), std::ssize(grid.devices)});
     span = values(table);
-    array = table;
+    array = std::move(table);
   }
 
   py::object array = py::none();

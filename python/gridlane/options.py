@@ -21,6 +21,8 @@ _DEVICE_WORDS = {"taps": "taps", "shunts": "switched shunts", "phase_shifters": 
 
 
 class SolveOptions(NamedTuple):
+    """The core reads these fields in this order."""
+
     tolerance: float = TOLERANCE
     max_iterations: int = MAX_ITERATIONS
     q_limits: int = 0

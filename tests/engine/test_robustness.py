@@ -29,6 +29,8 @@ OPTIONS = SolveOptions()
 @pytest.mark.skipif("GRIDLANE_INSTRUCTION_SET" in os.environ, reason="already on a forced instruction set")
 @pytest.mark.parametrize("name", ["avx2", "baseline"])
 def test_narrower_instruction_sets(name):
+    if name == gl.build_info()["instruction_set"]:
+        pytest.skip("every other test runs on this one")
     environment = os.environ | {"GRIDLANE_INSTRUCTION_SET": name}
     ask = "import gridlane; print(gridlane.build_info()['instruction_set'])"
     in_use = subprocess.check_output([sys.executable, "-c", ask], env=environment, text=True).strip()

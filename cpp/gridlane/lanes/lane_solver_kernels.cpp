@@ -183,7 +183,8 @@ class Lanes final : public LaneSolver {
   }
 
   LaneSet switch_limits(LaneSet active) {
-    const LaneSet switched = limits_ ? state_.sources.switch_overdue(active) : 0;
+    if (!limits_) return 0;
+    const LaneSet switched = state_.sources.switch_overdue(active);
     if (switched != 0) limits_->plan(active);
     return switched;
   }

@@ -23,12 +23,22 @@ class LaneSummarizer {
     for (int k = 0; k < count; ++k) next[first_bus(k) + 1] += model.branch_on[k];
     for (int bus = 0; bus < grid_.size(); ++bus) next[bus + 1] += next[bus];
     lines_.resize(next.back());
+    sketches_.resize(next.back());
     for (int k = 0; k < count; ++k) {
       if (!model.branch_on[k]) continue;
       const Branch& b = grid_.branches[k];
       const double scale = std::isinf(b.rating) ? kNaN : 1 / (b.rating * b.rating);
-      lines_[next[first_bus(k)]++] = {b.from_sum, b.ft, b.to_sum, b.tf,          scale,
-                                      b.from,     b.to, k,        b.device >= 0, b.rates_current};
+      const bool plain = b.device < 0 && b.ft == b.tf && b.from_sum.real() == 0 && b.to_sum.real() == 0;
+      const double charging = std::max(squared(b.from_sum), squared(b.to_sum));
+      const auto scaled = [&](double x) { return std::isinf(b.rating) ? 0 : static_cast<float>(x * scale); };
+      const int place = next[first_bus(k)]++;
+      sketches_[place] = {plain ? -b.ft.real() : kNaN,
+                          scaled(1.11 * squared(b.ft)),
+                          scaled(11.1 * charging),
+                          b.from,
+                          b.to,
+                          k};
+      lines_[place] = {b.from_sum, b.ft, b.to_sum, b.tf, scale, k, b.device >= 0, b.rates_current};
     }
   }
 
@@ -49,8 +59,16 @@ class LaneSummarizer {
   struct Line {
     Complex from_sum, ft, to_sum, tf;
     double inverse_square_rating;
-    int from, to, row;
+    int row;
     bool has_device, rates_current;
+  };
+
+  // All that most lines need. A plain one loses g |drop|^2, and (a + b)^2 <= 1.1 a^2 + 11 b^2 bounds its
+  // current: (|I| / rating)^2 <= by_drop |drop|^2 + by_voltage |V|^2, with a margin for rounding.
+  struct Sketch {
+    double conductance;  // NaN unless the line is plain: no tap, shift or lossy shunt
+    float by_drop, by_voltage;
+    int from, to, row;
   };
 
   struct Largest {
@@ -125,11 +143,28 @@ class LaneSummarizer {
     const int lanes = static_cast<int>(summaries.size());
     Largest worst = none_yet();
     Wide loss{};
-    for (const Line& line : lines_) {
-      const Two<Wide>& from = voltage[line.from];
-      const Two<Wide>& to = voltage[line.to];
+    const auto add_loss = [&](const Wide& lost) {
+      loss = {lost.low == lost.low ? loss.low + lost.low : loss.low,
+              lost.high == lost.high ? loss.high + lost.high : loss.high};
+    };
+    Floats peak{};  // at least 1 and every |V|^2
+    for (int lane = 0; lane < lanes; ++lane)
+      peak[lane] = static_cast<float>(std::fmax(1, summaries[lane].max_vm * summaries[lane].max_vm));
+    Floats of_note{};  // a lower squared loading is neither the worst nor an overload
+    for (const Sketch& sketch : sketches_) {
+      const Two<Wide>& from = voltage[sketch.from];
+      const Two<Wide>& to = voltage[sketch.to];
       Two<Wide> drop{to.first - from.first, to.second - from.second};
-      if (const LaneSet open = open_in_[line.row]) drop.first = drop.first + widen(Floats(members(open)));
+      if (const LaneSet open = open_in_[sketch.row]) drop.first = drop.first + widen(Floats(members(open)));
+      const bool plain = !std::isnan(sketch.conductance);
+      if (plain) {
+        const Wide square_drop = inner(drop, drop);
+        add_loss(sketch.conductance * square_drop);
+        if (sketch.by_drop == 0) continue;
+        const Floats bound = peak * (sketch.by_drop * narrow(square_drop) + sketch.by_voltage * peak);
+        if ((lanes_where(bound >= of_note) & ((1U << lanes) - 1)) == 0) continue;
+      }
+      const Line& line = lines_[&sketch - sketches_.data()];
       Two<Wide> into_from = plus_product(product(line.from_sum, from), line.ft, drop);
       Two<Wide> into_to = plus_product(product(line.to_sum, to), -line.tf, drop);
       if (line.has_device && !settings[0].empty()) [[unlikely]] {
@@ -137,9 +172,7 @@ class LaneSummarizer {
         into_from = moved.first;
         into_to = moved.second;
       }
-      const Wide lost = inner(from, into_from) + inner(to, into_to);
-      loss = {lost.low == lost.low ? loss.low + lost.low : loss.low,
-              lost.high == lost.high ? loss.high + lost.high : loss.high};
+      if (!plain) add_loss(inner(from, into_from) + inner(to, into_to));
       if (std::isnan(line.inverse_square_rating)) continue;
       Wide a = inner(into_from, into_from);
       Wide b = inner(into_to, into_to);
@@ -150,6 +183,8 @@ class LaneSummarizer {
       const Wide square =
           line.inverse_square_rating * Wide{a.low > b.low ? a.low : b.low, a.high > b.high ? a.high : b.high};
       worst.offer(square, line.row);
+      of_note = narrow(worst.value);
+      of_note = of_note < 1 ? of_note : 1;
       if (const Thresholds* limits = request.thresholds) {
         report(square, limits->loading[line.row], ViolationKind::kOverload, line.row, lanes,
                *request.violations);
@@ -164,6 +199,7 @@ class LaneSummarizer {
   }
 
   const Grid& grid_;
+  std::vector<Sketch> sketches_;
   std::vector<Line> lines_;
   std::vector<LaneSet> open_in_;  // per branch; as a float, a member's bits are a NaN
 };

@@ -5,13 +5,74 @@
 #include <array>
 #include <cstring>
 #include <span>
+#include <utility>
+#include <vector>
 
 #include "gridlane/network/grid.hpp"
 #include "gridlane/parallel/lanes.hpp"
 
 GRIDLANE_BEGIN_TARGET
 
+constexpr int kDoublesPerLine = 8;  // of the cache
+
 using LaneRows = std::array<const double*, kLanes>;
+
+struct Square {
+  Doubles rows[kHalfLanes];  // NOLINT(modernize-avoid-c-arrays): std::array would drop the alignment
+};
+
+// load_transposed reads kHalfLanes doubles from each of as many rows, and store_transposed undoes that.
+#if GRIDLANE_VECTOR_BITS == 256
+// With AVX2, loads and stores of half a vector are cheaper than shuffles across its halves.
+GRIDLANE_INLINE Square load_transposed(const double* const* rows, int column) {
+  Square square;
+#pragma GCC unroll 2
+  for (int k = 0; k < kHalfLanes; k += 2) {
+    const Doubles even = _mm256_loadu2_m128d(rows[2] + column + k, rows[0] + column + k);
+    const Doubles odd = _mm256_loadu2_m128d(rows[3] + column + k, rows[1] + column + k);
+    square.rows[k] = _mm256_unpacklo_pd(even, odd);
+    square.rows[k + 1] = _mm256_unpackhi_pd(even, odd);
+  }
+  return square;
+}
+
+GRIDLANE_INLINE void store_transposed(const Square& square, double* const* rows, int column) {
+#pragma GCC unroll 2
+  for (int k = 0; k < kHalfLanes; k += 2) {
+    _mm256_storeu2_m128d(rows[2] + column + k, rows[0] + column + k,
+                         _mm256_unpacklo_pd(square.rows[k], square.rows[k + 1]));
+    _mm256_storeu2_m128d(rows[3] + column + k, rows[1] + column + k,
+                         _mm256_unpackhi_pd(square.rows[k], square.rows[k + 1]));
+  }
+}
+#else
+GRIDLANE_INLINE Square transposed(Square square) {
+  constexpr std::make_integer_sequence<int, kHalfLanes> kIndices;
+#pragma GCC unroll 3
+  for (int width = 1; width < kHalfLanes; width *= 2) {
+    const Square last = square;
+#pragma GCC unroll 4
+    for (int i = 0; i < kHalfLanes / 2; ++i) {
+      square.rows[2 * i] = interleave<0>(last.rows[i], last.rows[i + kHalfLanes / 2], kIndices);
+      square.rows[2 * i + 1] = interleave<1>(last.rows[i], last.rows[i + kHalfLanes / 2], kIndices);
+    }
+  }
+  return square;
+}
+
+GRIDLANE_INLINE Square load_transposed(const double* const* rows, int column) {
+  Square square;
+#pragma GCC unroll 8
+  for (int k = 0; k < kHalfLanes; ++k) std::memcpy(&square.rows[k], rows[k] + column, sizeof(Doubles));
+  return transposed(square);
+}
+
+GRIDLANE_INLINE void store_transposed(const Square& square, double* const* rows, int column) {
+  const Square turned = transposed(square);
+#pragma GCC unroll 8
+  for (int k = 0; k < kHalfLanes; ++k) std::memcpy(rows[k] + column, &turned.rows[k], sizeof(Doubles));
+}
+#endif
 
 // Calls take(column, values) for each of `count` columns, with that column's value from every row.
 template <class Take>
@@ -19,18 +80,12 @@ GRIDLANE_INLINE void for_each_column(const LaneRows& rows, int count, const Take
   constexpr int kAhead = 16;
   int column = 0;
   for (; column + kHalfLanes <= count; column += kHalfLanes) {
-    Square low;
-    Square high;
-#pragma GCC unroll 8
-    for (int lane = 0; lane < kHalfLanes; ++lane) {
-      const int ahead = std::min(column + kAhead, count - 1);
-      __builtin_prefetch(rows[lane] + ahead);
-      __builtin_prefetch(rows[lane + kHalfLanes] + ahead);
-      std::memcpy(&low.rows[lane], rows[lane] + column, sizeof(Doubles));
-      std::memcpy(&high.rows[lane], rows[lane + kHalfLanes] + column, sizeof(Doubles));
+    if (column % kDoublesPerLine == 0) {
+#pragma GCC unroll 16
+      for (const double* row : rows) __builtin_prefetch(row + std::min(column + kAhead, count - 1));
     }
-    low = transposed(low);
-    high = transposed(high);
+    const Square low = load_transposed(rows.data(), column);
+    const Square high = load_transposed(rows.data() + kHalfLanes, column);
 #pragma GCC unroll 8
     for (int k = 0; k < kHalfLanes; ++k) take(column + k, Wide{low.rows[k], high.rows[k]});
   }
@@ -60,6 +115,11 @@ inline void write_lane_voltages(const Grid& grid, const Two<Wide>* voltage, std:
   constexpr int kAhead = 16;
   const int lanes = static_cast<int>(rows.size());
 
+  std::vector<Complex> spare(lanes < kLanes ? grid.bus_count : 0);
+  std::array<double*, kLanes> parts{};
+  for (int lane = 0; lane < kLanes; ++lane)
+    parts[lane] = reinterpret_cast<double*>(lane < lanes ? rows[lane] : spare.data());
+
   int row = 0;
   for (; row + kBuses <= grid.bus_count; row += kBuses) {
     Square low;
@@ -73,16 +133,13 @@ inline void write_lane_voltages(const Grid& grid, const Two<Wide>* voltage, std:
       high.rows[2 * k] = v.first.high;
       high.rows[2 * k + 1] = v.second.high;
     }
-    low = transposed(low);
-    high = transposed(high);
+    // Stores leave in order, so each would otherwise wait for its own line.
+    if (2 * row % kDoublesPerLine == 0) {
 #pragma GCC unroll 16
-    for (int lane = 0; lane < kLanes; ++lane) {
-      const Doubles values = (lane < kHalfLanes ? low : high).rows[lane % kHalfLanes];
-      if (lane >= lanes) continue;
-      // Stores leave in order, so each would otherwise wait for its own line.
-      __builtin_prefetch(rows[lane] + std::min(row + kAhead, grid.bus_count - 1), 1);
-      std::memcpy(static_cast<void*>(rows[lane] + row), &values, sizeof values);
+      for (double* part : parts) __builtin_prefetch(part + 2 * std::min(row + kAhead, grid.bus_count - 1), 1);
     }
+    store_transposed(low, parts.data(), 2 * row);
+    store_transposed(high, parts.data() + kHalfLanes, 2 * row);
   }
   for (; row < grid.bus_count; ++row) {
     const Two<Wide>& v = voltage[position[row]];

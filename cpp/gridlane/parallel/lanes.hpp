@@ -173,24 +173,6 @@ GRIDLANE_INLINE Doubles interleave(Doubles a, Doubles b, std::integer_sequence<i
   return GRIDLANE_SHUFFLE(a, b, (kHalf * kHalfLanes / 2 + kIndex / 2 + kIndex % 2 * kHalfLanes)...);
 }
 
-struct Square {
-  Doubles rows[kHalfLanes];  // NOLINT(modernize-avoid-c-arrays): std::array would drop the alignment
-};
-
-GRIDLANE_INLINE Square transposed(Square square) {
-  constexpr std::make_integer_sequence<int, kHalfLanes> kIndices;
-#pragma GCC unroll 3
-  for (int width = 1; width < kHalfLanes; width *= 2) {
-    const Square last = square;
-#pragma GCC unroll 4
-    for (int i = 0; i < kHalfLanes / 2; ++i) {
-      square.rows[2 * i] = interleave<0>(last.rows[i], last.rows[i + kHalfLanes / 2], kIndices);
-      square.rows[2 * i + 1] = interleave<1>(last.rows[i], last.rows[i + kHalfLanes / 2], kIndices);
-    }
-  }
-  return square;
-}
-
 // Into the second-level cache.
 template <class T>
 GRIDLANE_INLINE void prefetch(const T& object) {

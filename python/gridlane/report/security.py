@@ -61,6 +61,9 @@ def flow_section(flow: PowerFlow) -> Section:
         finding += f"The heaviest loading is {percent(flow.loading[worst])}, on {branch_name(net, worst)}."
     else:
         finding += "No branch has a rating, so overloads cannot be judged."
+    if flow.unserved_load_mw > 0:
+        finding += f" {amount(flow.unserved_load_mw)} MW of load has no supply."
+    findings.append(f"Settings: {flow._options.words()}.")
     findings = [*(f"{line[0].upper()}{line[1:]}." for line in flow.broken_limits.sentences()), *findings]
     state: State = "trouble" if base_troubles(flow) else "good"
     return Section(state, finding, flow, findings, (_bus_table(flow), _branch_table(flow)), flow.plot)
