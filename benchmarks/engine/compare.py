@@ -31,6 +31,7 @@ import gridlane as gl
 
 ROWS, OUTAGES, OPERATOR_ROWS = 1024, 512, 256
 RACE_SECONDS = 3
+SAMPLE_STEP = 16
 
 
 class Match(NamedTuple):
@@ -48,10 +49,19 @@ def best_of(jobs: dict[str, Timed]) -> str:
     return min(jobs, key=lambda method: (-solved_rows(jobs[method].answer), jobs[method].seconds))
 
 
-def match(ours: Timed, jobs: dict[str, Timed], check: Callable[[np.ndarray], float]) -> Match:
-    method = best_of(jobs)
-    theirs = jobs[method]
-    rounds, theirs.seconds = rounds_within(RACE_SECONDS, theirs), np.inf
+def match(
+    net: gl.Network,
+    ours: Timed,
+    make_theirs: Callable[[str, int], Timed],
+    methods: tuple[str, ...],
+    check: Callable[[np.ndarray], float],
+) -> Match:
+    """`make_theirs(method, step)` takes every step-th row: on a large network, a sample picks the method."""
+    step = SAMPLE_STEP if len(net.bus) > 1500 else 1
+    trials = {method: make_theirs(method, step) for method in methods}
+    method = best_of(trials)
+    theirs = make_theirs(method, 1)
+    rounds = rounds_within(RACE_SECONDS / step, trials[method])
     race(ours, theirs, rounds=rounds)
     gaps = np.fmax.reduce(abs(abs(np.atleast_2d(ours.answer)) - abs(theirs.answer)), axis=1)
     remark = f"{method}; solved {solved_rows(ours.answer)} / {solved_rows(theirs.answer)}"
@@ -74,8 +84,11 @@ def single(net: gl.Network, start: str, cold: bool) -> Match | None:
     given = start_voltages(net, start)
     setup = (lambda: (net.replace(),)) if cold else lambda: (net,)
     ours = Timed(lambda network: gl.power_flow(network, start=start), lambda flow: flow.voltage, setup)
-    jobs = {method: peer.single(net, given, method, cold=cold) for method in peer.SINGLE_METHODS}
-    found = match(ours, jobs, partial(residual, net))
+
+    def theirs(method: str, _: int) -> Timed:
+        return peer.single(net, given, method, cold=cold)
+
+    found = match(net, ours, theirs, peer.SINGLE_METHODS, partial(residual, net))
     return found if solved_rows(found.theirs.answer) else None
 
 
@@ -83,8 +96,11 @@ def batch(net: gl.Network, rows: int, make: Callable[..., dict[str, np.ndarray]]
     options, methods = settings_for(net)
     scenarios, solved = make(net, rows), gl.power_flow(net, **options).voltage
     ours = Timed(lambda: gl.power_flow_batch(net, **scenarios, **options, threads=1), lambda b: b.voltage)
-    jobs = {method: peer.batch(net, solved, scenarios, method) for method in methods}
-    return match(ours, jobs, partial(residual, net, **scenarios))
+
+    def theirs(method: str, step: int) -> Timed:
+        return peer.batch(net, solved, {name: rows[::step] for name, rows in scenarios.items()}, method)
+
+    return match(net, ours, theirs, methods, partial(residual, net, **scenarios))
 
 
 def outages(net: gl.Network, count: int, kind: str = "branches") -> Match | None:
@@ -98,8 +114,11 @@ def outages(net: gl.Network, count: int, kind: str = "branches") -> Match | None
         lambda n1: n1.voltage,
     )
     solved = gl.power_flow(net, **options).voltage
-    jobs = {method: peer.outages(net, solved, method, **lost) for method in methods}
-    return match(ours, jobs, partial(residual, net, **lost))
+
+    def theirs(method: str, step: int) -> Timed:
+        return peer.outages(net, solved, method, **{kind: lost[kind][::step]})
+
+    return match(net, ours, theirs, methods, partial(residual, net, **lost))
 
 
 def as_operator(work: Callable[..., Match | None], **more: Any) -> Callable[[gl.Network], Match | None]:
