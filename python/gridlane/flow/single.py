@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 _STARTS = {"auto": 0, "stored": 1, "flat": 2}
 _STATUSES = tuple(Status)
+_LAST_CONVERGED = int(Status.SOLVED_TO_ROUNDING)
 
 
 def power_flow(
@@ -67,7 +68,7 @@ def power_flow(
     else:
         ended = _core.power_flow(engine, 0, _start_voltages(net, start), options)
     status, last = ended.status, ended.voltage
-    voltage = last if status <= Status.SOLVED_TO_ROUNDING else np.full_like(last, complex(np.nan, np.nan))
+    voltage = last if status <= _LAST_CONVERGED else np.full_like(last, complex(np.nan, np.nan))
     return PowerFlow(
         net, _STATUSES[status], voltage, ended.iterations, ended.mismatch_pu, (last, ended.controls, options)
     )
@@ -102,7 +103,7 @@ def _from_neighbours(net: Network, voltage: Complexes) -> Complexes:
     return voltage
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class PowerFlow(Solution, Result):
     """One power flow. Dead buses are NaN, and so is everything if it did not converge."""
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 LOW_VOLTAGE_PU = 0.5
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Solution(VoltageQuantities, DeviceSettings):
     network: Network
     status: Status
@@ -33,6 +33,20 @@ class Solution(VoltageQuantities, DeviceSettings):
     iterations: int
     mismatch_pu: float
     _end: tuple[Complexes, bytes, SolveOptions]
+
+    def __init__(
+        self,
+        network: Network,
+        status: Status,
+        voltage: Complexes,
+        iterations: int,
+        mismatch_pu: float,
+        _end: tuple[Complexes, bytes, SolveOptions],
+    ) -> None:
+        # A frozen dataclass's own __init__ would be a fifteenth of a small solve.
+        own = self.__dict__
+        own["network"], own["status"], own["voltage"] = network, status, voltage
+        own["iterations"], own["mismatch_pu"], own["_end"] = iterations, mismatch_pu, _end
 
     @property
     def converged(self) -> bool:
