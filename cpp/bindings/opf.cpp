@@ -82,8 +82,9 @@ struct AnalysedCase {
 std::unique_ptr<AnalysedCase> make_case(const Engine& engine, const Array<std::int64_t>& bus_rows,
                                         const Array<double>& held_angle, const Array<double>& magnitude,
                                         const Array<double>& level_cost, const Array<double>& damping,
+                                        const Array<double>& reactive_gain,
                                         const Array<std::int64_t>& branch_rows, const Array<double>& rating,
-                                        const Array<double>& angle, bool rates_current, bool dc,
+                                        const Array<double>& angle, const Array<bool>& rates_current, bool dc,
                                         const py::object& outputs, double loss_cost, double deviation_cost,
                                         double target) {
   const Grid& grid = engine.grid;
@@ -98,6 +99,7 @@ std::unique_ptr<AnalysedCase> make_case(const Engine& engine, const Array<std::i
   const auto limits = checked(magnitude, "magnitude", {2, buses});
   const auto level = checked(level_cost, "level_cost", {buses});
   const auto damped = checked(damping, "damping", {2, buses});
+  const auto gain = checked(reactive_gain, "reactive_gain", {2, buses});
   data.buses.resize(buses);
   for (int i = 0; i < buses; ++i) {
     opf::CaseBus& bus = data.buses[i];
@@ -107,6 +109,7 @@ std::unique_ptr<AnalysedCase> make_case(const Engine& engine, const Array<std::i
     bus.level_cost = level[i];
     bus.damping = damped[i];
     bus.anchor = damped[buses + i];
+    bus.devices = {gain[i], gain[buses + i]};
     place[grid.pattern.position[bus.row]] = i;
     data.set_load(grid, i, grid.buses[grid.pattern.position[bus.row]].load);
   }
@@ -115,6 +118,7 @@ std::unique_ptr<AnalysedCase> make_case(const Engine& engine, const Array<std::i
   const py::ssize_t branches = std::ssize(closed);
   const auto ratings = checked(rating, "rating", {branches});
   const auto angles = checked(angle, "angle", {2, branches});
+  const auto currents = checked(rates_current, "rates_current", {branches});
   data.branches.reserve(branches);
   for (py::ssize_t k = 0; k < branches; ++k) {
     const Branch& branch = grid.branches[closed[k]];
@@ -128,11 +132,11 @@ std::unique_ptr<AnalysedCase> make_case(const Engine& engine, const Array<std::i
                              branch.tap,
                              branch.shift,
                              ratings[k],
-                             {angles[k], angles[branches + k]}});
+                             {angles[k], angles[branches + k]},
+                             currents[k]});
   }
 
   read_outputs(outputs, data);
-  data.rates_current = rates_current;
   data.loss_cost = loss_cost;
   data.deviation_cost = deviation_cost;
   data.target = target;
@@ -235,15 +239,17 @@ py::object first_point(const AnalysedCase& self) {
 }
 
 py::object gradients_after_outages(const Engine& engine, py::handle outage_list,
-                                   const Array<Complex>& voltages, const Array<std::int64_t>& outage,
-                                   const Array<std::int64_t>& branch, const Array<std::int64_t>& bus,
-                                   const Array<Complex>& direction, const Array<std::int64_t>& buses, bool dc,
-                                   int threads) {
+                                   const Array<Complex>& voltages,
+                                   const std::optional<Array<double>>& settings,
+                                   const Array<std::int64_t>& outage, const Array<std::int64_t>& branch,
+                                   const Array<std::int64_t>& bus, const Array<Complex>& direction,
+                                   const Array<std::int64_t>& buses, bool dc, int threads) {
   const Grid& grid = engine.grid;
   const OutageInput input(grid, outage_list);
-  opf::OutageQuery query{input.list, {}, {}, checked_rows(buses, "buses", grid.bus_count), dc};
+  opf::OutageQuery query{input.list, {}, {}, {}, checked_rows(buses, "buses", grid.bus_count), dc};
   const auto outages = static_cast<py::ssize_t>(query.outages.size());
   query.voltages = checked(voltages, "voltages", {outages, grid.bus_count});
+  if (settings) query.settings = checked(*settings, "settings", {outages, std::ssize(grid.devices)});
   const auto after = checked_rows(outage, "outage", outages);
   const py::ssize_t count = std::ssize(after);
   const auto branches = checked(branch, "branch", {count});
@@ -276,14 +282,14 @@ py::object gradients_after_outages(const Engine& engine, py::handle outage_list,
 void bind_opf(py::module_ module) {
   py::class_<AnalysedCase>(module, "Case")
       .def(py::init(&make_case), py::keep_alive<1, 2>(), "engine"_a, "bus_rows"_a, "held_angle"_a,
-           "magnitude"_a, "level_cost"_a, "damping"_a, "branch_rows"_a, "rating"_a, "angle"_a,
-           "rates_current"_a, "dc"_a, "outputs"_a, "loss_cost"_a, "deviation_cost"_a, "target"_a)
+           "magnitude"_a, "level_cost"_a, "damping"_a, "reactive_gain"_a, "branch_rows"_a, "rating"_a,
+           "angle"_a, "rates_current"_a, "dc"_a, "outputs"_a, "loss_cost"_a, "deviation_cost"_a, "target"_a)
       .def("solve", &solve_case)
       .def("solve_scenarios", &solve_scenarios)
       .def("first_point", &first_point)
       .def("linearise", &linearise);
-  module.def("outage_gradients", &gradients_after_outages, "engine"_a, "outages"_a, "voltages"_a, "outage"_a,
-             "branch"_a, "bus"_a, "direction"_a, "buses"_a, "dc"_a, "threads"_a);
+  module.def("outage_gradients", &gradients_after_outages, "engine"_a, "outages"_a, "voltages"_a,
+             "settings"_a, "outage"_a, "branch"_a, "bus"_a, "direction"_a, "buses"_a, "dc"_a, "threads"_a);
 }
 
 }  // namespace gridlane::bindings

@@ -46,6 +46,11 @@ struct BranchEnd {
     return {susceptance * angle, susceptance, 0, 0};
   }
 
+  // S / v in place of S. It has no `curvature`.
+  [[nodiscard]] BranchEnd per_magnitude(double v) const {
+    return {power / v, by_angle / v, (by_near - power / v) / v, by_far / v};
+  }
+
   // Of weight . S.
   [[nodiscard]] Slope slope(Complex weight) const {
     return {inner(weight, by_angle), inner(weight, by_near), inner(weight, by_far)};

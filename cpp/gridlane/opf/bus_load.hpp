@@ -9,6 +9,12 @@ struct BusLoad {
   [[nodiscard]] Complex at(double v) const { return constant + v * (current + v * admittance); }
   [[nodiscard]] Complex slope(double v) const { return current + 2 * v * admittance; }
 
+  void supply_reactive(const VoltageDependence& gain) {
+    constant += Complex(0, gain.current + gain.admittance);
+    current -= Complex(0, gain.current);
+    admittance -= Complex(0, gain.admittance);
+  }
+
   Complex constant, current, admittance;
 };
 

@@ -20,8 +20,9 @@ struct Range {
 struct CaseBus {
   int row;  // in the file
   BusLoad load;
-  Range angle, magnitude;  // a reference's angle has low = high
-  double level_cost;       // per |V|^2
+  VoltageDependence devices;  // what the fixed units' Q gains over its value at 1 p.u.; a part of `load`
+  Range angle, magnitude;     // a reference's angle has low = high
+  double level_cost;          // per |V|^2
   double damping,
       anchor;  // a cost of damping (|V| - anchor)^2, which keeps a step from an earlier answer short
 };
@@ -33,8 +34,9 @@ struct CaseBranch {
   int from, to;
   BranchAdmittance admittance;
   double tap, shift;
-  double rating;  // infinite if there is none
-  Range angle;    // of the from bus less the to bus
+  double rating;       // infinite if there is none
+  Range angle;         // of the from bus less the to bus
+  bool rates_current;  // whether the rating limits |I| instead of |S|
 };
 
 // An unknown that is no voltage: a generator's P or Q, a segment of its cost, the value of a constraint.
@@ -55,15 +57,15 @@ struct Case {
 
   // From the load at 1 p.u.
   void set_load(const Grid& grid, std::size_t bus, Complex load) {
-    const BusLoad split = split_load(grid, grid.pattern.position[buses[bus].row], load);
+    BusLoad split = split_load(grid, grid.pattern.position[buses[bus].row], load);
+    split.supply_reactive(buses[bus].devices);
     buses[bus].load = dc ? BusLoad{split.at(1).real(), 0, 0} : split;
   }
 
   std::vector<CaseBus> buses;
   std::vector<CaseBranch> branches;
   std::vector<Output> outputs;
-  bool dc = false;             // whether a branch carries Im(ft) (angle across - shift), and no Q
-  bool rates_current = false;  // whether a rating limits |I| instead of |S|
+  bool dc = false;  // whether a branch carries Im(ft) (angle across - shift), and no Q
 
   // rows x = row_values.
   Eigen::SparseMatrix<double, Eigen::RowMajor> rows;

@@ -23,11 +23,18 @@ struct BusGradients {
   std::vector<double> by_magnitude;
 };
 
-// The network after one outage, linearised at its solution.
+// The network after one outage, linearised at its solution. Taps, shifts and shunts count as fixed where they
+// ended.
 class AfterOutage {
  public:
-  AfterOutage(const Model& intact, const Outage& outage, std::span<const Complex> solution, bool dc)
-      : model_(intact, outage), grid_(*intact.grid), solution_(solution), dc_(dc), full_(grid_.pattern) {
+  AfterOutage(const Model& intact, const Outage& outage, std::span<const Complex> solution,
+              std::span<const double> settings, bool dc)
+      : model_(intact, outage),
+        grid_(*intact.grid),
+        solution_(solution),
+        settings_(settings),
+        dc_(dc),
+        full_(grid_.pattern) {
     assemble();
     BlockMatrix jacobian = full_;
     held_ = model_.held;
@@ -52,8 +59,9 @@ class AfterOutage {
       value = std::abs(voltage(near));
       slope[near][1] = 1;
     } else if (watched.branch >= 0 && model_.branch_on[watched.branch]) {
-      const Branch& branch = grid_.branches[watched.branch];
-      const BranchEnd end = end_of(branch, near == branch.from);
+      const Branch branch = branch_with(grid_, static_cast<int>(watched.branch), settings_);
+      BranchEnd end = end_of(branch, near == branch.from);
+      if (branch.rates_current && !dc_) end = end.per_magnitude(std::abs(voltage(near)));
       value = end.power;
       const Slope along =
           end.slope(watched.direction == 0.0 ? std::polar(1.0, std::arg(value)) : watched.direction);
@@ -82,10 +90,10 @@ class AfterOutage {
 
   // dS/dx at every bus, held or not.
   void assemble() {
-    for (std::size_t k = 0; k < grid_.branches.size(); ++k) {
-      const Branch& branch = grid_.branches[k];
+    for (int k = 0; k < std::ssize(grid_.branches); ++k) {
+      if (!model_.branch_on[k]) continue;
+      const Branch branch = branch_with(grid_, k, settings_);
       for (const bool at_from : {true, false}) {
-        if (!model_.branch_on[k]) continue;
         const BranchEnd end = end_of(branch, at_from);
         Block& own = full_.diagonal[at_from ? branch.from : branch.to];
         const int entry = at_from ? branch.from_entry : branch.to_entry;
@@ -152,6 +160,7 @@ class AfterOutage {
   const Model model_;
   const Grid& grid_;
   std::span<const Complex> solution_;
+  std::span<const double> settings_;
   bool dc_, regular_;
   BlockMatrix full_;
   std::vector<Held> held_;
@@ -164,6 +173,7 @@ void outage_gradients(const Model& intact, const OutageQuery& query, const Execu
                       std::span<Complex> powers, std::span<double> gradients) {
   const Grid& grid = *intact.grid;
   const std::size_t width = query.buses.size();
+  const std::size_t devices = query.settings.empty() ? 0 : grid.devices.size();
   std::ranges::fill(powers, kNaN);
   std::ranges::fill(gradients, kNaN);
   parallel_for(query.outages.size(), 1, execution, [&](std::size_t row, std::size_t, int) {
@@ -173,7 +183,7 @@ void outage_gradients(const Model& intact, const OutageQuery& query, const Execu
     Outage outage;
     query.outages.read(row, intact, outage);
     const AfterOutage after(intact, outage, query.voltages.subspan(row * grid.bus_count, grid.bus_count),
-                            query.dc);
+                            query.settings.subspan(row * devices, devices), query.dc);
     if (!after.regular()) return;
     BusGradients found;
     for (const Watched& watched : mine) {

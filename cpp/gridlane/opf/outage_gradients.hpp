@@ -15,6 +15,7 @@
 namespace gridlane::opf {
 
 // The power into an end of a branch, along a direction in the plane of P and Q; or a bus's magnitude.
+// Where the rating is a current, the power is divided by that end's magnitude.
 struct Watched {
   std::int64_t outage;  // equal ones must be neighbours
   std::int64_t branch;  // -1 for a magnitude
@@ -25,6 +26,7 @@ struct Watched {
 struct OutageQuery {
   OutageList outages;
   std::span<const Complex> voltages;  // the solution after each, in the file's order
+  std::span<const double> settings;   // of the grid's devices after each; empty for the stored ones
   std::span<const Watched> watched;
   std::span<const std::int64_t> buses;  // the rows in the file at which the gradients are wanted
   bool dc;

@@ -84,7 +84,8 @@ Problem::Problem(const Case& data, const BreachCosts& costs)
   for (const CaseBranch& branch : data.branches) {
     for (const auto& [near, far] : {std::pair(branch.from, branch.to), std::pair(branch.to, branch.from)}) {
       const bool rated = std::isfinite(branch.rating);
-      sides_.push_back({near, far, rated ? static_cast<int>(cost_of_each.size()) : -1, 1 / branch.rating});
+      sides_.push_back({near, far, rated ? static_cast<int>(cost_of_each.size()) : -1,
+                        rated && branch.rates_current, 1 / branch.rating});
       if (rated) cost_of_each.push_back(costs.flow);
       admittance[near] += std::sqrt(squared(branch.admittance.ft));
     }
@@ -104,7 +105,7 @@ Problem::Problem(const Case& data, const BreachCosts& costs)
 }
 
 inline void Problem::evaluate_flows(int k) {
-  const auto& [from, to, y, tap, shift, rating, angle] = data_->branches[k];
+  const auto& [from, to, y, tap, shift, rating, angle, rates_current] = data_->branches[k];
   if (data_->dc) {
     ends_[2 * k] = BranchEnd::linear(y.ft.imag(), across(x_, k) - shift);
     ends_[2 * k + 1] = BranchEnd::linear(y.ft.imag(), shift - across(x_, k));
@@ -151,7 +152,7 @@ void Problem::evaluate(const Vector& x) {
       const Side& side = sides_[end];
       add_pair(g, side.near, ends_[end].power);
       if (side.limit < 0) continue;
-      const double allowed = data.rates_current ? rating * magnitude(side.near) : rating;
+      const double allowed = side.rates_current ? rating * magnitude(side.near) : rating;
       h[side.limit] = (squared(ends_[end].power) - allowed * allowed) * side.per_rating / 2;
     }
   }
@@ -171,7 +172,7 @@ inline Complex Problem::power_weight(int end, const Vector& y, const Vector& z) 
 
 inline Slope Problem::rating_slope(int end) const {
   Slope slope = ends_[end].slope(ends_[end].power * sides_[end].per_rating);
-  if (data_->rates_current) slope.near -= data_->branches[end / 2].rating * magnitude(sides_[end].near);
+  if (sides_[end].rates_current) slope.near -= data_->branches[end / 2].rating * magnitude(sides_[end].near);
   return slope;
 }
 
@@ -192,7 +193,7 @@ void Problem::gradient(const Vector& y, const Vector& z, Vector& result) const {
   for (int end = 0; end < std::ssize(ends_); ++end) {
     const Side& side = sides_[end];
     Slope slope = ends_[end].slope(power_weight(end, y, z));
-    if (data.rates_current && side.limit >= 0)
+    if (side.rates_current)
       slope.near -= z[side.limit] * data.branches[end / 2].rating * magnitude(side.near);
     add_pair(result, side.near, {slope.angle, slope.near});
     add_pair(result, side.far, {-slope.angle, slope.far});
@@ -213,7 +214,7 @@ void Problem::inequality_change(const Vector& dx, const KktSystem& system, Vecto
   for (const Bound& bound : bounds_) result[i++] = bound.sign * dx[bound.index];
   for (const Bound& bound : angle_limits_) result[i++] = bound.sign * across(dx, bound.index);
   for (int end = 0; end < std::ssize(ends_); ++end) {
-    const auto& [near, far, limit, per_rating] = sides_[end];
+    const auto& [near, far, limit, rates_current, per_rating] = sides_[end];
     if (limit < 0) continue;
     const BranchEnd& flow = ends_[end];
     const Complex change = system.has_flow_node(end)
@@ -221,15 +222,14 @@ void Problem::inequality_change(const Vector& dx, const KktSystem& system, Vecto
                                : flow.by_angle * (dx[2 * near] - dx[2 * far]) +
                                      flow.by_near * dx[2 * near + 1] + flow.by_far * dx[2 * far + 1];
     result[limit] = inner(flow.power, change) * per_rating;
-    if (data_->rates_current)
-      result[limit] -= data_->branches[end / 2].rating * magnitude(near) * dx[2 * near + 1];
+    if (rates_current) result[limit] -= data_->branches[end / 2].rating * magnitude(near) * dx[2 * near + 1];
   }
 }
 
 // The rating's Hessian is (P P'' + Q Q'' + P' P'^T + Q' Q'^T) / rating; the first two are in the weight.
 inline Curvature Problem::end_curvature(int end, const Vector& y, const Vector& z, const Vector& stiffness,
                                         KktSystem& system) const {
-  const auto& [near, far, limit, per_rating] = sides_[end];
+  const auto& [near, far, limit, rates_current, per_rating] = sides_[end];
   const CaseBranch& branch = data_->branches[end / 2];
   const Complex own = end % 2 == 0 ? branch.admittance.ff : branch.admittance.tt;
   const BranchEnd& flow = ends_[end];
@@ -237,10 +237,10 @@ inline Curvature Problem::end_curvature(int end, const Vector& y, const Vector& 
   if (!data_->dc)
     result = flow.curvature(power_weight(end, y, z), own, per_magnitude_[near], per_magnitude_[far]);
   if (limit < 0) return result;
-  if (data_->rates_current) result.near_near -= z[limit] * branch.rating;
+  if (rates_current) result.near_near -= z[limit] * branch.rating;
   if (system.has_flow_node(end)) [[unlikely]] {
     const Eigen::Vector3d slope(flow.power.real() * per_rating, flow.power.imag() * per_rating,
-                                data_->rates_current ? -branch.rating * magnitude(near) : 0);
+                                rates_current ? -branch.rating * magnitude(near) : 0);
     Eigen::Matrix3d form = stiffness[limit] * slope * slope.transpose();
     form.diagonal().head<2>().array() += z[limit] * per_rating;
     system.add_through_flow(end, flow, form);
@@ -326,7 +326,7 @@ ShadowPrices Problem::shadow_prices(const Vector& y, const Vector& multipliers) 
   for (const Bound& bound : angle_limits_) prices.angles[bound.index] += bound.sign * z[i++];
   for (int end = 0; end < std::ssize(sides_); ++end) {
     // On the limit, -dh/d(rating) is 1, or |V|^2 for a current.
-    const double scale = data_->rates_current ? std::pow(magnitude(sides_[end].near), 2) : 1;
+    const double scale = sides_[end].rates_current ? std::pow(magnitude(sides_[end].near), 2) : 1;
     if (sides_[end].limit >= 0) prices.ratings[end / 2] += scale * z[sides_[end].limit];
   }
   return prices;

@@ -80,6 +80,7 @@ class Problem {
   struct Side {
     int near, far;
     int limit;  // in h, or -1
+    bool rates_current;
     double per_rating;
   };
 

@@ -5,13 +5,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridlane._core import Engine
-from gridlane._types import Complexes, Floats, Ints
+from gridlane._types import Bools, Complexes, Floats, Ints
 
 _Progress: TypeAlias = Callable[[int], object] | None
 
 @type_check_only
 class Dispatch:
-    """In p.u. `x` and `bound_prices` list the angles, the magnitudes and the outputs. See opf/dispatch.hpp."""
+    """In p.u. `x` and `bound_prices` list the angles, the magnitudes and the outputs."""
 
     outcome: int
     iterations: int
@@ -66,10 +66,11 @@ class Case:
         magnitude: Floats,
         level_cost: Floats,
         damping: Floats,
+        reactive_gain: Floats,
         branch_rows: Ints,
         rating: Floats,
         angle: Floats,
-        rates_current: bool,
+        rates_current: Bools,
         dc: bool,
         outputs: Any,
         loss_cost: float,
@@ -94,6 +95,7 @@ def outage_gradients(
     engine: Engine,
     outages: object,
     voltages: Complexes,
+    settings: Floats | None,
     outage: Ints,
     branch: Ints,
     bus: Ints,

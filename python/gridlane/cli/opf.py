@@ -50,12 +50,21 @@ def _with_substation_cost(net: gl.Network, price: float) -> gl.Network:
     return net.replace(gencost=costs)
 
 
-def _outages(net: gl.Network, branches: str | None, generators: str | None) -> list[gl.Outage] | None:
+def _outages(
+    net: gl.Network, branches: str | None, generators: str | None, listed: list[gl.Outage] | None
+) -> list[gl.Outage] | None:
     if branches is None and generators is None:
-        return None
-    lines = options.outage_rows("--outages", branches, net.branch_in_service) or []
-    units = options.outage_rows("--generator-outages", generators, net.gen_in_service) or []
-    return [*(gl.Outage(branches=rows) for rows in lines), *(gl.Outage(generators=rows) for rows in units)]
+        return listed
+    lines = options.outage_rows(net, "branch", branches) or []
+    try:
+        units = options.outage_rows(net, "generator", generators) or []
+    except gl.InputError as error:  # here --generators is the table of units to add
+        raise gl.InputError(str(error).replace("--generators", "--generator-outages", 1)) from None
+    return [
+        *(gl.Outage(branches=rows) for rows in lines),
+        *(gl.Outage(generators=rows) for rows in units),
+        *(listed or []),
+    ]
 
 
 def command(
@@ -82,21 +91,18 @@ def command(
     vm_max_pu: Annotated[float | None, per_unit("Upper limit at all but reference buses.")] = None,
     vm_target_pu: Annotated[float, per_unit("Aim of the voltage objective.")] = 1.0,
     flow_limit: Annotated[str, typer.Option(help="What a rating limits: power, current or none.")] = "power",
-    outages: Annotated[
-        str | None,
-        typer.Option(help="Keep the ratings after these branch outages: all, or rows such as 0,5,10-12,3+4."),
-    ] = None,
-    generator_outages: Annotated[
-        str | None, typer.Option(help="And after these, written in the same way.")
-    ] = None,
+    branches: options.Branches = None,
+    generator_outages: options.Generators = None,
+    outages: options.Outages = None,
+    subsystems: options.Subsystems = None,
     outage_loading: Annotated[float, per_unit("The loading allowed after an outage: 1.2 is 120 %.")] = 1.0,
     secure_voltages: Annotated[
         bool, typer.Option("--secure-voltages", help="Keep the voltage limits after each outage too.")
     ] = False,
-    q_limits: Annotated[
-        bool,
-        typer.Option("--q-limits", help="Enforce reactive limits after outages; the dispatch always does."),
-    ] = False,
+    q_limits: options.QLimits = None,
+    taps: options.Taps = False,
+    shunts: options.Shunts = False,
+    phase_shifters: options.PhaseShifters = False,
     distributed_slack: options.DistributedSlack = False,
     max_iterations: Annotated[int, typer.Option(help="Of the interior-point method.")] = MAX_ITERATIONS,
     loop_constraints: Annotated[
@@ -117,7 +123,11 @@ def command(
         str | None, typer.Option(help="What --plot draws: voltage, angle, price or network.")
     ] = None,
 ) -> None:
-    """Find the best dispatch and its prices, secure against outages if asked."""
+    """Find the best dispatch and its prices, secure against outages if asked.
+
+    With outages, the dispatch keeps the ratings after each. --q-limits, --taps, --shunts and
+    --phase-shifters are for the power flows after them.
+    """
     check_files(out=out, plot=plot, save=save)
     if show is not None:
         choice("--show", show, VIEWS)
@@ -136,10 +146,15 @@ def command(
             _objective(objective),
             vm_target_pu=vm_target_pu,
             **chosen,
-            outages=_outages(net, outages, generator_outages),
+            outages=_outages(
+                net, branches, generator_outages, options.listed_outages(net, outages, subsystems)
+            ),
             outage_loading=outage_loading,
             secure_voltages=secure_voltages,
             q_limits=q_limits,
+            taps=taps,
+            shunts=shunts,
+            phase_shifters=phase_shifters,
             max_iterations=max_iterations,
             threads=threads,
             loop_constraints=loop_constraints,

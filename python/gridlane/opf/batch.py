@@ -122,7 +122,7 @@ class _Job:
             if self.keep == "all":
                 by_bus = operation.vm, operation.va_deg, prices.real, prices.imag
                 values |= zip(BY_BUS, in_file_order(grid, "bus", np.array(by_bus)), strict=True)
-                outputs = np.array([operation.gen_p, operation.gen_q]) * base
+                outputs = np.array([operation.gen_p, operation.supplied_q]) * base
                 values |= zip(BY_GENERATOR, in_file_order(grid, "gen", outputs), strict=True)
                 values |= {
                     "p_from_mw": in_file_order(grid, "branch", operation.into_from.real * base),

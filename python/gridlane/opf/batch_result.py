@@ -137,9 +137,8 @@ class OpfBatch(Result):
 
     def __str__(self) -> str:
         solved, figures = self.converged, self.summary()
-        lines = [
-            f"{self.network.name}: {solved.sum():,} of {len(self):,} scenarios dispatched ({self.method.upper()})."
-        ]
+        share = f"{solved.sum():,} of {len(self):,} scenarios"
+        lines = [f"{self.network.name}: {share} dispatched ({self.method.upper()})."]
         if not solved.all():
             counts = Counter(status.value.replace("_", " ") for status in self.status[~solved])
             causes = ", ".join(f"{number:,} {cause}" for cause, number in counts.most_common())

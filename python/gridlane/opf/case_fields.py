@@ -14,6 +14,7 @@ from gridlane._types import Floats
 from gridlane.errors import InputError, warn
 from gridlane.network import Network
 from gridlane.opf.dclines import loss_equations, running_lines, with_terminals
+from gridlane.opf.devices import with_devices
 from gridlane.opf.grid import Constraints, Grid, Range, checked_range, energised_grid
 
 _NOT_MODELLED = {
@@ -122,7 +123,7 @@ def _interfaces(grid: Grid, fields: Any) -> Constraints:
 
 
 def read_grid(net: Network, flow_limit: str) -> Grid | None:
-    """The energised network with its DC lines and its constraints; None if no bus has a source."""
+    """The energised network with its DC lines, devices and constraints; None if no bus has a source."""
     for what, names in _NOT_MODELLED.items():
         if found := [f"mpc.{name}" for name in names if _given(net, name)]:
             warn(f"{net.name}: the optimal power flow leaves out the case's {what} ({', '.join(found)})")
@@ -136,4 +137,4 @@ def read_grid(net: Network, flow_limit: str) -> Grid | None:
         warn(f"{net.name}: there is no mpc.A, so the constraint limits {' and '.join(stray)} are ignored")
     if _given(net, "if"):
         grid = grid.with_constraints(_interfaces(grid, net.extra_fields["if"]))
-    return grid.with_constraints(loss_equations(grid, lines)) if rows.size else grid
+    return with_devices(grid.with_constraints(loss_equations(grid, lines)) if rows.size else grid)

@@ -10,6 +10,7 @@ from gridlane._types import Floats
 from gridlane.flow import PowerFlow, power_flow
 from gridlane.network import Network
 from gridlane.network import columns as col
+from gridlane.opf.devices import gained
 from gridlane.opf.grid import Grid, Range
 from gridlane.opf.limits import Violation, violations
 from gridlane.opf.operation import Operation, dispatched
@@ -53,7 +54,7 @@ def _solved_point(plan: Point, flow: PowerFlow) -> Point:
     u_i = u[b.i] / b.tap**2
     p = flow.p_from_mw[b.rows] / base - b.shunt_i.real * u_i
     q = flow.q_from_mvar[b.rows] / base + b.shunt_i.imag * u_i
-    outputs = flow.gen_p_mw[gens.rows] / base, flow.gen_q_mvar[gens.rows] / base
+    outputs = flow.gen_p_mw[gens.rows] / base, flow.gen_q_mvar[gens.rows] / base - gained(grid, np.sqrt(u))
     return State(grid, u, p, q, (p**2 + q**2) / u_i, *outputs, plan.own_unknowns)
 
 
@@ -91,7 +92,7 @@ def check(proposed: Point, power_size: float, *, hold_voltages: bool = False) ->
     plan = replace(proposed, gen_p=proposed.gen_p.clip(*gens.p), gen_q=proposed.gen_q.clip(*gens.q))
 
     net = _as_injections(grid, dispatched(grid, start, plan.gen_p, plan.gen_q), hold_voltages)
-    flow = power_flow(net, start="stored", tolerance=_MISMATCH_SHARE * power_size)
+    flow = power_flow(net, start="stored", q_limits=False, tolerance=_MISMATCH_SHARE * power_size)
     if not flow.converged:
         return None
 

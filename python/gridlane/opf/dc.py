@@ -9,6 +9,7 @@ import numpy as np
 from gridlane._types import Floats
 from gridlane.errors import InputError, listed, warn
 from gridlane.opf.dc_program import DcProgram
+from gridlane.opf.devices import MOVING_LIMITS
 from gridlane.opf.grid import Grid, Range
 from gridlane.opf.highs import solve_in_rounds
 from gridlane.opf.interior import interior_point
@@ -23,7 +24,8 @@ def dc_problem(grid: Grid, objective: Objective) -> tuple[Grid, Objective]:
     """Without all that the DC model cannot hold."""
     if others := objective.weights.keys() - {"cost"}:
         raise InputError(
-            f'the DC model has no losses and no voltages, so it cannot minimise {min(others)}: pass objective="cost"'
+            f"the DC model has no losses and no voltages, so it cannot minimise {min(others)}: "
+            'pass objective="cost"'
         )
     objective = replace(objective, costs=objective.costs[:1])
     if objective.fault:
@@ -32,6 +34,8 @@ def dc_problem(grid: Grid, objective: Objective) -> tuple[Grid, Objective]:
     absent = np.r_[buses : 2 * buses, 2 * buses + gens : 2 * (buses + gens)]
     kept = []
     for constraints in grid.constraints:
+        if constraints.element == MOVING_LIMITS:
+            continue
         if (unfit := constraints.holding(absent)).any():
             warn(
                 f"{grid.net.name}: the DC model has no magnitudes and no reactive power, so it leaves out "
@@ -43,8 +47,9 @@ def dc_problem(grid: Grid, objective: Objective) -> tuple[Grid, Objective]:
         grid.generators, q=Range(zero, zero), q_per_p=zero * np.nan, q_intercept=Range(-none, none)
     )
     level = replace(grid.buses, voltage=Range(np.ones(buses), np.ones(buses)))
+    branches = replace(grid.branches, rates_current=np.zeros_like(grid.branches.rates_current))
     return replace(
-        grid, buses=level, generators=active, constraints=tuple(kept), rates_current=False, dc=True
+        grid, buses=level, branches=branches, generators=active, constraints=tuple(kept), dc=True
     ), objective
 
 

@@ -23,7 +23,8 @@ def running_lines(net: Network) -> tuple[Ints, Floats]:
         return np.empty(0, np.int64), lines
     if lines.shape[1] <= col.DC_LOSS1:
         raise InputError(
-            f"the dcline table has {lines.shape[1]} columns; with its limits and losses it has {col.DC_LOSS1 + 1}"
+            f"the dcline table has {lines.shape[1]} columns; "
+            f"with its limits and losses it has {col.DC_LOSS1 + 1}"
         )
     rows = np.flatnonzero(lines[:, col.DC_STATUS] > 0)
     for end in col.DC_F_BUS, col.DC_T_BUS:
@@ -61,7 +62,7 @@ def _with_line_costs(gencost: Floats, net: Network, rows: Ints) -> Floats:
 
 
 def with_terminals(net: Network, rows: Ints, lines: Floats) -> Network:
-    """The network without its DC lines, but with generators for their from ends and then for their to ends."""
+    """The network without its DC lines, but with generators for their from ends and then their to ends."""
     low, high = checked_range("DC line", rows, ("PMIN", "PMAX"), lines[:, _PMIN], lines[:, _PMAX])
     q_from = checked_range("DC line", rows, ("QMINF", "QMAXF"), lines[:, _QMINF], lines[:, _QMAXF])
     q_to = checked_range("DC line", rows, ("QMINT", "QMAXT"), lines[:, _QMINT], lines[:, _QMAXT])

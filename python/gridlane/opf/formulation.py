@@ -30,7 +30,7 @@ class Soft(Flag):
 
 
 class _Priced(NamedTuple):
-    """Rows whose duals, times `factor`, are the shadow prices of these places among `count` limits of a kind."""
+    """Rows whose duals, times `factor`, are the shadow prices of `places` among `count` limits of a kind."""
 
     kind: str
     count: int
@@ -178,12 +178,15 @@ class BranchFlowModel:
         self._within("voltage", self.state.u, Range(*np.square(buses.voltage)), 1.0, soft, _VOLTAGE_PENALTY)
 
     def _flow_limits(self) -> None:
-        rated = np.flatnonzero(np.isfinite(self.grid.branches.rating))
-        if not rated.size:
-            return
+        b = self.grid.branches
+        for current in False, True:
+            if (rated := np.flatnonzero(np.isfinite(b.rating) & (b.rates_current == current))).size:
+                self._ratings(rated, current)
+
+    def _ratings(self, rated: Ints, current: bool) -> None:
         s, rating = self.state, self.grid.branches.rating[rated]
         allowed = Affine(np.ones(len(rated))) + self._leeway(np.full(len(rated), Soft.NETWORK in self._soft))
-        if self.grid.rates_current:
+        if current:
             for squared in s.squared_currents:
                 rows = self.program.nonnegative(allowed - squared[rated] / rating**2)
                 self._priced.append(_Priced("rating", len(s.p), rated, rows, 2 / rating))

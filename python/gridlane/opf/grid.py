@@ -55,6 +55,8 @@ class Branches:
     """Admittance to ground at the from end, referred to the series impedance's side of the tap."""
     shunt_j: Complexes
     rating: Floats
+    rates_current: Bools
+    """Whether the rating limits the current rather than the apparent power."""
     angle: Range
 
     @property
@@ -145,8 +147,6 @@ class Grid:
     buses: Buses
     branches: Branches
     generators: Generators
-    rates_current: bool
-    """Whether a rating limits the current rather than the apparent power."""
     dc_lines: Ints
     """Their rows in the `dcline` table. The last generators are their from ends, and then their to ends."""
     constraints: tuple[Constraints, ...] = ()
@@ -220,7 +220,7 @@ def _buses(net: Network, rows: Ints, reference: Bools) -> Buses:
     )
 
 
-def _branches(net: Network, rows: Ints, position: Ints, rated: bool) -> Branches:
+def _branches(net: Network, rows: Ints, position: Ints, flow_limit: str) -> Branches:
     branch = net.branch[rows]
     model = net._engine.branch_model()
     tap, charging = model.tap[rows], 0.5j * model.charging[rows]
@@ -228,18 +228,22 @@ def _branches(net: Network, rows: Ints, position: Ints, rated: bool) -> Branches
     low, high = branch[:, col.ANGMIN], branch[:, col.ANGMAX]
     free = (low == 0) & (high == 0)
     low, high = np.where(free | (low <= -360), -np.inf, low), np.where(free | (high >= 360), np.inf, high)
-    rating = branch[:, col.RATE_A]
+    r, x, rating = branch.T[[col.BR_R, col.BR_X, col.RATE_A]]
+    if net.tie_reactances is not None:
+        x[(r == 0) & (np.abs(x) <= net.tie_reactances[rows])] = 0
+    currents = np.zeros(len(rows)) if net.current_ratings is None else net.current_ratings[rows]
     return Branches(
         rows=rows,
         i=position[net.from_bus_rows[rows]],
         j=position[net.to_bus_rows[rows]],
-        r=branch[:, col.BR_R].copy(),
-        x=branch[:, col.BR_X].copy(),
+        r=r,
+        x=x,
         tap=tap,
         shift=model.shift[rows],
         shunt_i=charging + model.from_shunt[rows] * tap**2,
         shunt_j=charging + model.to_shunt[rows],
-        rating=np.where((rating > 0) & rated, rating / net.base_mva, np.inf),
+        rating=np.where((rating > 0) & (flow_limit != "none"), rating / net.base_mva, np.inf),
+        rates_current=(currents != 0) | (flow_limit == "current"),
         angle=Range(*np.radians(checked_range("branch", rows, ("ANGMIN", "ANGMAX"), low, high))),
     )
 
@@ -286,7 +290,7 @@ def energised_grid(net: Network, flow_limit: str, dc_lines: Ints | None = None) 
     reference[net._engine.references()] = True
     buses = _buses(net, np.flatnonzero(live), reference)
     closed = np.flatnonzero(net.branch_in_service & live[net.from_bus_rows])
-    branches = _branches(net, closed, position, rated=flow_limit != "none")
+    branches = _branches(net, closed, position, flow_limit)
     running = np.flatnonzero(net.gen_in_service & live[net.gen_bus_rows])
     generators = _generators(net, running, position, len(net.gen) - 2 * len(dc_lines))
-    return Grid(net, buses, branches, generators, flow_limit == "current", dc_lines)
+    return Grid(net, buses, branches, generators, dc_lines)

@@ -1,7 +1,7 @@
 """The DC program on HiGHS.
 
-Few of a network's limits bind, so HiGHS gets the outputs alone, and a dense row for each limit that an earlier
-round broke.
+Few of a network's limits bind, so HiGHS gets the outputs alone, and a dense row for each limit that an
+earlier round broke.
 """
 
 from __future__ import annotations

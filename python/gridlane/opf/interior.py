@@ -9,6 +9,7 @@ import numpy as np
 
 from gridlane import _core
 from gridlane._types import Complexes, Floats
+from gridlane.opf.devices import reactive_gains
 from gridlane.opf.grid import Grid
 from gridlane.opf.limits import shed_loads, violations
 from gridlane.opf.objective import Objective
@@ -39,10 +40,11 @@ def core_case(grid: Grid, objective: Objective, outputs: Outputs) -> _core.opf.C
         magnitude=np.array(buses.voltage),
         level_cost=objective.level_costs(grid),
         damping=np.zeros((2, len(buses.rows))) if objective.damping is None else objective.damping,
+        reactive_gain=reactive_gains(grid),
         branch_rows=branches.rows,
         rating=branches.rating,
         angle=np.array(branches.angle),
-        rates_current=grid.rates_current,
+        rates_current=branches.rates_current,
         dc=grid.dc,
         outputs=outputs,
         loss_cost=weights.get("loss", 0) * grid.net.base_mva,
@@ -56,9 +58,9 @@ def operation_at(grid: Grid, x: Floats, into_from: Complexes, into_to: Complexes
     ends = np.cumsum([buses, buses, gens, gens, len(grid.own_unknowns.low)]).tolist()
     va, vm, p, q, own = (x[start:end] for start, end in zip([0, *ends], ends, strict=False))
     sent, received = np.abs(into_from), np.abs(into_to)
-    rated = (
-        np.maximum(sent / vm[b.i], received / vm[b.j]) if grid.rates_current else np.maximum(sent, received)
-    )
+    rated = np.maximum(sent, received)
+    if b.rates_current.any():
+        rated = np.where(b.rates_current, np.maximum(sent / vm[b.i], received / vm[b.j]), rated)
     return Operation(grid, vm, va, va[b.i] - va[b.j], p, q, into_from, into_to, rated, own)
 
 

@@ -59,7 +59,6 @@ def limits_of(operation: Operation, power_size: float) -> dict[str, Limits]:
     grid, p, q = operation.grid, operation.gen_p, operation.gen_q
     net, buses, b, gens = grid.net, grid.buses, grid.branches, grid.generators
     mw, mvar = (power_size, "MW", net.base_mva), (power_size, "MVAr", net.base_mva)
-    mva = b.rating.clip(max=power_size), "MVA at 1 p.u." if grid.rates_current else "MVA", net.base_mva
     degrees, rating = (1.0, "degrees", 180 / np.pi), Range(np.full(len(b.rows), -np.inf), b.rating)
     ids, own = net.bus_ids[buses.rows], operation.own_unknowns
 
@@ -68,6 +67,7 @@ def limits_of(operation: Operation, power_size: float) -> dict[str, Limits]:
 
     low, high = np.add(gens.q_intercept, np.multiply(gens.q_slope, p))
     none, tied = np.full(len(p), np.inf), gens.q_per_p * p
+    mva = b.rating.clip(max=power_size), "MVA", net.base_mva
     kinds = {
         "rating": Limits("branch", b.rows, ("", "RATE_A"), operation.rated_flow, rating, *mva),
         "angle": Limits("branch", b.rows, ("ANGMIN", "ANGMAX"), operation.across, b.angle, *degrees),
@@ -101,8 +101,9 @@ def _standing(grid: Grid, kind: Limits, side: int, k: int) -> Violation:
             name += "FT"[at_to_end]
         elif not at_to_end:  # it sends minus that terminal's output
             name, scale = kind.names[1 - side], -scale
+    unit = "MVA at 1 p.u." if name == "RATE_A" and grid.branches.rates_current[k] else kind.unit
     return Violation(
-        element, index, name, float(kind.allowed[side][k] * scale), float(kind.value[k] * scale), kind.unit
+        element, index, name, float(kind.allowed[side][k] * scale), float(kind.value[k] * scale), unit
     )
 
 

@@ -41,7 +41,7 @@ class Objective:
     costs: list[Costs]
     target_pu: float
     damping: Floats | None = None
-    """(2, buses): the w and the v of terms w (|V| - v)^2, which steady the AC method and count for nothing."""
+    """(2, buses): w and v of the terms w (|V| - v)^2, which steady the AC method and count for nothing."""
 
     @property
     def fault(self) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from gridlane._types import Complexes, Floats
 from gridlane.network import Network
 from gridlane.network import columns as col
+from gridlane.opf.devices import at_nominal_voltage, gained
 from gridlane.opf.grid import Grid
 
 
@@ -35,6 +36,11 @@ class Operation:
         return float((self.into_from + self.into_to).real.sum() * self.grid.net.base_mva)
 
     @property
+    def supplied_q(self) -> Floats:
+        """`gen_q`, with what fixed devices gain at their voltages."""
+        return self.gen_q + gained(self.grid, self.vm)
+
+    @property
     def va_deg(self) -> Floats:
         """Within half a turn, as a power flow gives them; those of the DC model are not."""
         return np.degrees(self.va) if self.grid.dc else np.angle(np.exp(1j * self.va), deg=True)
@@ -52,7 +58,7 @@ class Prices:
     load: Complexes
     """What more active (real part) or reactive (imaginary part) load at each bus adds."""
     limits: Mapping[str, Floats]
-    """By the keys of `limits_of`, what easing each limit saves: above 0 at an upper limit, below at a lower."""
+    """By the keys of `limits_of`, what easing each limit saves: positive at an upper one, else negative."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +77,10 @@ def dispatched(grid: Grid, voltage: Complexes, gen_p: Floats, gen_q: Floats) -> 
     bus[buses.rows, col.VA], gen[gens.rows, col.PG] = np.angle(voltage, deg=True), gen_p * net.base_mva
     if grid.dc:
         return net.replace(bus=bus, gen=gen)
-    bus[buses.rows, col.VM], gen[gens.rows, col.QG] = np.abs(voltage), gen_q * net.base_mva
+    bus[buses.rows, col.VM], gen[gens.rows, col.QG] = (
+        np.abs(voltage),
+        at_nominal_voltage(grid, gen_q, np.abs(voltage)) * net.base_mva,
+    )
     gen[gens.rows, col.VG] = np.abs(voltage[gens.bus])
     # Each set-point is now its own bus's voltage.
     return net.replace(bus=bus, gen=gen, regulation=None)

@@ -61,9 +61,10 @@ class Linearised:
         cuts, after = [self.cuts[k] for k in at], self.after
         assert after.voltage is not None
         return _core.opf.outage_gradients(
-            after.network._engine,
+            after._options.engine(after.network),
             outages=after.outages,
             voltages=after.voltage,
+            settings=after._settings if after._options.moves_devices else None,
             outage=self.outage_rows[at],
             branch=np.array(
                 [cut.limit.element if cut.limit.kind == "overload" else -1 for cut in cuts], np.int64

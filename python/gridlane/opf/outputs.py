@@ -65,7 +65,7 @@ class Outputs:
         breach: float = np.inf,
         costs: Floats | None = None,
     ) -> Ints:
-        """New outputs, whose `costs` are the factors of their first and higher powers. Returns their columns."""
+        """The columns of new outputs, whose `costs` are the factors of their first and higher powers."""
         count = len(limits.low)
         padded = np.zeros((count, self._degree))
         if costs is not None:

@@ -64,7 +64,7 @@ def _operating_point(objective: Objective, dispatch: Dispatch) -> dict[str, Any]
     ratings = prices.limits.get("rating", np.zeros(len(sent)))
     flows = sent.real, sent.imag, received.real, received.imag, operation.rated_flow
     values = {
-        "gen": (operation.gen_p * base, operation.gen_q * base),
+        "gen": (operation.gen_p * base, operation.supplied_q * base),
         "bus": (operation.vm, operation.va_deg, prices.load.real / base, prices.load.imag / base),
         "branch": (*(flow * base for flow in flows), ratings / base),
     }

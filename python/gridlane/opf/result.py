@@ -14,9 +14,9 @@ from gridlane._types import Floats, Ints
 from gridlane.errors import listed
 from gridlane.network import Network
 from gridlane.network import columns as col
-from gridlane.opf.plots import draw_prices, plot_by_bus
 from gridlane.opf.limits import Violation, binding_limits
 from gridlane.opf.operation import Dispatch, dispatched_network
+from gridlane.opf.plots import draw_prices, plot_by_bus
 from gridlane.opf.security import Security
 from gridlane.opf.state import linear_angles
 from gridlane.opf.status import OpfStatus
@@ -153,7 +153,7 @@ class OpfResult(Result):
 
     @property
     def dcline(self) -> pd.DataFrame:
-        """The DC lines in service: the power that each sends and delivers, and its terminals' reactive output."""
+        """The DC lines in service: what each sends and delivers, and its terminals' reactive output."""
         import pandas as pd
 
         net, first = self.network, len(self.gen_p_mw)
@@ -196,13 +196,8 @@ class OpfResult(Result):
             violation_words(self.network, at) for at in self.violations[:_VIOLATIONS_SHOWN]
         ]
         figures["binding_limits"] = binding_words(self.network, self._binding)
-        if security := self.security:
-            figures |= {
-                "secure": self.secure,
-                "outages": len(security.secured),
-                "secured": int(security.secured.sum()),
-            }
-            figures["price_of_security"] = security.price
+        if self.security:
+            figures |= {"secure": self.secure, **self.security.summary()}
         return figures
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -292,9 +287,9 @@ class OpfResult(Result):
             OpfStatus.LOAD_UNSERVED: "no reference or PV bus has a generator in service",
             OpfStatus.BOUND_ONLY: f"no feasible dispatch was found; none has {goal} below {bound}",
             OpfStatus.INFEASIBLE: "infeasible: no dispatch meets every limit",
-            OpfStatus.LOCALLY_INFEASIBLE: "most likely infeasible: no dispatch was found that meets every limit",
+            OpfStatus.LOCALLY_INFEASIBLE: "most likely infeasible: no dispatch found meets every limit",
             OpfStatus.UNBOUNDED: "unbounded: the objective falls without end; check the limits and the costs",
-            OpfStatus.ITERATION_LIMIT: "the iterations ran out, which does not prove that there is no dispatch",
+            OpfStatus.ITERATION_LIMIT: "the iterations ran out, so a dispatch may still exist",
             OpfStatus.NUMERICAL_FAILURE: "the solver failed, which does not prove that there is no dispatch",
         }[self.status]
 
@@ -317,7 +312,8 @@ class OpfResult(Result):
         if sole_term(self.weights) == "cost":
             lines.append(f"Prices per MWh {span(self.price_per_mw, '{:,.5g}')}")
         lines.append(
-            f"{'DC' if dc else 'AC'} power flow at this dispatch: all limits met, mismatch {self.mismatch_pu:.1e} p.u."
+            f"{'DC' if dc else 'AC'} power flow at this dispatch: all limits met, "
+            f"mismatch {self.mismatch_pu:.1e} p.u."
         )
         lines += [f"Binding: {words}" for words in binding_words(net, self._binding)]
         return lines + (str(self.security).splitlines() if self.security else [])

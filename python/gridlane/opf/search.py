@@ -109,7 +109,7 @@ class ConeSearch:
         if self.outcome.status in (OpfStatus.INFEASIBLE, OpfStatus.NUMERICAL_FAILURE):
             self._explain()
         if self.outcome.status is OpfStatus.NUMERICAL_FAILURE:
-            # An objective that rewards invented losses can stall the solver. Start from least loss, with no bound.
+            # Rewarding invented losses can stall the solver. Start from least loss, with no bound.
             least_loss = replace(self._objective, weights={"loss": 1})
             model, solution = _relaxation(self._grid, least_loss, estimated_sizes(self._grid))
             start, self._sizes = model.point(solution) if solution.solved else None, model.sizes

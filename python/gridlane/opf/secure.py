@@ -1,7 +1,7 @@
 """The secure dispatch: solve, check every outage, add the limits that break, and solve again.
 
-A limit that has broken is watched from then on, as cuts that are linearised at each new dispatch. The cuts may
-be broken at a high price, so every round has a solution.
+A limit that has broken is watched from then on, as cuts that are linearised at each new dispatch. The cuts
+may be broken at a high price, so every round has a solution.
 """
 
 from __future__ import annotations
@@ -42,8 +42,8 @@ class _Watch:
 
 
 class _Damping:
-    """The cuts have no curvature, so set-points would swing from round to round. A cost on each move stands in
-    for it: in proportion to the cuts' shadow prices, and greater where a voltage has turned back."""
+    """The cuts have no curvature, so set-points would swing from round to round. A cost on each move stands
+    in for it: in proportion to the cuts' shadow prices, and greater where a voltage has turned back."""
 
     def __init__(self, buses: int, price: float, power: float) -> None:
         self._price, self._power, self._shadow = price, power, 0.0
@@ -120,8 +120,8 @@ class _Watchlist:
         return kept
 
     def give_up_the_worst(self, cuts: list[Cut], operation: Operation) -> bool:
-        """Whether the high price failed to keep some limit. If that happens twice running, the worst of them get
-        a low price, so that they stand in the way of no others."""
+        """Whether the high price failed to keep some limit. If that happens twice running, the worst of them
+        get a low price, so that they stand in the way of no others."""
         rows = operation.grid.constraints[-1]
         excess = (rows.matrix @ operation.unknowns + rows.constant - rows.limits.high) / np.abs(
             rows.limits.high

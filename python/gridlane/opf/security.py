@@ -14,7 +14,6 @@ from gridlane.errors import InputError
 from gridlane.network import Network
 from gridlane.network import columns as col
 from gridlane.opf.outage_cuts import Limit, broken_limits
-from gridlane.options import QLimits
 from gridlane.outages import Contingencies, Outage, contingency_analysis
 from gridlane.outages.lists import outage_list
 from gridlane.quantities import branch_name, bus_name
@@ -40,8 +39,7 @@ def listed_outages(net: Network, given: Any) -> list[Outage]:
     ):
         given = list(given)
         if any(isinstance(entry, Outage) for entry in given):
-            outage_list(net, None, None, given)  # checks them
-            return given
+            return list(outage_list(net, None, None, given))
     return list(outage_list(net, given, None, None))
 
 
@@ -53,12 +51,15 @@ class Requirement:
     max_loading: float
     voltages: bool
     dc: bool
-    q_limits: QLimits
+    rates_current: bool
+    """Whether every rating is a current, whatever the network says."""
+    controls: Mapping[str, Any]
+    """The keywords of the power flows after the outages."""
     threads: int
 
     def analyse(self, net: Network, rows: Iterable[int] | None = None, **options: Any) -> Contingencies:
         outages = self.outages if rows is None else [self.outages[row] for row in rows]
-        options |= {"model": "dc" if self.dc else "ac", "q_limits": self.q_limits, "threads": self.threads}
+        options |= {"model": "dc" if self.dc else "ac", "threads": self.threads, **self.controls}
         return contingency_analysis(net, outages=outages, **options)
 
     def probe(self, net: Network) -> Network:
@@ -67,7 +68,8 @@ class Requirement:
         branch[:, col.RATE_A] *= self.max_loading
         if not self.voltages:
             bus[:, [col.VMIN, col.VMAX]] = 0, np.inf
-        return net.replace(bus=bus, branch=branch)
+        currents = np.ones(len(branch)) if self.rates_current else net.current_ratings
+        return net.replace(bus=bus, branch=branch, current_ratings=currents)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,6 +88,13 @@ class Security:
     _against_requirement: Contingencies
     _requirement: Requirement
     _shadow_prices: Mapping[Limit, float]
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "outages": len(self.secured),
+            "secured": int(self.secured.sum()),
+            "price_of_security": self.price,
+        }
 
     def _element(self, limit: Limit) -> str:
         name = branch_name if limit.kind == "overload" else bus_name

@@ -109,10 +109,9 @@ def bus_angles(grid: Grid, differences: Floats) -> Floats:
 def operation(point: Point) -> Operation:
     """The same point in the terms that all methods share. Its angles follow the spanning forest."""
     (p_from, q_from), (p_to, q_to), across = point.power_from, point.power_to, angle_differences(point)
-    if point.grid.rates_current:
-        rated = np.sqrt(np.maximum(*point.squared_currents).clip(min=0))
-    else:
-        rated = np.maximum(np.hypot(p_from, q_from), np.hypot(p_to, q_to))
+    rated = np.maximum(np.hypot(p_from, q_from), np.hypot(p_to, q_to))
+    if (current := point.grid.branches.rates_current).any():
+        rated[current] = np.sqrt(np.maximum(*point.squared_currents).clip(min=0))[current]
     return Operation(
         point.grid,
         vm=np.sqrt(point.u.clip(min=0)),

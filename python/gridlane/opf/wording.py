@@ -53,7 +53,7 @@ def element_names(net: Network, limits: Sequence[Violation]) -> dict[str, list[s
 
 
 def binding_words(net: Network, binding: Sequence[tuple[Violation, float]]) -> list[str]:
-    """A sentence for each kind of limit that binds, about its dearest. Generators' limits nearly always do."""
+    """A sentence for each kind of limit that binds, about its dearest. Generators' nearly always do."""
     kinds: dict[str, list[tuple[Violation, float]]] = {}
     for limit, price in binding:
         kind = next((words for start, words in _KINDS.items() if limit.limit.startswith(start)), None)
