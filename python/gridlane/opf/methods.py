@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from gridlane._arguments import reporter
 from gridlane._types import Progress
 from gridlane.errors import InputError, listed, warn
@@ -52,7 +54,7 @@ def _cone(grid: Grid, objective: Objective, settings: Settings) -> Outcome:
         if (beyond := beyond_the_cone(grid, rows)).any():
             warn(
                 f"{grid.net.name}: the cone program has no angles or magnitudes, so {rows.element} "
-                f'{listed(rows.indices[beyond])} is checked but not optimised against; use method="ac"'
+                f'{listed(np.unique(rows.indices[beyond]))} is checked but not optimised against; use method="ac"'
             )
     search = ConeSearch(grid, objective, loop_constraints=settings.loop_constraints)
     return search.finish(settings.max_recovery_steps, settings.report(settings.max_recovery_steps))

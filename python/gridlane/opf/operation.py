@@ -77,11 +77,9 @@ def dispatched(grid: Grid, voltage: Complexes, gen_p: Floats, gen_q: Floats) -> 
     bus[buses.rows, col.VA], gen[gens.rows, col.PG] = np.angle(voltage, deg=True), gen_p * net.base_mva
     if grid.dc:
         return net.replace(bus=bus, gen=gen)
-    bus[buses.rows, col.VM], gen[gens.rows, col.QG] = (
-        np.abs(voltage),
-        at_nominal_voltage(grid, gen_q, np.abs(voltage)) * net.base_mva,
-    )
-    gen[gens.rows, col.VG] = np.abs(voltage[gens.bus])
+    bus[buses.rows, col.VM] = vm = np.abs(voltage)
+    gen[gens.rows, col.QG] = at_nominal_voltage(grid, gen_q, vm) * net.base_mva
+    gen[gens.rows, col.VG] = vm[gens.bus]
     # Each set-point is now its own bus's voltage.
     return net.replace(bus=bus, gen=gen, regulation=None)
 
