@@ -121,6 +121,10 @@ BY_ELEMENT = {
         calling(gl.contingency_batch, NET.with_generators(SOME), branches=[3], **ONE),
         SCENARIOS,
     ),
+    "optimal_power_flow_batch": (
+        calling(gl.optimal_power_flow_batch, NET, **ONE),
+        {name: SCENARIOS[name] for name in ("load_p_mw", "load_q_mvar")},
+    ),
     "continuation": (calling(gl.continuation, NET), GROWTH),
     "outage_margins": (calling(gl.outage_margins, NET, branches=[3], **ONE), GROWTH),
     "Network.with_generators": (calling(NET.with_generators, SOME), NEW_UNITS),
@@ -170,6 +174,7 @@ SELECTING = {
     "contingency_batch": (calling(gl.contingency_batch, NET, load_p_mw=NET.load_p_mw, **ONE), OUTAGES),
     "outage_margins": (calling(gl.outage_margins, NET, **ONE), OUTAGES),
     "Outage": (lambda name, x: gl.contingency_analysis(NET, outages=[gl.Outage(**{name: x})]), OUTAGES),
+    "optimal_power_flow": (calling(gl.optimal_power_flow, NET, method="ac", **ONE), {"outages": BRANCHES}),
     "ptdf": (calling(gl.ptdf, NET), {"branches": BRANCHES, "buses": BUSES}),
     "lodf": (calling(gl.lodf, NET), {"branches": BRANCHES, "outages": BRANCHES}),
     "Curve.plot": (

@@ -21,7 +21,9 @@ def assert_no_dispatch(result, status):
 
 def test_reverse_flow_is_detected_and_recovered():
     calls = []
-    result = gl.optimal_power_flow(solar_feeder(), "cost", progress=lambda *done: calls.append(done))
+    result = gl.optimal_power_flow(
+        solar_feeder(), "cost", method="cone", progress=lambda *done: calls.append(done)
+    )
     expected = pypower_opf(solar_feeder())
     assert result.status is OpfStatus.FEASIBLE
     assert result.converged
@@ -146,7 +148,10 @@ def test_a_solver_that_gives_up_is_not_read_as_infeasible(monkeypatch):
         return settings
 
     monkeypatch.setattr(conic.clarabel, "DefaultSettings", impatient)
-    assert_no_dispatch(gl.optimal_power_flow(open_feeder()), OpfStatus.NUMERICAL_FAILURE)
+    assert_no_dispatch(gl.optimal_power_flow(open_feeder(), method="cone"), OpfStatus.NUMERICAL_FAILURE)
+    rescued = gl.optimal_power_flow(open_feeder())
+    assert (rescued.status, rescued.method) == (OpfStatus.FEASIBLE, "ac")
+    assert np.isnan(rescued.lower_bound)
 
 
 def test_a_dispatch_is_still_found_if_only_the_bound_fails(monkeypatch):

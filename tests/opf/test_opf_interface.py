@@ -39,6 +39,7 @@ def units(tmp_path):
         ({"vm_target_pu": np.nan}, "vm_target_pu must be finite"),
         ({"flow_limit": "amps"}, "flow_limit must be one of"),
         ({"max_recovery_steps": -1}, "at least 0"),
+        ({"method": "newton"}, "method must be one of"),
     ],
 )
 def test_bad_options(options, message):
@@ -64,8 +65,6 @@ def test_bad_limits(table, change, message):
     ("gencost", "message"),
     [
         (None, "no gencost"),
-        ([[2, 0, 0, 4, 1, 1, 1, 1]], "generator 0 is of a degree above 2"),
-        ([[2, 0, 0, 3, -1, 1, 1]], "concave"),
         ([[2, 0, 0, 3, 1, 1]], "fewer numbers"),
         ([[2, 0, 0, 2, np.nan, 1]], "not finite"),
         ([[3, 0, 0, 2, 1, 1]], "MODEL"),
@@ -80,6 +79,19 @@ def test_unusable_costs_stop_only_the_cost_objective(gencost, message):
     result = gl.optimal_power_flow(net, "loss")
     assert result.exact
     assert np.isnan(result.cost_per_hour)
+
+
+@pytest.mark.parametrize(
+    ("cost", "message"),
+    [([4, 1, 1, 1, 1], "generator 0 is of a degree above 2"), ([3, -1, 30, 1], "concave")],
+)
+def test_only_the_ac_method_takes_any_polynomial(cost, message):
+    net = case("case33bw").replace(gencost=[[2, 0, 0, *cost]])
+    for method in "cone", "dc":
+        with pytest.raises(gl.InputError, match=message):
+            gl.optimal_power_flow(net, "cost", method=method)
+    result = gl.optimal_power_flow(net, "cost")
+    assert result.objective == pytest.approx(np.polyval(cost[1:], gl.power_flow(net).gen_p_mw[0]))
 
 
 def test_a_table_of_generators(units):
