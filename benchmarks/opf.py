@@ -1,4 +1,6 @@
-"""Optimal power flow against PYPOWER and CVXPY, its growth with size, and its gaps on meshed networks.
+"""Optimal power flow on feeders: against PYPOWER and CVXPY, and its growth with size.
+
+The default method proves its optimum here; "ac" does not. For meshed networks see opf_pglib.py.
 
 python benchmarks/opf.py
 """
@@ -90,9 +92,9 @@ def assemble(net):
     return model.program.assemble()
 
 
-def least_cost(net, repeats):
+def least_cost(net, repeats, method="auto"):
     """On a fresh copy each time, so that nothing is kept from the last solve."""
-    return best_time(lambda: gl.optimal_power_flow(net.replace(), "cost"), repeats)
+    return best_time(lambda: gl.optimal_power_flow(net.replace(), "cost", method=method), repeats)
 
 
 def heading(title, *columns):
@@ -102,7 +104,7 @@ def heading(title, *columns):
 def feeders():
     heading(
         "Feeders with DGs, least cost",
-        *("Case", "gridlane (ms)", "PYPOWER (ms)", "Ratio", "CVXPY (ms)", "Ratio"),
+        *("Case", "gridlane (ms)", "As ac (ms)", "PYPOWER (ms)", "Ratio", "CVXPY (ms)", "Ratio"),
         *("Cost against PYPOWER", "Mismatch (p.u.)"),
     )
     for name, *units in (
@@ -111,13 +113,16 @@ def feeders():
     ):
         net = with_dgs(gl.load(name), *units)
         ms, result = least_cost(net, 20)
+        ac_ms, local = least_cost(net, 20, "ac")
         pypower_ms, optimum = pypower_cost(net, 3)
         cvxpy_ms, relaxed = best_time(lambda net=net: cvxpy_cost(net), 20)
         assert result.exact
+        assert abs(local.objective / result.objective - 1) < 1e-6
         assert abs(relaxed / result.objective - 1) < 1e-5
         print(
-            f"| {name} | {ms:.1f} | {pypower_ms:.0f} | {pypower_ms / ms:.0f} | {cvxpy_ms:.1f} "
-            f"| {cvxpy_ms / ms:.1f} | {result.objective / optimum - 1:.0e} | {result.mismatch_pu:.0e} |"
+            f"| {name} | {ms:.1f} | {ac_ms:.1f} | {pypower_ms:.0f} | {pypower_ms / ms:.0f} "
+            f"| {cvxpy_ms:.1f} | {cvxpy_ms / ms:.1f} | {result.objective / optimum - 1:.0e} "
+            f"| {result.mismatch_pu:.0e} |"
         )
 
 
@@ -127,6 +132,7 @@ def growth():
         *(
             "Buses",
             "Whole call (ms)",
+            "As ac (ms)",
             "Growth",
             "Assembly (%)",
             "CVXPY (ms)",
@@ -138,29 +144,14 @@ def growth():
     for count in 1_000, 10_000:
         net = generated_feeder(count)
         ms, result = least_cost(net, 3)
+        ac_ms, local = least_cost(net, 3, "ac")
+        assert abs(local.objective / result.objective - 1) < 1e-6
         assembly_ms, _ = best_time(lambda net=net: assemble(net), 3)
         cvxpy_ms, _ = best_time(lambda net=net: cvxpy_cost(net), 2)
         first_ms = first_ms or ms
         print(
-            f"| {count:,} | {ms:.0f} | {ms / first_ms:.1f} | {100 * assembly_ms / ms:.1f} "
+            f"| {count:,} | {ms:.0f} | {ac_ms:.0f} | {ms / first_ms:.1f} | {100 * assembly_ms / ms:.1f} "
             f"| {cvxpy_ms:.0f} | {result.gap:.0e} | {result.mismatch_pu:.0e} |"
-        )
-
-
-def inexact():
-    heading(
-        "Inexact relaxations, least cost",
-        *("Case", "Lower bound", "PYPOWER", "Gap (%)", "Recovered", "Steps", "gridlane (ms)", "PYPOWER (ms)"),
-        "Mismatch (p.u.)",
-    )
-    cases = {"case33bw, 11 MW of solar": with_dgs(gl.load("case33bw"), [18, 25, 33], [4, 3, 4], 1)}
-    for name, net in (cases | {name: gl.load(name) for name in ("case30", "case118", "case300")}).items():
-        (ms, result), (pypower_ms, optimum) = least_cost(net, 2), pypower_cost(net, 1)
-        gap = (optimum - result.lower_bound) / max(abs(optimum), abs(result.lower_bound))
-        print(
-            f"| {name} | {result.lower_bound:,.3f} | {optimum:,.3f} | {100 * gap:.3f} "
-            f"| {result.objective:,.3f} | {result.recovery_steps} | {ms:.0f} | {pypower_ms:.0f} "
-            f"| {result.mismatch_pu:.0e} |"
         )
 
 
@@ -168,4 +159,3 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     feeders()
     growth()
-    inexact()

@@ -166,8 +166,8 @@ def speed(pattern):
 
 
 def quick(_):
-    """The speed on every case of 118 to 300 buses, and on a few of the larger."""
-    speed(r"^case([123]\d\d_|(500_goc|588_sdet|793_goc|1354_pegase|2000_goc|2869_pegase)$)")
+    """Ipopt's models are slow to build, so these are mostly small cases, where the ratio is least."""
+    speed(r"^case(118_.*|179_.*|(162_ieee_dtc|197_snem|200_activ|300_ieee|500_goc|793_goc|1354_pegase)$)")
 
 
 def perturbed(pattern, seed=0):

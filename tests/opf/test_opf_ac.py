@@ -59,10 +59,10 @@ def test_prices_are_the_slopes_of_the_cost(name, rows):
 @pytest.mark.parametrize("options", [{}, {"flow_limit": "current"}, {"method": "dc"}], ids=str)
 def test_shadow_prices_are_the_slopes_of_the_cost(options):
     net = edited(case("case14"), "branch", 0, RATE_A=100)
-    net = edited(edited(net, "branch", 2, ANGMAX=5), "gen", 1, PMAX=30)
+    net = edited(edited(net, "branch", 2, ANGMAX=3.5), "gen", 1, PMAX=30)
     binding = least_cost(net, **options).binding.drop_duplicates("limit")
     assert {"RATE_A", "ANGMAX", "PMAX"} <= set(binding.limit)
-    for element, index, limit, _, unit, price in binding.itertuples(index=False):
+    for element, index, limit, _, unit, price, *_ in binding.itertuples(index=False):
         table, row = {"generator": "gen"}.get(element, element), index - (element == "bus")
         found = slope(net, table, row, limit, 1e-4 if unit == "p.u." else 1e-2, **options)
         assert price == pytest.approx(found if limit.endswith("MIN") else -found, rel=5e-3, abs=5e-3), limit

@@ -67,8 +67,9 @@ def test_on_dask():
     lazy = {name: array.from_array(values, chunks=(2, -1)) for name, values in given.items()}
     expected = batch([], **given)
     results = [batch([], **lazy)]
-    local = {"processes": False, "dashboard_address": None, "set_as_default": False}
-    with distributed.Client(n_workers=1, threads_per_worker=2, host="127.0.0.1", **local) as client:
+    local = {"processes": False, "host": "127.0.0.1", "dashboard_address": None, "set_as_default": False}
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(n_workers=1, threads_per_worker=2, protocol="tcp://", **local) as client:
         results += [batch([], **inputs, client=client) for inputs in (given, lazy)]
     for found in results:
         assert list(found.status) == list(expected.status)

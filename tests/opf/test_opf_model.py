@@ -24,10 +24,10 @@ def priced(*prices):
 
 def test_taps_shifts_shunts_and_limits_as_pypower_has_them():
     net = edited(edited(mesh(), "branch", 7, SHIFT=-4), "branch", 0, RATE_A=90)
-    net = edited(edited(net, "branch", 2, ANGMIN=-30, ANGMAX=5), "bus", 4, GS=6)
+    net = edited(edited(net, "branch", 2, ANGMIN=-30, ANGMAX=3.5), "bus", 4, GS=6)
     result = least_cost(net)
     assert result.objective == pytest.approx(pypower_opf(net)["f"], rel=1e-7)
-    assert result.va_deg[1] - result.va_deg[2] == pytest.approx(5, abs=1e-5)
+    assert result.va_deg[1] - result.va_deg[2] == pytest.approx(3.5, abs=1e-5)
     assert result.loading[0] == pytest.approx(1)
     assert_operating_point(result)
 
@@ -35,7 +35,7 @@ def test_taps_shifts_shunts_and_limits_as_pypower_has_them():
 @METHODS
 def test_a_piecewise_linear_cost_is_one_unit_per_segment(method):
     points = [1, 0, 0, 3, 0, 0, 100, 2000, 332.4, 2000 + 45 * 232.4]
-    costs = np.pad(linear_costs([0, 30, 50, 50, 50]), ((0, 0), (0, 4)))
+    costs = np.pad(linear_costs([0.0, 30, 50, 50, 50]), ((0, 0), (0, 4)))
     costs[0] = points
     split = edited(priced(20, 30, 50, 50, 50), "gen", 0, PMAX=100)
     split = split.with_generators([1], p_max_mw=232.4, cost_per_mwh=45)
@@ -179,9 +179,9 @@ def test_a_converters_reactive_power_goes_with_its_voltage(method):
 
 @pytest.mark.parametrize("method", ["ac", "cone"])
 def test_a_file_may_rate_some_branches_by_current(method):
-    net = edited(valley(), "branch", [0, 3], RATE_A=[85, 200]).replace(current_ratings=np.arange(8) < 2)
+    net = edited(valley(), "branch", 0, RATE_A=50).replace(current_ratings=np.arange(8) < 2)
     result = solved_again(net, method)
-    assert np.hypot(result.p_from_mw[0], result.q_from_mvar[0]) > 90
+    assert np.hypot(result.p_from_mw[0], result.q_from_mvar[0]) > 52
     assert result.loading[0] == pytest.approx(1)
 
 

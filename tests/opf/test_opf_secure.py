@@ -12,9 +12,9 @@ from support import case
 
 
 def tight():
-    """With 80 % of its ratings."""
+    """With its 230 kV lines rated at 400 MVA, not 500."""
     net = case("case24_ieee_rts")
-    return edited(net, "branch", slice(None), RATE_A=0.8 * net.branch[:, col.RATE_A])
+    return edited(net, "branch", net.branch[:, col.RATE_A] == 500, RATE_A=400)
 
 
 def secure(net, outages="all", **options):
@@ -26,15 +26,16 @@ def loadings(result, **options):
 
 
 def test_the_reliability_test_system():
-    net = case("case24_ieee_rts")
+    net = tight()
     plain, result = least_cost(net), secure(net)
     security = result.security
     assert np.array_equal(security.secured, loadings(result) <= 1 + 1e-6)
     assert security.secured.sum() > np.count_nonzero(loadings(plain) <= 1)
     assert security.price == pytest.approx(result.objective - plain.objective)
     assert security.price > 0
-    assert set(security.unsecured.index) == set(np.flatnonzero(~security.secured))
-    assert result.secure == security.secured.all()
+    # Either line to bus 6 is too weak for its load and its reactor together.
+    assert set(security.unsecured.index) == set(np.flatnonzero(~security.secured)) == {4, 9}
+    assert not result.secure
 
 
 def test_a_pglib_case_says_what_could_not_be_secured():
@@ -85,17 +86,20 @@ def test_generator_outages_and_currents():
 
 
 def test_voltages_after_outages():
-    net = edited(case("case14"), "bus", slice(None), VMIN=0.985)
-    lowest = [
-        gl.contingency_analysis(found.network, branches=[16]).min_vm_pu[0]
-        for found in (secure(net, [16]), secure(net, [16], secure_voltages=True))
-    ]
-    assert lowest[0] < 0.985 <= lowest[1]
+    net = case("case14")
+    loose, held = (secure(net, [14], secure_voltages=asked) for asked in (False, True))
+    before, after = (
+        gl.contingency_analysis(found.network, branches=[14]).violations for found in (loose, held)
+    )
+    assert set(before.kind) == {"overvoltage"}
+    assert "1 break voltage limits, which were not asked for" in str(loose)
+    assert after.empty
+    assert held.secure
 
 
 @pytest.mark.parametrize("control", ["q_limits", "taps", "shunts", "phase_shifters"])
 def test_the_power_flows_after_outages_take_the_controls(control):
-    net = edited(valley(), "branch", 1, RATE_A=130)
+    net = edited(edited(valley(), "branch", 1, RATE_A=50), "bus", 5, QD=55)
     options = {control: control != "q_limits"}  # a RAW file enforces reactive limits unless told not to
     outages = gl.load_outages(DATA / "valley.con", net)[1:]
     result = gl.optimal_power_flow(net, outages=outages, threads=1, **options)
@@ -162,7 +166,7 @@ def test_the_command_reads_a_list_of_outages(cli):
 
 
 def test_the_report_shows_prices_and_limits():
-    page = gl.study(case("case30"), only=["opf"]).to_html()
+    page = gl.report.study(case("case30"), threads=1).to_html()
     section = page[page.index('<section id="opf"') :]
     assert "The best dispatch costs 576.9 per hour" in section
     assert "2 ratings bind" in section
