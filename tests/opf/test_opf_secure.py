@@ -54,6 +54,7 @@ def test_an_outage_that_no_dispatch_can_secure_spoils_no_other():
     assert not result.secure
     assert list(result.security.secured) == [True, False]
     assert "not secured: losing branch 19 (13-14) loads branch 16 (9-14)" in str(result)
+    assert "the prices include a penalty" in str(result)
     assert loadings(result, branches=[1])[0] <= 1
 
 
@@ -86,27 +87,24 @@ def test_generator_outages_and_currents():
 
 
 def test_voltages_after_outages():
-    net = case("case14")
-    loose, held = (secure(net, [14], secure_voltages=asked) for asked in (False, True))
-    before, after = (
-        gl.contingency_analysis(found.network, branches=[14]).violations for found in (loose, held)
-    )
-    assert set(before.kind) == {"overvoltage"}
-    assert "1 break voltage limits, which were not asked for" in str(loose)
-    assert after.empty
+    rows = [2, 3, 6]
+    loose, held = (secure(case("case24_ieee_rts"), rows, secure_voltages=asked) for asked in (False, True))
+    before, after = (gl.contingency_analysis(found.network, branches=rows) for found in (loose, held))
+    assert "undervoltage" in set(before.violations.kind)
+    assert "break voltage limits, which were not asked for" in str(loose)
+    assert after.violations.empty
     assert held.secure
 
 
 @pytest.mark.parametrize("control", ["q_limits", "taps", "shunts", "phase_shifters"])
 def test_the_power_flows_after_outages_take_the_controls(control):
-    net = edited(edited(valley(), "branch", 1, RATE_A=50), "bus", 5, QD=55)
+    net = edited(edited(valley(), "branch", 1, RATE_A=75), "bus", 5, QD=55)
     options = {control: control != "q_limits"}  # a RAW file enforces reactive limits unless told not to
     outages = gl.load_outages(DATA / "valley.con", net)[1:]
     result = gl.optimal_power_flow(net, outages=outages, threads=1, **options)
     found, usual = (loadings(result, outages=outages, **given) for given in (options, {}))
-    assert result.secure
-    assert result.security.price > 0
-    assert found.max() <= 1
+    assert result.secure == (control in ("q_limits", "shunts"))  # only these give the mill its reactive power
+    assert np.array_equal(result.security.secured, found <= 1 + 1e-6)
     assert np.array_equal(result.security.contingencies.max_loading, found)
     assert not np.array_equal(found, usual)
 

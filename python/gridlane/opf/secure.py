@@ -27,6 +27,7 @@ _PATIENT_ROUNDS = 10  # after these, the margin and the tolerance double every o
 _MARGIN, _WIDEST_MARGIN = 1e-5, 2e-3  # inside each rating, as a share of it
 _INSISTING, _RESIGNED = 300, 1  # what a unit beyond a limit costs, in usual nodal prices
 _VOLTAGE_WORTH = 20  # 1 % of voltage is as bad as a fifth of a bus's load in a branch
+_SLOW = 0.9  # a round that leaves more than this share of an excess has gained little
 _NEW_DIRECTION, _DIRECTIONS_KEPT = 0.02, 3
 
 
@@ -37,7 +38,9 @@ class _Watch:
     directions: dict[int, list[complex]] = field(default_factory=dict)
     """By end, those in which its power has pointed."""
     failures: int = 0
-    """The rounds in a row that could not keep it."""
+    """The rounds in a row that could not keep it, and came little nearer."""
+    excess: float = np.inf
+    """By what share the last round missed it."""
     given_up: bool = False
 
 
@@ -132,7 +135,9 @@ class _Watchlist:
                 beyond[cut.limit] = max(amount, beyond.get(cut.limit, 0))
         worst = max(beyond.values(), default=0)
         for limit, watch in self._watched.items():
-            watch.failures = watch.failures + 1 if limit in beyond else 0
+            nearing = _SLOW * watch.excess > beyond.get(limit, 0) and watch.excess < np.inf
+            watch.failures = watch.failures + 1 if limit in beyond and not nearing else 0
+            watch.excess = beyond.get(limit, np.inf)
             watch.given_up |= watch.failures >= 2 and beyond[limit] > worst / 4
         return bool(beyond)
 

@@ -154,6 +154,10 @@ class Security:
             )
         if len(self.unsecured) > _SHOWN:
             lines.append(f"  and {len(self.unsecured) - _SHOWN:,} more are not secured")
+        if any(not self.secured[limit.outage] for limit in self._shadow_prices):
+            lines.append(
+                "  the dispatch eases what it cannot secure, and the prices include a penalty on that"
+            )
         if cutting := np.count_nonzero(found.lost_load_mw > 0):
             lines.append(f"  {cutting:,} cut off load, which no dispatch can prevent")
         table = found.violations
