@@ -17,7 +17,7 @@ EVERY_TERM = {"cost": 1e-3, "loss": 0.01, "voltage": 3, "voltage_drop": 0.2, "vo
 
 
 def with_everything():
-    """Taps, a shift, shunts, loads and units that go with the voltage, cubic costs and both kinds of rating."""
+    """Taps, a shift, shunts, powers that go with the voltage, cubic costs and both kinds of rating."""
     rng, net = np.random.default_rng(0), case("case14")
     net = edited(net, "branch", slice(None), RATE_A=80, ANGMIN=-20, ANGMAX=25)
     net = edited(edited(net, "branch", 7, SHIFT=3), "gen", 3, QMIN=9, QMAX=9)

@@ -45,13 +45,11 @@ class _Loads:
         return self.rows
 
     def split(self, size: int) -> list[_Loads]:
-        return [
-            _Loads(
-                *(a if len(a) == 1 else a[first : first + size] for a in (self.p_mw, self.q_mvar)),
-                min(size, self.rows - first),
-            )
-            for first in range(0, self.rows, size)
-        ]
+        def part(first: int) -> _Loads:
+            p_mw, q_mvar = (a if len(a) == 1 else a[first : first + size] for a in (self.p_mw, self.q_mvar))
+            return _Loads(p_mw, q_mvar, min(size, self.rows - first))
+
+        return [part(first) for first in range(0, self.rows, size)]
 
 
 @dataclass(frozen=True)
@@ -87,16 +85,15 @@ class _Job:
                 power = np.asarray(part.p_mw, float) + 1j * np.asarray(part.q_mvar, float)
                 power = np.broadcast_to(power / self.net.base_mva, (len(part), len(dead)))
             valid = np.isfinite(power[:, grid.buses.rows]).all(axis=1)
-            report = reporter(progress, rows, first + np.count_nonzero(~valid))
+            report = reporter(progress, rows, first + int((~valid).sum()))
             found = case.solve_scenarios(
                 power[valid][:, grid.buses.rows], self.max_iterations, self.threads, report
             )
             at = first + np.flatnonzero(valid)
             arrays["status"][first + np.flatnonzero(~valid)] = OpfStatus.INVALID_INPUT
             unserved = (found.outcome == 0) & (power[valid][:, dead] != 0).any(axis=1)
-            arrays["status"][at] = np.where(
-                unserved, OpfStatus.LOAD_UNSERVED, np.array(statuses(grid))[found.outcome]
-            )
+            arrays["status"][at] = np.array(statuses(grid))[found.outcome]
+            arrays["status"][at[unserved]] = OpfStatus.LOAD_UNSERVED
             arrays["iterations"][at] = found.iterations
             self._keep_solved(grid, found, arrays, at)
             first += len(part)
@@ -163,9 +160,9 @@ def _on_dask(job: _Job, loads: _Loads, client: Client | None, progress: Progress
         return spread(client, job, loads.split(size), progress)
     if progress is not None:
         raise InputError("Dask arrays take no progress: see Dask's progress bars")
-    import dask
+    from dask.delayed import delayed
 
-    lazily: Any = dask.delayed
+    lazily: Any = delayed
     shared = lazily(job, traverse=False)
     tasks = [lazily(_solve_rows)(shared, part.p_mw, part.q_mvar, len(part)) for part in loads.split(size)]
     return lazily(list)(tasks).compute(scheduler=client)

@@ -1,6 +1,7 @@
 """MATPOWER's `gencost` table as functions of per-unit output."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class Costs:
 
     def prices(self, size: Floats) -> Floats:
         """Roughly the largest marginal cost of each generator, at outputs up to `size`."""
-        price = np.polynomial.polynomial.polyval(size, np.abs(self.polynomial[:, 1:]).T, tensor=False)
+        price: Any = np.polynomial.polynomial.polyval(size, np.abs(self.polynomial[:, 1:]).T, tensor=False)
         np.maximum.at(price, self.owner, np.abs(self.slope))
         return price
 
@@ -82,7 +83,8 @@ def read_costs(table: Floats, rows: Ints, base_mva: float, label: str) -> Costs:
         polynomial[:, 2] < 0, "is concave"
     )
     if not piecewise.any():
-        return Costs(polynomial, np.empty(0, np.int64), *np.empty((3, 0)), fault=too_hard)
+        none = np.empty(0)
+        return Costs(polynomial, np.empty(0, np.int64), none, none, none, too_hard)
 
     cost = given[:, 1::2]
     output = given[:, 0::2][:, : cost.shape[1]] / base_mva

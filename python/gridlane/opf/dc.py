@@ -56,11 +56,9 @@ def dc_problem(grid: Grid, objective: Objective) -> tuple[Grid, Objective]:
 def _operation(grid: Grid, program: DcProgram, x: Floats) -> Operation:
     b, n, va = grid.branches, len(grid.buses.rows), program.angles(x)
     across = va[b.i] - va[b.j]
-    flow = (across - b.shift) / b.dc_reactance
+    flow = ((across - b.shift) / b.dc_reactance).astype(complex)
     p, own = (x[program.outputs.limited[kind] - 2 * n] for kind in ("p", "own"))
-    return Operation(
-        grid, np.ones(n), va, across, p, np.zeros(len(p)), flow + 0j, 0j - flow, np.abs(flow), own
-    )
+    return Operation(grid, np.ones(n), va, across, p, np.zeros(len(p)), flow, 0 - flow, np.abs(flow), own)
 
 
 def _on_highs(grid: Grid, objective: Objective) -> Dispatch | None:
@@ -76,7 +74,9 @@ def _on_highs(grid: Grid, objective: Objective) -> Dispatch | None:
     limits = {kind: found.bound_savings[columns - first] for kind, columns in outputs.limited.items()}
     limits |= {"rating": np.abs(of_flows), "angle": of_angles}
     mismatch = float(np.abs(program.values(found.x)[: len(grid.buses.references)]).max())
-    return Dispatch(operation, Prices(program.load_prices(found.row_savings) + 0j, limits), mismatch)
+    return Dispatch(
+        operation, Prices(program.load_prices(found.row_savings).astype(complex), limits), mismatch
+    )
 
 
 def solve_dc(grid: Grid, objective: Objective, max_iterations: int) -> Outcome:

@@ -30,10 +30,10 @@ class Soft(Flag):
 
 
 class _Priced(NamedTuple):
-    """Rows whose duals, times `factor`, are the shadow prices of `places` among `count` limits of a kind."""
+    """Rows whose duals, times `factor`, are the shadow prices of `places` among `total` limits of a kind."""
 
     kind: str
-    count: int
+    total: int
     places: Ints
     rows: Ints
     factor: Numbers
@@ -230,8 +230,8 @@ class BranchFlowModel:
 
     def prices(self, solution: Solution) -> Prices:
         limits: dict[str, Floats] = {}
-        for kind, count, places, rows, factor in self._priced:
-            prices = limits.setdefault(kind, np.zeros(count))
+        for kind, total, places, rows, factor in self._priced:
+            prices = limits.setdefault(kind, np.zeros(total))
             duals = solution.duals[rows]
             prices[places] += self.objective_unit * factor * duals * (np.abs(duals) > _LEAST_DUAL)
         point = self.point(solution)
@@ -239,4 +239,4 @@ class BranchFlowModel:
         if "angle" in limits:
             limits["angle"] *= np.hypot(*point.voltage_product)
         p, q = (solution.duals[rows] for rows in self._balance_rows)
-        return Prices((p + 1j * q) * self.objective_unit / self.sizes.bus, limits)
+        return Prices(np.asarray((p + 1j * q) * self.objective_unit / self.sizes.bus, complex), limits)

@@ -15,8 +15,13 @@ from gridlane._types import Floats
 from gridlane.opf.dc_program import DcProgram
 
 _FIRST_ROWS = 50  # a round adds this many rows, or as many as there are already
-_MOST_ENTRIES = 100_000  # with the next, it keeps each call of HiGHS, which hears no Ctrl-C, under a second
-_MOST_QP_ITERATIONS = 1000
+_MOST_ENTRIES = 100_000  # with the limit on iterations, this keeps HiGHS, deaf to Ctrl-C, under a second
+_OPTIONS = {
+    "qp_iteration_limit": 1000,
+    "qp_regularization_value": 1e-10,
+    "presolve": "off",
+    "output_flag": False,
+}
 _BROKEN = 1e-7  # of a row's size
 
 
@@ -32,14 +37,10 @@ def _highs(program: DcProgram) -> Any:
     """With the outputs and the objective, in units of the program's size and price."""
     import highspy
 
-    outputs, highs = program.outputs, highspy.Highs()
-    for option, value in {
-        "output_flag": False,
-        "presolve": "off",
-        "qp_iteration_limit": _MOST_QP_ITERATIONS,
-    }.items():
+    untyped: Any = highspy
+    outputs, highs = program.outputs, untyped.Highs()
+    for option, value in _OPTIONS.items():
         highs.setOptionValue(option, value)
-    highs.setOptionValue("qp_regularization_value", 1e-10)
     linear, quadratic = outputs.costs.T[:2] / program.price
     count, empty = len(linear), np.zeros(len(linear), np.int32)
     highs.addCols(

@@ -157,7 +157,7 @@ class OpfResult(Result):
         import pandas as pd
 
         net, first = self.network, len(self.gen_p_mw)
-        rows = self._dispatch.operation.grid.dc_lines if self._dispatch else []
+        rows = self._dispatch.operation.grid.dc_lines if self._dispatch else np.empty(0, np.int64)
         bus, p, q = (
             column[first:].reshape(2, -1)
             for column in (net.bus_ids[net.gen_bus_rows], *net.gen.T[[col.PG, col.QG]])

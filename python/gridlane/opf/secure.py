@@ -179,7 +179,7 @@ def secure_dispatch(
         unmended = watchlist.take_up(broken_limits(found))
         done = settled and not unmended
         # If the rounds do not settle, the answer is the last of those that secured the most outages.
-        if (insecure := np.count_nonzero(found.violating | ~found.converged)) <= fewest:
+        if (insecure := int((found.violating | ~found.converged).sum())) <= fewest:
             best, fewest = (dispatch, linearised, found, value), insecure
         if done or rounds == MOST_ROUNDS:
             break

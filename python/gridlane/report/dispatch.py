@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Literal
 
@@ -89,7 +90,7 @@ def _binding(flow: PowerFlow, best: OpfResult) -> Table:
     """Up to half of the rows are for each of branches and buses."""
     net, table = flow.network, best.binding
     saved = "Saved per hour" if "cost" in best.weights else "MW saved"
-    names = {
+    names: dict[str, Callable[[int], str]] = {
         "branch": partial(branch_name, net),
         "bus": lambda bus: f"bus {bus_label(net, net.bus_rows(bus)[0])}",
     }
