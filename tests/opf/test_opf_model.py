@@ -62,6 +62,15 @@ def test_piecewise_linear_reactive_costs():
     assert result.objective > least_cost(mesh()).objective + 10
 
 
+def test_a_capability_curve_binds():
+    net = mesh()
+    gen = np.pad(net.gen, ((0, 0), (0, max(0, 16 - net.gen.shape[1]))))
+    gen[1, 10:16] = 0, 100, -20, 20, -5, 5
+    result, recovered = (least_cost(net.replace(gen=gen), method=method) for method in ("ac", "cone"))
+    assert result.gen_q_mvar[1] == pytest.approx(20 - 0.15 * result.gen_p_mw[1], abs=1e-4)
+    assert result.objective == pytest.approx(recovered.objective, rel=1e-7)
+
+
 @pytest.mark.parametrize(("worth", "served"), [(100, 20), (10, 0)])
 def test_a_dispatchable_load_is_served_if_it_is_worth_the_price(worth, served):
     net = mesh().with_generators(

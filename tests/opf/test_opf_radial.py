@@ -19,9 +19,12 @@ from support import case, pypower_flow, shared
 
 
 def assert_matches_pypower(net, objective="cost", **options):
-    result = gl.optimal_power_flow(net, objective, flow_limit="current" if options else "power")
+    limit, expected = "current" if options else "power", pypower_opf(net, objective, **options)["f"]
+    result, local = (
+        gl.optimal_power_flow(net, objective, method=way, flow_limit=limit) for way in ("auto", "ac")
+    )
     assert result.converged
-    assert result.objective == pytest.approx(pypower_opf(net, objective, **options)["f"], rel=1e-6)
+    assert (result.objective, local.objective) == pytest.approx((expected, expected), rel=1e-6)
     assert_operating_point(result)
     return result
 
@@ -104,12 +107,13 @@ def test_the_base_does_not_matter(factor):
     assert result.price_per_mw == pytest.approx(expected.price_per_mw, abs=1e-6)
 
 
-@pytest.mark.parametrize(("r", "x"), [(0, 1e-9), (1e-9, 1e-9), (0, 0), (1e-9, 0)])
-def test_switches(r, x):
-    result = gl.optimal_power_flow(edited(open_feeder(), "branch", [0, 9], BR_R=r, BR_X=x))
-    expected = pypower_opf(edited(open_feeder(), "branch", [0, 9], BR_R=0, BR_X=1e-5), "loss")
-    assert result.exact
-    assert result.objective == pytest.approx(expected["f"], rel=1e-4)
+def test_switches():
+    expected = pypower_opf(edited(open_feeder(), "branch", [0, 9], BR_R=0, BR_X=1e-5), "loss")["f"]
+    for r, x in (0, 1e-9), (1e-9, 1e-9), (0, 0), (1e-9, 0):
+        net = edited(open_feeder(), "branch", [0, 9], BR_R=r, BR_X=x)
+        result, local = (gl.optimal_power_flow(net, method=method) for method in ("auto", "ac"))
+        assert result.exact
+        assert (result.objective, local.objective) == pytest.approx((expected, expected), rel=1e-4)
 
 
 @pytest.mark.parametrize("factor", [1, 100])

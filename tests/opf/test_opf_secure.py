@@ -7,6 +7,8 @@ import pytest
 
 import gridlane as gl
 from gridlane.network import columns as col
+from gridlane.report import Report
+from gridlane.report.dispatch import dispatch_section
 from opf.problems import DATA, edited, least_cost, pglib, valley
 from support import case
 
@@ -164,7 +166,8 @@ def test_the_command_reads_a_list_of_outages(cli):
 
 
 def test_the_report_shows_prices_and_limits():
-    page = gl.report.study(case("case30"), threads=1).to_html()
+    flow = gl.power_flow(case("case30"))
+    page = Report(flow, {"opf": dispatch_section(flow)}).to_html()
     section = page[page.index('<section id="opf"') :]
     assert "The best dispatch costs 576.9 per hour" in section
     assert "2 ratings bind" in section
