@@ -79,7 +79,7 @@ def test_a_newton_step_solves_the_differenced_equations(problem):
     move = STEP * step.dx, STEP * step.dy, STEP * problem.stiffness * step.dh
     ahead, behind = problem.at(*move), problem.at(*(-part for part in move))
     gradient, g, h = (
-        (vars(ahead)[name] - vars(behind)[name]) / (2 * STEP) for name in ("gradient", "g", "h")
+        (getattr(ahead, name) - getattr(behind, name)) / (2 * STEP) for name in ("gradient", "g", "h")
     )
     assert gradient[problem.free] == pytest.approx(problem.a[problem.free], abs=2e-5)
     assert g == pytest.approx(problem.b, abs=1e-6)
