@@ -1,7 +1,7 @@
 """The secure dispatch: solve, check every outage, add the limits that break, and solve again.
 
-A limit that has broken is watched from then on, as cuts that are linearised at each new dispatch. The cuts may
-be broken at a high price, so every round has a solution.
+A limit that has broken is watched from then on, as cuts that are linearised at each new dispatch. The cuts
+may be broken at a high price, so every round has a solution.
 """
 
 from __future__ import annotations
@@ -27,6 +27,7 @@ _PATIENT_ROUNDS = 10  # after these, the margin and the tolerance double every o
 _MARGIN, _WIDEST_MARGIN = 1e-5, 2e-3  # inside each rating, as a share of it
 _INSISTING, _RESIGNED = 300, 1  # what a unit beyond a limit costs, in usual nodal prices
 _VOLTAGE_WORTH = 20  # 1 % of voltage is as bad as a fifth of a bus's load in a branch
+_SLOW = 0.9  # a round that leaves more than this share of an excess has gained little
 _NEW_DIRECTION, _DIRECTIONS_KEPT = 0.02, 3
 
 
@@ -37,13 +38,15 @@ class _Watch:
     directions: dict[int, list[complex]] = field(default_factory=dict)
     """By end, those in which its power has pointed."""
     failures: int = 0
-    """The rounds in a row that could not keep it."""
+    """The rounds in a row that could not keep it, and came little nearer."""
+    excess: float = np.inf
+    """By what share the last round missed it."""
     given_up: bool = False
 
 
 class _Damping:
-    """The cuts have no curvature, so set-points would swing from round to round. A cost on each move stands in
-    for it: in proportion to the cuts' shadow prices, and greater where a voltage has turned back."""
+    """The cuts have no curvature, so set-points would swing from round to round. A cost on each move stands
+    in for it: in proportion to the cuts' shadow prices, and greater where a voltage has turned back."""
 
     def __init__(self, buses: int, price: float, power: float) -> None:
         self._price, self._power, self._shadow = price, power, 0.0
@@ -120,8 +123,8 @@ class _Watchlist:
         return kept
 
     def give_up_the_worst(self, cuts: list[Cut], operation: Operation) -> bool:
-        """Whether the high price failed to keep some limit. If that happens twice running, the worst of them get
-        a low price, so that they stand in the way of no others."""
+        """Whether the high price failed to keep some limit. If that happens twice running, the worst of them
+        get a low price, so that they stand in the way of no others."""
         rows = operation.grid.constraints[-1]
         excess = (rows.matrix @ operation.unknowns + rows.constant - rows.limits.high) / np.abs(
             rows.limits.high
@@ -132,7 +135,9 @@ class _Watchlist:
                 beyond[cut.limit] = max(amount, beyond.get(cut.limit, 0))
         worst = max(beyond.values(), default=0)
         for limit, watch in self._watched.items():
-            watch.failures = watch.failures + 1 if limit in beyond else 0
+            nearing = _SLOW * watch.excess > beyond.get(limit, 0) and watch.excess < np.inf
+            watch.failures = watch.failures + 1 if limit in beyond and not nearing else 0
+            watch.excess = beyond.get(limit, np.inf)
             watch.given_up |= watch.failures >= 2 and beyond[limit] > worst / 4
         return bool(beyond)
 
@@ -174,7 +179,7 @@ def secure_dispatch(
         unmended = watchlist.take_up(broken_limits(found))
         done = settled and not unmended
         # If the rounds do not settle, the answer is the last of those that secured the most outages.
-        if (insecure := np.count_nonzero(found.violating | ~found.converged)) <= fewest:
+        if (insecure := int((found.violating | ~found.converged).sum())) <= fewest:
             best, fewest = (dispatch, linearised, found, value), insecure
         if done or rounds == MOST_ROUNDS:
             break
