@@ -76,8 +76,8 @@ def test_a_feeder_gets_every_study_with_its_known_figures():
 
 def test_studies_that_do_not_apply_say_why():
     found = report("case24_ieee_rts")
-    assert list(found.results) == ["flow", "contingency", "margin", "bounds"]
-    assert "meshed (11 loops)" in finding(found, "opf")
+    assert list(found.results) == ["flow", "contingency", "margin", "bounds", "opf"]
+    assert "The best dispatch costs 63,352 per hour" in finding(found, "opf")
     assert "No bus is under 0.95" in finding(found, "place")
     worst = abs(pypower_voltage(case("case24_ieee_rts").without(branches=[9]))).min()
     assert f"branch 9 (6-10): {worst:.3f} p.u." in finding(found, "contingency")
@@ -139,7 +139,7 @@ def test_the_page_is_self_contained_and_names_stay_text():
     addresses = [value for name, value in page.attributes if name in ("src", "href")]
     assert all(address.startswith(("data:", "#")) for address in addresses)
     drawings = [base64.b64decode(a.partition(",")[2]) for a in addresses if a.startswith("data:image/svg")]
-    assert len(drawings) == 9
+    assert len(drawings) == 10
     assert not any(b"<script" in drawing for drawing in drawings)
     assert not re.search(r"url\(|@import|https?:", html)
 
