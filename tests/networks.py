@@ -169,7 +169,7 @@ def assert_balanced(flow):
 
 
 def assert_limits_hold(net, voltage, slack_mvar=1e-3, *, everywhere=False):
-    """Each PV bus holds its set-point, or is at a limit on the proper side of it; `everywhere`, references too."""
+    """Each PV bus holds its set-point, or is at a limit on its proper side; `everywhere`, references too."""
     live, voltage = np.isfinite(voltage), np.nan_to_num(voltage)
     units = net.gen_in_service & live[net.gen_bus_rows]
     at, vm = net.gen_bus_rows[units], abs(voltage)
