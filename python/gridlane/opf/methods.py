@@ -54,7 +54,7 @@ def _cone(grid: Grid, objective: Objective, settings: Settings) -> Outcome:
         if (beyond := beyond_the_cone(grid, rows)).any():
             warn(
                 f"{grid.net.name}: the cone program has no angles or magnitudes, so {rows.element} "
-                f'{listed(np.unique(rows.indices[beyond]))} is checked but not optimised against; '
+                f"{listed(np.unique(rows.indices[beyond]))} is checked but not optimised against; "
                 'use method="ac"'
             )
     search = ConeSearch(grid, objective, loop_constraints=settings.loop_constraints)
