@@ -79,13 +79,13 @@ def devices(raw: str | None) -> None:
         controls = gl.power_flow(net).controls
         width = (controls.band_high - controls.band_low).median()
         jobs = outage_job(net, q_limits=True), outage_job(net, q_limits=True, **CONTROLS)
-        rows.append(compared(f"{net.name}, {len(controls)} devices, bands of {width:.2g} p.u.", *jobs))
+        rows.append(compared(f"{net.name}, {len(controls)} devices, median band {width:.2g} p.u.", *jobs))
     print_table("Full N-1 with reactive limits, with every device free to move", HEADER, rows)
 
 
 def scenarios() -> None:
     rows = []
-    for name in ("case118", "case1354pegase", "case9241pegase"):
+    for name in ("case118", "case1354pegase"):
         net = load(name).with_distributed_slack()
         inputs, options = daily_profile(net, 24), {"branches": some_outages(net, 100), "q_limits": "all"}
         hours = []
