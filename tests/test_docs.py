@@ -47,7 +47,7 @@ def empty_folder(tmp_path, monkeypatch):
 def test_page_runs(page, empty_folder, capsys):
     names = {"__name__": "__main__"}
     for language, block in blocks(page):
-        if "import pandapower" in block and not find_spec("pandapower"):
+        if any(name in block and not find_spec(name) for name in ("pandapower", "zarr")):
             continue
         run_shell(block) if language == "sh" else exec(compile(block, page.name, "exec"), names)
     assert len(names) > 2 or capsys.readouterr().out

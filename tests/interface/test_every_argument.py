@@ -231,6 +231,10 @@ TESTED_BELOW = {
 RECORDS = {"LazyBatch", "Recording", "Stage", "Area"}  # users receive these
 
 
+def is_method(member):
+    return inspect.isroutine(member) and callable(member)
+
+
 def public_callables():
     packages = [item.name for item in pkgutil.iter_modules(gl.__path__) if not re.match("_|cli", item.name)]
     for module in (gl, *(importlib.import_module(f"gridlane.{name}") for name in packages)):
@@ -241,7 +245,7 @@ def public_callables():
                 continue
             if callable(thing) and not hasattr(thing, "summary") and name not in RECORDS:
                 yield name, thing
-            for member, method in inspect.getmembers(thing, inspect.isroutine) if is_class else ():
+            for member, method in inspect.getmembers(thing, is_method) if is_class else ():
                 if not member.startswith("_") and str(getattr(method, "__module__", "")).startswith(
                     "gridlane"
                 ):

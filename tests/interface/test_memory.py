@@ -60,8 +60,9 @@ def test_a_limit_on_the_address_space(system, monkeypatch):
     import resource
 
     system({"proc/self/status": "VmSize:\t1000000 kB\n"})
+    none = resource.RLIM_INFINITY
     monkeypatch.setattr(
-        resource, "getrlimit", lambda kind: (3 * GB if kind == resource.RLIMIT_AS else -1, -1)
+        resource, "getrlimit", lambda kind: (3 * GB if kind == resource.RLIMIT_AS else none, none)
     )
     with pytest.raises(MemoryError, match=r"address space leaves only 1\.976 GB"):
         _memory.require_memory("it", 2 * GB, "")

@@ -253,7 +253,7 @@ class Table:
             if values.max() < _LEAST_UNIX_SECONDS and not in_days:
                 return values - values[:1]
         with suppress(InputError):  # within one day, the order of day and month does not matter
-            if day_first is None and np.ptp(self.times(*names, day_first=True).astype("M8[D]")) == 0:
+            if day_first is None and len(set(self.times(*names, day_first=True).astype("M8[D]"))) == 1:
                 day_first = True
         times = self.times(*names, day_first=day_first)
         return (times - times[:1]) / np.timedelta64(1, "s")
