@@ -6,7 +6,6 @@ import shlex
 import shutil
 import sys
 import tomllib
-from importlib.util import find_spec
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -47,8 +46,9 @@ def empty_folder(tmp_path, monkeypatch):
 def test_page_runs(page, empty_folder, capsys):
     names = {"__name__": "__main__"}
     for language, block in blocks(page):
-        if any(name in block and not find_spec(name) for name in ("pandapower", "zarr")):
-            continue
+        for optional in ("pandapower", "zarr"):
+            if optional in block:
+                pytest.importorskip(optional)
         run_shell(block) if language == "sh" else exec(compile(block, page.name, "exec"), names)
     assert len(names) > 2 or capsys.readouterr().out
 
