@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -127,6 +127,7 @@ feeder_buses = st.integers(2, 33)
     angle_buses=st.lists(feeder_buses, max_size=2),
     seed=st.integers(0, 99),
 )
+@example(p_mw={2: 0.5, 33: 0.5}, buses=[2], angle_buses=[6, 10], seed=0)  # flat, with corners on its rim
 def test_every_linearised_point_lies_inside_every_ellipsoid(p_mw, buses, angle_buses, seed):
     net, random = case("case33bw"), np.random.default_rng(seed)
     magnitudes, angles = dense_gains(net, list(p_mw))

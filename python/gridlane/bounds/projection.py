@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 _LEAST_SHARE = 1e-10  # a share of zero would make the ellipsoid an endless cylinder
-_THICKNESS = 1e-10  # of a flat ellipsoid, in p.u. or degrees, so that rounding stays inside
+_THICKNESS = 1e-9  # of a flat ellipsoid, in p.u. or degrees, so that rounding stays inside
 _ON_SURFACE = 1e-9
 _MOST_POINTS = 5000
 _OUTLINE_POINTS = 1441

@@ -129,7 +129,7 @@ def _colours(colouring: Colouring | None, rows: Any, otherwise: str) -> tuple[An
     low, high = colouring.span or ((known.min(), known.max()) if len(known) else (1, 1))
     if high - low <= 1e-6 * abs(high):  # equal values would show their rounding errors
         low, high = low - 0.1 * abs(low), high + (0.1 * abs(high) or 1)
-    colour_map = LinearSegmentedColormap.from_list("", colouring.colours).with_extremes(bad=otherwise)
+    colour_map = LinearSegmentedColormap.from_list("", [*colouring.colours]).with_extremes(bad=otherwise)
     scale = ScalarMappable((LogNorm if colouring.logarithmic else Normalize)(low, high), colour_map)
     return scale.to_rgba(values.clip(low, high)), (scale, colouring)
 
