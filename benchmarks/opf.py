@@ -15,11 +15,11 @@ from scipy import sparse
 
 import gridlane as gl
 from gridlane.network import columns as col
-from gridlane.opf.costs import generator_costs
-from gridlane.opf.formulation import BranchFlowModel
-from gridlane.opf.grid import energised_grid
-from gridlane.opf.objective import Objective
-from gridlane.opf.scaling import estimated_sizes
+from gridlane.opf.cone.formulation import BranchFlowModel
+from gridlane.opf.cone.scaling import estimated_sizes
+from gridlane.opf.problem.costs import read_case_costs
+from gridlane.opf.problem.grid import energised_grid
+from gridlane.opf.problem.objective import Objective
 
 SUBSTATION_COST = [[2, 0, 0, 2, 90, 0]]
 
@@ -87,14 +87,20 @@ def cvxpy_cost(net):
 
 def assemble(net):
     grid = energised_grid(net, "power")
-    model = BranchFlowModel(grid, Objective({"cost": 1}, generator_costs(grid), 1), estimated_sizes(grid))
+    model = BranchFlowModel(grid, Objective({"cost": 1}, read_case_costs(grid), 1), estimated_sizes(grid))
     model.relax()
     return model.program.assemble()
 
 
 def least_cost(net, repeats, method="auto"):
-    """On a fresh copy each time, so that nothing is kept from the last solve."""
-    return best_time(lambda: gl.optimal_power_flow(net.replace(), "cost", method=method), repeats)
+    """On a fresh copy each time. "auto" includes its proof."""
+
+    def solve():
+        result = gl.optimal_power_flow(net.replace(), "cost", method=method)
+        assert result.exact or method == "ac"
+        return result
+
+    return best_time(solve, repeats)
 
 
 def heading(title, *columns):
@@ -116,7 +122,6 @@ def feeders():
         ac_ms, local = least_cost(net, 20, "ac")
         pypower_ms, optimum = pypower_cost(net, 3)
         cvxpy_ms, relaxed = best_time(lambda net=net: cvxpy_cost(net), 20)
-        assert result.exact
         assert abs(local.objective / result.objective - 1) < 1e-6
         assert abs(relaxed / result.objective - 1) < 1e-5
         print(

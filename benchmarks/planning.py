@@ -1,6 +1,6 @@
 """Feeder planning against PYPOWER and every possible plan, and DEA against a full linear program per unit.
 
-python benchmarks/planning.py [AREA VOLTAGE_KV] [--whole]
+python benchmarks/planning.py [AREA VOLTAGE_KV] [--whole] [--sizes NODES...]
 """
 
 import argparse
@@ -11,10 +11,15 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from pypower.api import ppoption, runpf
 from scipy.optimize import linprog
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import Delaunay
 
 import gridlane as gl
+from gridlane.planning import example as example_area
 from gridlane.planning import minimum_loss_flow
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -48,7 +53,7 @@ def compare_plans(areas):
     print("|---|---|---|---|---|---|---|")
     options = ppoption(VERBOSE=0, OUT_ALL=0)
     for area in areas:
-        plan, ours = timed(gl.plan_feeders, area, threads=1)
+        plan, ours = timed(gl.plan_feeders, area, serve="routes", threads=1)
         solved = np.vstack(
             [
                 np.insert(np.argwhere(np.isfinite(kw)), 0, row, axis=1)
@@ -76,12 +81,12 @@ def check_whole_plans(areas):
     )
     print("|---|---|---|---|---|---|---|---|---|")
     for area in areas:
-        plan, seconds = timed(gl.plan_feeders, area, serve="all", threads=1)
+        plan, seconds = timed(gl.plan_feeders, area, threads=1)
         case, success = runpf(plan.network.to_matpower(), ppoption(VERBOSE=0, OUT_ALL=0))
         assert success and np.isclose(case["bus"][:, 2].sum(), area.peak_mw)
         vm, flows = case["bus"][:, 7], case["branch"]
         loading = np.hypot(*flows[:, 13:15].T) / vm[plan.network.from_bus_rows] / flows[:, 5]
-        radial = gl.plan_feeders(area, serve="all", trunks=False, threads=1)
+        radial = gl.plan_feeders(area, trunks=False, threads=1)
         print(
             f"| {area.name} | {len(plan.unserved_nodes)} | {vm.min():.4f} | {loading.max():.0%} "
             f"| {plan.cost:,.0f} | {plan.lifetime_cost:,.0f} | {radial.lifetime_cost:,.0f} "
@@ -101,7 +106,7 @@ def compare_with_every_plan(seeds=30):
     ):
         gaps = []
         for area in map(small_area, range(seeds)):
-            plan = gl.plan_feeders(area, serve="all", draws=4, dg_sweep=(), trunks=trunks, **limits, **PRICES)
+            plan = gl.plan_feeders(area, draws=4, dg_sweep=(), trunks=trunks, **limits, **PRICES)
             routes = set(plan.candidates.route[plan.candidates.flag == ""]) or {()}
             best = min(
                 least_lifetime_cost(area, **limits, route=r, transfer_mw=plan.transfer_mw) for r in routes
@@ -121,6 +126,43 @@ def compare_segments(area):
     for segments in (1, 4, 16, 64, 256):
         loss_kw = minimum_loss_flow(*transfer, transfer_mw=3, segments=segments).loss_kw
         print(f"| {segments} | {loss_kw:.3f} | {loss_kw / exact.loss_kw - 1:.3%} |")
+
+
+def random_area(count):
+    """12 MW on 10 km by 10, with four substations, and three corridors for every two nodes."""
+    rng = np.random.default_rng(0)
+    points = rng.uniform(0, 10, (count, 2))
+    points[:4] = (2, 2), (8, 2), (2, 8), (8, 8)
+    ends = np.unique(np.sort(Delaunay(points).simplices[:, [[0, 1], [1, 2], [0, 2]]].reshape(-1, 2)), axis=0)
+    km = np.hypot(*(points[ends[:, 0]] - points[ends[:, 1]]).T)
+    tree = minimum_spanning_tree(coo_array((km, tuple(ends.T)), (count, count))).toarray()
+    kept = (tree[tuple(ends.T)] > 0) | ((rng.random(len(km)) < 0.3) & (km < np.quantile(km, 0.9)))
+    is_load = np.arange(count) >= 4
+    kva = is_load * rng.uniform(0.5, 1.5, count) * 12_000 / 0.9 / count
+    nodes = {
+        "node": range(count),
+        "kind": np.where(is_load, "load", "substation"),
+        "min_peak_kva": 0.6 * kva,
+        "max_peak_kva": kva,
+    }
+    corridors = {"from_node": ends[kept, 0], "to_node": ends[kept, 1], "length_km": km[kept]}
+    tables = {"nodes": pd.DataFrame(nodes), "corridors": pd.DataFrame(corridors)}
+    return gl.load_area(example_area.tables() | tables, voltage_kv=13.8)
+
+
+def time_large_plans(sizes):
+    """At the second limit the voltages bind, and most trees need larger conductors."""
+    print("| Nodes | Limit, p.u. | Seconds | Lifetime cost | Lowest voltage | Within the limits |")
+    print("|---|---|---|---|---|---|")
+    for count in sizes:
+        for limit in (0.95, 0.99):
+            plan, seconds = timed(
+                gl.plan_feeders, random_area(count), serve="all", vm_min_pu=limit, threads=1
+            )
+            figures = (
+                f"{seconds:.1f} | {plan.lifetime_cost:,.0f} | {plan.min_vm_pu:.4f} | {plan.within_limits}"
+            )
+            print(f"| {count:,} | {limit} | {figures} |", flush=True)
 
 
 def full_program(x, y, unit, returns):
@@ -159,10 +201,14 @@ def main():
     parser.add_argument("area", nargs="?")
     parser.add_argument("voltage_kv", nargs="?", type=float)
     parser.add_argument("--whole", action="store_true", help="only the plans that serve every load")
+    parser.add_argument("--sizes", nargs="+", type=int, help="only the time of plans for random areas")
     chosen = parser.parse_args()
     warnings.filterwarnings("ignore", module="pypower")
     example = gl.load_area("example")
     gl.plan_feeders(example, draws=1)  # so that no import is timed
+    if chosen.sizes:
+        time_large_plans(chosen.sizes)
+        return
     if chosen.area:
         areas = [gl.load_area(chosen.area, voltage_kv=chosen.voltage_kv)]
     elif PUBLISHED.exists():

@@ -3,7 +3,7 @@
 import gridlane as gl
 
 area = gl.load_area("example")
-plan = gl.plan_feeders(area, seed=0)
+plan = gl.plan_feeders(area, serve="routes", seed=0)
 print(plan)
 
 print("\nThe five best candidates")
@@ -16,7 +16,7 @@ sweep = plan.dg_sweep[plan.dg_sweep.candidate == best]
 losses = sweep.pivot_table("mean_loss_kw", index=["state", "arrangement"], columns="dg_penetration")
 print(losses.round(2).to_string())
 
-whole = gl.plan_feeders(area, serve="all", seed=0)
+whole = gl.plan_feeders(area, seed=0)
 print(f"\n{whole}\n\nThe whole plans, as DEA ranks them")
 print(whole.plans.sort_values("rank")[["cost", "lifetime_cost", "loss_p99_kw", "super_efficiency"]].round(3))
 

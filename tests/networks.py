@@ -147,6 +147,28 @@ def with_devices(net, seed):
     return net.replace(bus=bus, branch_controls=controls, switched_shunts=np.array(shunts, float))
 
 
+def device_differences(seed):
+    """For outages and batch rows with every device free: whether each differs from its own power flow, in its
+    verdict or by 0.03 p.u., and whether it stayed in the lanes."""
+    net = random_network(seed, loads=seed % 2, remote=seed % 3 == 0, shared_slack=seed % 5 == 0)
+    net, rng = with_devices(net, seed), np.random.default_rng(seed)
+    options = {"taps": True, "shunts": True, "phase_shifters": True, "q_limits": bool(seed % 4)}
+    factors = rng.uniform(0.4, 1.6, (16, 1)) * rng.uniform(0.9, 1.1, (16, len(net.bus)))
+    p, q = factors * net.load_p_mw, factors * net.load_q_mvar
+    batch = gl.power_flow_batch(net, load_p_mw=p, load_q_mvar=q, **options)
+    studies = [(batch, [with_injections(net, *row) for row in zip(p, q, strict=True)])]
+    if (base := gl.power_flow(net, **options)).converged:
+        outages, locked = some_outages(net, seed), base.locked_network()
+        n1 = gl.contingency_analysis(net, outages=outages, keep_voltages=True, **options)
+        studies.append((n1, [after(locked, outage) for outage in outages]))
+    found = []
+    for study, networks in studies:
+        for row, alone in enumerate(gl.power_flow(network, **options) for network in networks):
+            far = np.nan_to_num(abs(abs(study.voltage[row]) - alone.vm_pu)).max() > 0.03
+            found.append((far or study.converged[row] != alone.converged, not study.left_lanes[row]))
+    return np.array(found, [("differs", bool), ("in_lanes", bool)])
+
+
 def pypower_admittances(net):
     bus, branch = net.bus.copy(), net.branch.copy()
     bus[:, 0], branch[:, 0], branch[:, 1] = np.arange(len(bus)), net.from_bus_rows, net.to_bus_rows
@@ -183,8 +205,31 @@ def assert_limits_hold(net, voltage, slack_mvar=1e-3, *, everywhere=False):
     above = np.full(len(q), np.nan)
     above[at] = vm[held] - net.gen[units, 5]
     pv = (net.bus[:, 1] > 1) & np.isfinite(above)
-    pv[references] = everywhere
+    pv[references] = everywhere | (net.bus[references, 1] != 3)
     q, high, low, above = q[pv], high[pv], low[pv], above[pv]
     assert np.all((q < high + slack_mvar) & (q > low - slack_mvar))
     assert np.all((above > -1e-6) | (q > high - slack_mvar))
     assert np.all((above < 1e-6) | (q < low + slack_mvar))
+
+
+def with_ties(net, count, reactance=0.0, seed=0):
+    """Buses of four branches or more are split: every other branch goes to a new bus, behind a tie."""
+    ends = np.column_stack([net.from_bus_rows, net.to_bus_rows])
+    plain = np.flatnonzero(np.bincount(ends.ravel(), minlength=len(net.bus)) >= 4)
+    split = np.random.default_rng(seed).permutation(plain)[:count]
+    buses, branch = net.bus[split].copy(), net.branch.copy()
+    buses[:, 0], buses[:, 1], buses[:, 2:6] = net.bus_ids.max() + 1 + np.arange(len(split)), 1, 0
+    for row, new in zip(split, buses[:, 0], strict=True):
+        rows, sides = np.nonzero(ends == row)
+        branch[rows[::2], sides[::2]] = new
+    ties = np.zeros((len(split), branch.shape[1]))
+    ties[:, 0], ties[:, 1], ties[:, 3], ties[:, 10] = net.bus_ids[split], buses[:, 0], reactance, 1
+    return gl.Network(
+        net.base_mva,
+        np.r_[net.bus, buses],
+        net.gen,
+        np.r_[branch, ties],
+        regulation=net.regulation,
+        slack_weights=net.slack_weights,
+        name=net.name,
+    )

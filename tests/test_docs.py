@@ -16,12 +16,19 @@ from gridlane.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXTRAS = {name: name for name in ("pandapower", "zarr", "torch", "pypowsybl", "pypsa")} | {".dss": "dss"}
 
 
 def blocks(page):
     """The language and the text of each block that must run, in order."""
     text = page.read_text(encoding="utf-8")
     return re.findall(r"^```(python|sh)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
+def require_extras(code):
+    for word, package in EXTRAS.items():
+        if word in code:
+            pytest.importorskip(package)
 
 
 def run_shell(block):
@@ -46,15 +53,14 @@ def empty_folder(tmp_path, monkeypatch):
 def test_page_runs(page, empty_folder, capsys):
     names = {"__name__": "__main__"}
     for language, block in blocks(page):
-        for optional in ("pandapower", "zarr"):
-            if optional in block:
-                pytest.importorskip(optional)
+        require_extras(block)
         run_shell(block) if language == "sh" else exec(compile(block, page.name, "exec"), names)
     assert len(names) > 2 or capsys.readouterr().out
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
 def test_example_runs(script, empty_folder, capsys, monkeypatch):
+    require_extras(script.read_text(encoding="utf-8"))
     monkeypatch.setattr("sys.argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out

@@ -25,6 +25,7 @@ from oracle import (
     solved_rows,
     some_outages,
     start_voltages,
+    varied_rows,
 )
 
 import gridlane as gl
@@ -142,6 +143,7 @@ def nose(net: gl.Network) -> Match:
 WORKS: dict[str, tuple[str, Callable[[gl.Network], Match | None]]] = {
     "batch": ("Batch", partial(batch, rows=ROWS)),
     "daily": ("Batch of a daily profile", partial(batch, rows=ROWS, make=daily_profile)),
+    "varied": ("Batch of set-points and topologies", partial(batch, rows=ROWS, make=varied_rows)),
     "n1": ("N-1", partial(outages, count=OUTAGES)),
     "operator-batch": ("Operator's batch", as_operator(batch)),
     "operator-branches": ("Operator's N-1, branches", as_operator(outages)),

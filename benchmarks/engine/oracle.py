@@ -85,6 +85,16 @@ def random_loads(net: gl.Network, rows: int, seed: int = 0) -> dict[str, np.ndar
     return {"load_p_mw": factors * net.load_p_mw, "load_q_mvar": factors * net.load_q_mvar}
 
 
+def varied_rows(net: gl.Network, rows: int) -> dict[str, np.ndarray]:
+    """Each has its own loads, each plant's set-point within 0.005 p.u. of the file's, and one branch out."""
+    rng = np.random.default_rng(1)
+    closed = np.tile(net.branch_in_service, (rows, 1))
+    closed[np.arange(rows), rng.choice(some_outages(net, len(net.branch)), rows)] = False
+    shifts = rng.uniform(-0.005, 0.005, (rows, len(net.bus)))[:, net.gen_bus_rows]
+    set_points = np.ascontiguousarray(net.gen[:, 5] + shifts)
+    return random_loads(net, rows) | {"gen_vm_pu": set_points, "branch_in_service": closed}
+
+
 def daily_profile(net: gl.Network, rows: int) -> dict[str, np.ndarray]:
     """Load and generation swing between 60 and 110 %, and each load by a further 2 % of its own."""
     level = 0.85 - 0.25 * np.cos(np.linspace(0, 2 * np.pi, rows))[:, None]
@@ -104,10 +114,15 @@ def residual(
     generators: np.ndarray | None = None,
     **scenarios: np.ndarray,
 ) -> float:
-    """The largest power mismatch in p.u. over the solved rows, each without its branch or its generator."""
+    """The largest power mismatch in p.u. over the solved rows, each without its branch or its generator.
+
+    Where the rows give set-points, a bus's distance from its own counts too.
+    """
     case, voltage = plain_case(net), np.atleast_2d(voltage)
     admittance, into_from, into_to = makeYbus(net.base_mva, case["bus"], case["branch"])
     current, rows = (admittance @ voltage.T).T, np.arange(len(voltage))
+    if "branch_in_service" in scenarios:
+        branches = (net.branch_in_service & ~scenarios["branch_in_service"]).argmax(axis=1)
     if branches is not None:
         lost = np.cumsum(net.branch_in_service)[branches] - 1
         for ends, into in ((net.from_bus_rows, into_from), (net.to_bus_rows, into_to)):
@@ -127,7 +142,11 @@ def residual(
         np.add.at(shares.T, net.gen_bus_rows, (net.slack_weights * running).T)
         active = power.real - shares * ((shares * power.real).sum(1) / (shares**2).sum(1))[:, None]
     mismatch = np.hstack([active, power.imag[:, kind == 1]])
-    return float(np.fmax.reduce(np.abs(mismatch), axis=None)) / net.base_mva
+    worst = np.fmax.reduce(np.abs(mismatch), axis=None) / net.base_mva
+    if "gen_vm_pu" in scenarios:
+        off_set_point = (abs(voltage[:, net.gen_bus_rows]) - scenarios["gen_vm_pu"])[running]
+        worst = np.fmax.reduce(abs(off_set_point), initial=worst)
+    return float(worst)
 
 
 def some_outages(net: gl.Network, count: int) -> np.ndarray:

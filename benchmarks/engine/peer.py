@@ -87,20 +87,30 @@ def single(net: gl.Network, start: np.ndarray, method: str, *, cold: bool) -> Ti
 
 
 def batch(net: gl.Network, start: np.ndarray, scenarios: dict[str, np.ndarray], method: str) -> Timed:
-    study, limits = _study(lightsim2grid_cpp.InjectionSweepCPP, net, method), _limits(net, method)
+    """With set-points and statuses, the peer takes the outages of lines and of transformers apart."""
+    varied = "branch_in_service" in scenarios
+    kind = lightsim2grid_cpp.ScenarioSweepCPP if varied else lightsim2grid_cpp.InjectionSweepCPP
+    study, limits = _study(kind, net, method), _limits(net, method)
     loads = (net.load_p_mw != 0) | (net.load_q_mvar != 0)
-    p, q = (np.ascontiguousarray(scenarios[name][:, loads]) for name in ("load_p_mw", "load_q_mvar"))
-    gen = (
-        np.ascontiguousarray(scenarios["gen_p_mw"][:, net.gen_in_service])
-        if "gen_p_mw" in scenarios
-        else None
-    )
+    inputs = {
+        setter: scenarios[name][:, columns]
+        for setter, name, columns in (
+            ("modify_load_p", "load_p_mw", loads),
+            ("modify_load_q", "load_q_mvar", loads),
+            ("modify_gen_p", "gen_p_mw", net.gen_in_service),
+            ("modify_gen_v", "gen_vm_pu", net.gen_in_service),
+        )
+        if name in scenarios
+    }
+    if varied:
+        opened, transformer = ~scenarios["branch_in_service"], net.branch[:, 8:10].any(axis=1)
+        inputs["set_contingency_lines"] = opened[:, net.branch_in_service & ~transformer]
+        inputs["set_contingency_trafos"] = opened[:, net.branch_in_service & transformer]
+    inputs = {setter: np.ascontiguousarray(rows) for setter, rows in inputs.items()}
 
     def call() -> np.ndarray:
-        study.modify_load_p(p)
-        study.modify_load_q(q)
-        if gen is not None:
-            study.modify_gen_p(gen)
+        for setter, rows in inputs.items():
+            getattr(study, setter)(rows)
         study.compute(start, *limits)
         return study.get_voltages()
 

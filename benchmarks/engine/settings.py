@@ -1,13 +1,13 @@
-"""What remote regulation, moving devices and many scenarios cost, against our own simpler work.
+"""What remote regulation and moving devices cost, against our own simpler work.
 
-python benchmarks/engine/settings.py [remote] [devices] [scenarios] [--raw FILE]
+python benchmarks/engine/settings.py [remote] [devices] [--raw FILE]
 """
 
 import argparse
 from functools import partial
 
 import numpy as np
-from oracle import Timed, daily_profile, duration, load, print_table, race, some_outages
+from oracle import Timed, duration, load, print_table, race, some_outages
 
 import gridlane as gl
 from gridlane.network import columns as col
@@ -83,34 +83,11 @@ def devices(raw: str | None) -> None:
     print_table("Full N-1 with reactive limits, with every device free to move", HEADER, rows)
 
 
-def scenarios() -> None:
-    rows = []
-    for name in ("case118", "case1354pegase"):
-        net = load(name).with_distributed_slack()
-        inputs, options = daily_profile(net, 24), {"branches": some_outages(net, 100), "q_limits": "all"}
-        hours = []
-        for p, q, output in zip(*inputs.values(), strict=True):
-            bus, gen = net.bus.copy(), net.gen.copy()
-            bus[:, col.PD], bus[:, col.QD], gen[:, col.PG] = p, q, output
-            hours.append(
-                partial(gl.contingency_analysis, net.replace(bus=bus, gen=gen), threads=1, **options)
-            )
-        loop = Timed(lambda hours=hours: [hour() for hour in hours], lambda day: [n1.min_vm_pu for n1 in day])
-        whole = Timed(
-            partial(gl.contingency_batch, net, **inputs, **options, threads=1), lambda b: b.min_vm_pu
-        )
-        race(loop, whole)
-        times = duration(loop.seconds), duration(whole.seconds), f"{loop.seconds / whole.seconds:.2f}"
-        rows.append([name, *times, f"{np.nanmax(abs(whole.answer - loop.answer)):.0e}"])
-    header = ["Case", "A loop", "One call", "Ratio", "Lowest voltages differ by"]
-    print_table("24 hours times 100 outages, at an operator's settings", header, rows)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*")
     parser.add_argument("--raw", help="a RAW file whose own devices are to move")
     arguments = parser.parse_args()
-    sections = {"remote": remote, "devices": partial(devices, arguments.raw), "scenarios": scenarios}
+    sections = {"remote": remote, "devices": partial(devices, arguments.raw)}
     for wanted in arguments.sections or sections:
         sections[wanted]()

@@ -6,10 +6,12 @@
 #include <pybind11/pybind11.h>
 
 #include <algorithm>
+#include <chrono>
 #include <initializer_list>
 #include <span>
 #include <stdexcept>
 #include <string>
+#include <thread>
 #include <vector>
 
 #include "gridlane/parallel/threads.hpp"
@@ -59,10 +61,48 @@ py::object fields(const Named&... named) {
   return result;
 }
 
+// While Python shuts down, it ends a daemon thread that asks for the GIL by unwinding its stack, which C++
+// cannot survive. Such a thread sleeps instead until the process ends, as it does by itself from Python 3.14
+// on.
+template <class Take>
+void take_gil(const Take& take) noexcept {
+  try {
+    take();
+  } catch (...) {
+    for (;;) std::this_thread::sleep_for(std::chrono::hours(1));
+  }
+}
+
+class WithoutGil {
+ public:
+  WithoutGil() = default;
+  WithoutGil(const WithoutGil&) = delete;
+  WithoutGil& operator=(const WithoutGil&) = delete;
+  ~WithoutGil() {
+    take_gil([this] { PyEval_RestoreThread(thread_); });
+  }
+
+ private:
+  PyThreadState* thread_ = PyEval_SaveThread();
+};
+
+class WithGil {
+ public:
+  WithGil() {
+    take_gil([this] { before_ = PyGILState_Ensure(); });
+  }
+  WithGil(const WithGil&) = delete;
+  WithGil& operator=(const WithGil&) = delete;
+  ~WithGil() { PyGILState_Release(before_); }
+
+ private:
+  PyGILState_STATE before_{};
+};
+
 // For use while the GIL is released. `progress` is None or takes the count done; it must outlive the result.
 inline Execution execution(int threads, py::handle progress = {}) {
   return {std::max(threads, 1), [progress](std::size_t done) {
-            const py::gil_scoped_acquire gil;
+            const WithGil gil;
             if (PyErr_CheckSignals() != 0) throw py::error_already_set();
             if (progress && !progress.is_none()) progress(done);
           }};
@@ -72,6 +112,7 @@ void bind_files(py::module_ module);
 void bind_search(py::module_ module);
 void bind_detection(py::module_ module);
 void bind_bounds(py::module_ module);
+void bind_feeder(py::module_ module);
 void bind_opf(py::module_ module);
 
 }  // namespace gridlane::bindings

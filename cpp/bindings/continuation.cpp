@@ -12,30 +12,35 @@ Scenario only_row(const BatchInput& direction) {
   return direction.batch.scenario(0);
 }
 
-TraceOptions trace_options(py::handle options, py::handle rules) {
+TraceOptions trace_options(const Grid& grid, py::handle options, py::handle rules) {
+  const auto given = field<Array<double>>(rules, "vm_min_pu");
+  const auto vm_min = checked(given, "vm_min_pu", {grid.bus_count});
   return {solve_options(options),
-          {field<double>(rules, "last_lambda"), field<double>(rules, "vm_min_pu"),
-           field<double>(rules, "max_loading"), field<bool>(rules, "past_nose")},
+          {field<double>(rules, "last_lambda"),
+           {vm_min.begin(), vm_min.end()},
+           field<double>(rules, "max_loading"),
+           field<bool>(rules, "past_nose")},
           field<double>(rules, "max_step"),
           field<int>(rules, "max_steps")};
 }
 
 py::object margin_columns(const std::vector<Margin>& margins) {
   return fields("lambda_max"_a = column<double>(margins, &Margin::lambda),
-                "load_growth_pu"_a = column<double>(margins, &Margin::load_growth),
+                "load_growth_pu"_a = column<Complex>(margins, &Margin::load_growth),
                 "critical_row"_a = column<std::int64_t>(margins, &Margin::critical_bus),
                 "end"_a = column<std::int8_t>(margins, &Margin::end),
-                "islanded"_a = column<bool>(margins, &Margin::split));
+                "islanded"_a = column<bool>(margins, &Margin::split),
+                "lost_load_pu"_a = column<double>(margins, &Margin::lost_load));
 }
 
 py::object continuation(const Engine& engine, py::handle direction, py::handle options, py::handle rules,
                         py::handle progress) {
   const Model& model = engine.model;
   const Injections growth(model, only_row(BatchInput(engine.grid, direction)));
-  const TraceOptions tracing = trace_options(options, rules);
+  const TraceOptions tracing = trace_options(engine.grid, options, rules);
   Curve curve;
   {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     int steps = 0;
     const Execution reporting = execution(1, progress);
     parallel_for(1, 1, {1, [&](std::size_t) { reporting.progress(steps); }},
@@ -76,10 +81,10 @@ py::object margins(const Engine& engine, py::handle listed, py::handle direction
                    py::handle rules, int threads, py::handle progress) {
   const OutageInput outages(engine.grid, listed);
   const BatchInput growth(engine.grid, direction);
-  const TraceOptions tracing = trace_options(options, rules);
+  const TraceOptions tracing = trace_options(engine.grid, options, rules);
   std::vector<Margin> result;
   {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     result = outage_margins(engine, outages.list, only_row(growth), tracing, execution(threads, progress));
   }
   return margin_columns(result);

@@ -171,7 +171,7 @@ py::object find_pairs(Estimator& estimator, const Array<double>& residual, const
   estimator.observe(checked(residual, "residual", {width(estimator)}));
   detection::Suspects suspects;
   {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     suspects = detection::find_pairs(estimator, suspect_search(method, keep, seed), execution(1));
   }
   return listed(suspects);
@@ -184,7 +184,7 @@ Array<double> scan(Monitor& monitor, const Array<double>& angles, const Array<st
   const std::size_t size = monitor.channel_count();
   std::vector<double> scores;
   {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     for (std::size_t row = 0; row < numbers.size(); ++row) {
       scores.push_back(monitor.step(all.subspan(row * size, size), numbers[row]));
       if (monitor.alarm().raised) break;
@@ -207,7 +207,7 @@ py::object alarm(const Monitor& monitor) {
   return fields("frames"_a = to_array(frames),
                 "angles"_a = Array<double>({std::ssize(frames), width(monitor)}, angles.data()),
                 "baseline"_a = to_array(first.baseline), "baseline_variance"_a = first.baseline_variance,
-                "variance"_a = first.variance, "caution"_a = monitor.alarm().caution,
+                "variance"_a = first.variance, "threshold_factor"_a = monitor.alarm().threshold_factor,
                 "tuning"_a = detection::Tuning(first.tuning));
 }
 
@@ -218,7 +218,7 @@ Array<int> place(const PlacementScore& score, const Array<int>& existing, const 
                                           count, max_evaluations, seed};
   std::vector<int> buses;
   {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     buses = detection::place_pmus(score, search, execution(threads, progress));
   }
   return to_array(buses);

@@ -21,7 +21,7 @@ BlockSystem make_system(std::shared_ptr<BlockGraph> graph, const Array<double>& 
   const detection::GraphBlocks<const double> matrix{
       checked(buses, "buses", {graph->pattern.size, 4, 4}),
       checked(branches, "branches", {std::ssize(graph->edges), 4, 4})};
-  const py::gil_scoped_release released;
+  const WithoutGil released;
   return {std::move(graph), matrix};
 }
 
@@ -31,7 +31,7 @@ Array<double> solve_system(const BlockSystem& system, const Array<double>& vecto
   Array<double> solutions({vectors.shape(0), buses, py::ssize_t{4}}, given.data());
   const auto all = values(solutions);
   {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     for (std::size_t first = 0; first < all.size(); first += 4 * buses)
       system.solve(all.subspan(first, 4 * buses));
   }
@@ -44,7 +44,7 @@ py::object invert_system(const BlockSystem& system) {
   Array<double> branches({std::ssize(system.graph().edges), kSide, kSide});
   const detection::GraphBlocks<double> inverse{values(buses), values(branches)};
   {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     system.invert(inverse);
   }
   return fields("buses"_a = buses, "branches"_a = branches);
@@ -74,19 +74,19 @@ Array<double> step_gains(const Array<double>& gradient, const Array<double>& inf
 }
 
 py::object switching_gains(const Array<double>& power, const Array<double>& jacobian,
-                           const Array<double>& doubt, const Array<double>& solution,
+                           const Array<double>& power_covariance, const Array<double>& solution,
                            const Array<double>& inverse) {
   const auto powers = checked(power, "power", {kAnyLength, 4});
   const py::ssize_t branches = power.shape(0);
   const auto jacobians = checked(jacobian, "jacobian", {branches, 4, 4});
-  const auto doubts = checked(doubt, "doubt", {branches, 4, 4});
+  const auto covariances = checked(power_covariance, "power_covariance", {branches, 4, 4});
   const auto solutions = checked(solution, "solution", {branches, 8});
   const auto inverses = checked(inverse, "inverse", {branches, 8, 8});
   std::vector<double> falls;
   std::vector<double> volumes;
   for (py::ssize_t k = 0; k < branches; ++k) {
     const auto [fall, volume] = detection::switching_gain(
-        {item<Eigen::Vector4d>(powers, k), item<Square<4>>(jacobians, k), item<Square<4>>(doubts, k)},
+        {item<Eigen::Vector4d>(powers, k), item<Square<4>>(jacobians, k), item<Square<4>>(covariances, k)},
         item<Eigen::Matrix<double, 8, 1>>(solutions, k), item<Square<8>>(inverses, k));
     falls.push_back(fall);
     volumes.push_back(volume);
@@ -103,7 +103,7 @@ py::object scan_for_sticking(StuckWatch& watch, const Array<double>& readings) {
   const auto suspects = values(suspect);
   const auto stucks = values(stuck);
   {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     std::vector<Reading> verdicts(2 * channels);
     for (std::size_t first = 0; first < all.size(); first += verdicts.size()) {
       watch.step(all.subspan(first, verdicts.size()), verdicts);
@@ -125,7 +125,7 @@ py::object scan_for_jumps(JumpMeter& meter, const Array<double>& readings,
   std::vector<double> scores;
   std::vector<double> step_scores;
   {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     for (std::size_t row = 0; row < numbers.size(); ++row) {
       const detection::Jump jump = meter.step(all.subspan(2 * channels * row, 2 * channels), numbers[row]);
       sizes.push_back(jump.size);
@@ -154,7 +154,7 @@ void bind_swings(py::module_& module) {
       .def("inverse", &invert_system);
 
   module.def("step_gains", &step_gains, arg("gradient"), arg("information"), arg("mean"), arg("covariance"));
-  module.def("switching_gains", &switching_gains, arg("power"), arg("jacobian"), arg("doubt"),
+  module.def("switching_gains", &switching_gains, arg("power"), arg("jacobian"), arg("power_covariance"),
              arg("solution"), arg("inverse"));
 
   py::class_<StuckWatch>(module, "StuckWatch")

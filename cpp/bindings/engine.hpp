@@ -10,8 +10,8 @@
 #include <tuple>
 
 #include "bindings/bindings.hpp"
+#include "gridlane/batch/scenarios.hpp"
 #include "gridlane/controls/engine.hpp"
-#include "gridlane/lanes/batch.hpp"
 
 namespace gridlane::bindings {
 
@@ -133,9 +133,11 @@ struct SettingsOutput {
 struct BatchInput {
   BatchInput(const Grid& grid, py::handle scenarios);
 
-  std::vector<Array<double>> arrays;
+  std::vector<py::array> arrays;
   Batch batch;
 };
+
+py::object row_effect_columns(const Grid& grid, const std::vector<RowEffect>& rows);
 
 void bind_network(py::module_& module);
 void bind_power_flow(py::module_& module);

@@ -26,7 +26,7 @@ py::tuple split_fields(const py::bytes& text, char separator) {
   const std::string_view view(text);
   io::Fields fields;
   {
-    const py::gil_scoped_release release;
+    const WithoutGil release;
     fields = io::split_fields(view, separator);
   }
   return py::make_tuple(adopted(std::move(fields.values)), adopted(std::move(fields.kinds)),

@@ -63,7 +63,7 @@ class CapacitySearches {
     const SolvedRows solutions(grid_, voltages, settings, std::ssize(going));
     const auto nose = checked(noses, "noses", {std::ssize(going)});
     const Execution how = execution(threads);
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     parallel_for(going.size(), kSearchesPerTask, how, [&](std::size_t begin, std::size_t end, int) {
       for (std::size_t k = begin; k < end; ++k) {
         std::isnan(nose[k]) ? going[k]->observe(solutions[k]) : going[k]->collapse(nose[k]);

@@ -6,7 +6,7 @@ PYBIND11_MODULE(_core, module) {
     try {
       if (thrown) std::rethrow_exception(std::move(thrown));
     } catch (const std::invalid_argument& error) {
-      py::set_error(py::module_::import("gridlane.errors").attr("InputError"), error.what());
+      py::set_error(py::module_::import("gridlane._base.errors").attr("InputError"), error.what());
     }
   });
   bind_network(module);
@@ -18,5 +18,6 @@ PYBIND11_MODULE(_core, module) {
   bind_search(module.def_submodule("search"));
   bind_detection(module.def_submodule("detection"));
   bind_bounds(module.def_submodule("bounds"));
+  bind_feeder(module.def_submodule("feeder"));
   bind_opf(module.def_submodule("opf"));
 }

@@ -24,16 +24,19 @@ void check_controls(const CaseTables& tables) {
     }
   };
   require_counts(tables.gen_roles, 0, 0, 2);
-  require_counts(tables.branch_controls, 0, 0, 3);
-  require_counts(tables.branch_controls, 6, 0, 1'000'000);
-  require_counts(tables.switched_shunts, 7, 2, tables.switched_shunts.columns - 8);
+  require_counts(tables.dc_lines, 0, 0, tables.gen.rows);
+  enum Column : std::uint8_t { kControl = 0, kPositions = 6, kLevelCount, kLevels };  // as in columns.py
+  require_counts(tables.branch_controls, kControl, 0, 3);
+  require_counts(tables.branch_controls, kPositions, 0, 1'000'000);
+  require_counts(tables.switched_shunts, kLevelCount, 2, tables.switched_shunts.columns - kLevels);
 }
 
-// `given` has the fields of CaseTables; a table may be None.
-std::unique_ptr<Engine> make_engine(py::handle given) {
+// `given` has the fields of CaseTables; all but the first three tables may be None or absent.
+std::unique_ptr<Engine> make_engine(py::handle given, const Engine* like) {
   std::vector<py::array> arrays;  // into which the tables point
+  const auto has = [&](const char* name) { return !py::getattr(given, name, py::none()).is_none(); };
   const auto numbers = [&](const char* name, py::ssize_t least_columns, py::ssize_t rows = kAnyLength) {
-    if (given.attr(name).is_none()) return Table{};
+    if (!has(name)) return Table{};
     const auto array = field<Array<double>>(given, name);
     arrays.push_back(array);
     return table(array, name, least_columns, rows);
@@ -63,9 +66,19 @@ std::unique_ptr<Engine> make_engine(py::handle given) {
   tables.impedance_tables = numbers("impedance_tables", 4);
   tables.switched_shunts = numbers("switched_shunts", 10);
   tables.shunts_as_sources = field<bool>(given, "shunts_as_sources");
+  tables.dc_lines = numbers("dc_lines", 1, tables.gen.rows);
+  tables.q_by_mw = py::getattr(given, "q_by_mw", py::bool_(false)).cast<bool>();
+  const auto spare_rows = [&](const char* name, int total) {
+    if (!has(name)) return std::span<const std::int64_t>{};
+    const auto array = field<Array<std::int64_t>>(given, name);
+    arrays.push_back(array);
+    return checked_rows(array, name, total);
+  };
+  tables.spare_branches = spare_rows("spare_branches", tables.branch.rows);
+  tables.spare_units = spare_rows("spare_units", tables.gen.rows);
   check_controls(tables);
-  const py::gil_scoped_release released;
-  return std::make_unique<Engine>(tables);
+  const WithoutGil released;
+  return std::make_unique<Engine>(tables, like);
 }
 
 py::object devices(const Engine& engine) {
@@ -137,7 +150,7 @@ py::object branch_flows(const Engine& engine, const Array<Complex>& voltage,
   Complex* const from_flows = from.mutable_data();
   Complex* const to_flows = to.mutable_data();
   {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     for (py::ssize_t row = 0; row < count; ++row) {
       write_branch_flows(engine.grid, &rows[row * engine.grid.bus_count], moved.subspan(row * width, width),
                          from_flows + row * branches, to_flows + row * branches);
@@ -153,7 +166,7 @@ void bind_network(py::module_& module) {
   module.attr("SWITCH_REACTANCE") = kSwitchReactance;
   module.def("instruction_set", &instruction_set);
   py::class_<Engine>(module, "Engine")
-      .def(py::init(&make_engine))
+      .def(py::init(&make_engine), "tables"_a, "like"_a = py::none())
       .def("coordinates", &coordinates)
       .def("admittances", &admittances)
       .def("branch_model", &branch_model, "impedance"_a = py::none(), "settings"_a = py::none())
@@ -162,6 +175,12 @@ void bind_network(py::module_& module) {
       .def("islands",
            [](const Engine& engine) {
              return by_file_row<std::int64_t>(engine.grid, [&](int bus) { return engine.model.island[bus]; });
+           })
+      .def("running_units",
+           [](const Engine& engine) {
+             const auto& on = engine.model.generator_on;
+             return column<bool>(std::vector(on.begin(), on.begin() + engine.grid.unit_count),
+                                 std::identity{});
            })
       .def("references", [](const Engine& engine) {
         std::vector<std::int64_t> rows;

@@ -9,16 +9,38 @@ OutageInput::OutageInput(const Grid& grid, py::handle outages)
     : start(field<Array<std::int64_t>>(outages, "start")),
       elements(field<Array<std::int64_t>>(outages, "elements")),
       list{checked(start, "start", {kAnyLength}), checked(elements, "elements", {kAnyLength})} {
-  if (const py::object given = outages.attr("bus_losses"); !given.is_none()) {
-    constexpr int kColumns = 7;
-    bus_losses = given.cast<Array<double>>();
-    list.bus_losses = {checked(bus_losses, "bus_losses", {kAnyLength, kColumns}).data(),
-                       static_cast<int>(bus_losses.shape(0)), kColumns};
-    require_bus_rows(list.bus_losses, 0, grid.bus_count, "bus_losses");
+  const auto table = [&](const char* name, Array<double>& kept, int columns) {
+    if (outages.attr(name).is_none()) return Table{};
+    kept = field<Array<double>>(outages, name);
+    const Table found{checked(kept, name, {kAnyLength, columns}).data(), static_cast<int>(kept.shape(0)),
+                      columns};
+    require_bus_rows(found, 0, grid.bus_count, name);
+    return found;
+  };
+  constexpr int kLossColumns = 7;
+  list.bus_losses = table("bus_losses", bus_losses, kLossColumns);
+  list.power_changes = table("power_changes", power_changes, OutageList::kChangeColumns);
+  if (!outages.attr("netted_mw").is_none()) {
+    netted_mw = field<Array<double>>(outages, "netted_mw");
+    list.netted_mw = checked(netted_mw, "netted_mw", {grid.bus_count});
   }
   const auto exists = [&](std::int64_t e) {
-    return e >= OutageList::kFirstBusLoss ? e - OutageList::kFirstBusLoss < list.bus_losses.rows
-                                          : e < std::ssize(grid.branches) && e >= -grid.unit_count;
+    if (e < OutageList::kFirstBusLoss) return e < std::ssize(grid.branches) && e >= -grid.unit_count;
+    const std::int64_t index = e % OutageList::kFirstBusLoss;
+    switch (e - index) {
+      case OutageList::kFirstBusLoss:
+        return index < list.bus_losses.rows;
+      case OutageList::kFirstChange: {
+        if (index >= list.power_changes.rows) return false;
+        const double to = list.power_changes(static_cast<int>(index), OutageList::kToBusRow);
+        return to >= -1 && to < grid.bus_count;
+      }
+      case OutageList::kFirstClosing:
+        return index < std::ssize(grid.branches) &&
+               (grid.branches[index].in_service || grid.branches[index].spare);
+      default:
+        return e - index == OutageList::kFirstFault;
+    }
   };
   if (list.start.empty() || list.start.front() != 0 || list.start.back() != std::ssize(list.elements) ||
       !std::ranges::is_sorted(list.start) || !std::ranges::all_of(list.elements, exists)) {
@@ -35,14 +57,17 @@ py::array records(const std::vector<Item>& items) {
 }
 
 py::object effect_columns(const Grid& grid, const Contingencies& result) {
-  const auto in_mw = [&](double LostPower::* part) {
-    return column<double>(result.lost, [&](const LostPower& lost) { return lost.*part * grid.base_mva; });
+  const auto in_mw = [&](const auto& power) {
+    return column<double>(result.effects,
+                          [&](const Effect& effect) { return power(effect) * grid.base_mva; });
   };
-  return fields("islanded"_a = column<bool>(result.split, std::identity{}),
-                "lost_load_mw"_a = in_mw(&LostPower::load),
-                "lost_generation_mw"_a = in_mw(&LostPower::generation),
-                "new_violations"_a = column<std::int64_t>(result.counts, &ViolationCount::count),
-                "severity"_a = column<double>(result.counts, &ViolationCount::severity));
+  return fields("islanded"_a = column<bool>(result.effects, &Effect::split),
+                "lost_load_mw"_a = in_mw([](const Effect& effect) { return effect.lost.load; }),
+                "lost_generation_mw"_a = in_mw([](const Effect& effect) { return effect.lost.generation; }),
+                "shortfall_mw"_a = in_mw([](const Effect& effect) { return effect.shortfall; }),
+                "past_p_limit"_a = column<bool>(result.effects, &Effect::past_p_limit),
+                "new_violations"_a = column<std::int64_t>(result.effects, &Effect::new_violations),
+                "severity"_a = column<double>(result.effects, &Effect::severity));
 }
 
 std::span<Complex> voltage_rows(const Grid& grid, std::optional<Array<Complex>>& voltage, std::size_t rows) {
@@ -51,30 +76,34 @@ std::span<Complex> voltage_rows(const Grid& grid, std::optional<Array<Complex>>&
   return values(*voltage);
 }
 
-py::object contingency_analysis(const Engine& engine, py::handle listed, py::handle options, bool dc,
-                                std::size_t most_violations, std::optional<Array<Complex>> voltage,
-                                bool keep_settings, int threads, py::handle progress) {
+py::object contingency_analysis(const Engine& engine, py::handle listed, py::handle limits,
+                                py::handle options, bool dc, std::size_t most_violations,
+                                std::optional<Array<Complex>> voltage, bool keep_settings, bool all_extremes,
+                                int threads, py::handle progress) {
   const OutageInput outages(engine.grid, listed);
   const SolveOptions settings = solve_options(options);
   const SettingsOutput moved(engine.grid, settings, outages.list.size(), keep_settings);
+  const Criteria criteria = read_criteria(engine.grid, limits);
   const ContingencyRequest request{outages.list,
                                    settings,
+                                   &criteria,
                                    most_violations,
-                                   {voltage_rows(engine.grid, voltage, outages.list.size()), moved.span}};
+                                   {voltage_rows(engine.grid, voltage, outages.list.size()), moved.span},
+                                   all_extremes ? KeptExtremes::kAll : KeptExtremes::kPastLimits};
   const Contingencies result = [&] {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     const Execution how = execution(threads, progress);
-    return dc ? analyze_dc(engine, request, how) : analyze_ac(engine, request, how);
+    return dc ? analyze_dc(engine.model, request, how) : analyze_ac(engine, request, how);
   }();
-  return fields("settings"_a = moved.array, "base_settings"_a = to_array(result.base_settings),
-                "base_status"_a = static_cast<int>(result.base.status),
-                "outcomes"_a = outcome_columns(engine.grid, result.outcomes),
-                "summaries"_a = summary_columns(result.summaries),
-                "effects"_a = effect_columns(engine.grid, result),
-                "violations"_a = records(result.violations));
+  return fields(
+      "settings"_a = moved.array, "base_settings"_a = to_array(result.base_settings),
+      "base_status"_a = static_cast<int>(result.base.status),
+      "outcomes"_a = outcome_columns(engine.grid, result.outcomes),
+      "summaries"_a = summary_columns(result.summaries), "effects"_a = effect_columns(engine.grid, result),
+      "violations"_a = records(result.violations), "extremes"_a = extreme_columns(engine.grid, result));
 }
 
-py::object contingency_batch(const Engine& engine, py::handle scenarios, py::handle listed,
+py::object contingency_batch(const Engine& engine, py::handle scenarios, py::handle listed, py::handle limits,
                              py::handle options, bool dc, std::size_t most_violations,
                              std::optional<Array<Complex>> voltage, int threads, py::handle progress) {
   const Grid& grid = engine.grid;
@@ -83,16 +112,18 @@ py::object contingency_batch(const Engine& engine, py::handle scenarios, py::han
   const SolveOptions settings = solve_options(options);
   const std::size_t cells = input.batch.rows * outages.list.size();
   const SettingsOutput moved(grid, settings, cells, voltage.has_value());
+  const Criteria criteria = read_criteria(grid, limits);
   const ContingencyRequest request{
-      outages.list, settings, most_violations, {voltage_rows(grid, voltage, cells), moved.span}};
+      outages.list, settings, &criteria, most_violations, {voltage_rows(grid, voltage, cells), moved.span}};
   const ContingencyBatch result = [&] {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     return (dc ? analyze_dc_batch : analyze_ac_batch)(engine, input.batch, request,
                                                       execution(threads, progress));
   }();
   return fields(
       "settings"_a = moved.array, "base_status"_a = column<std::int8_t>(result.base, &Outcome::status),
       "base_violations"_a = to_array(result.base_violations),
+      "base_effects"_a = row_effect_columns(grid, result.base_effects),
       "worst_of_base"_a = records(result.worst_of_base),
       "outcomes"_a = outcome_columns(grid, result.cells.outcomes),
       "summaries"_a = summary_columns(result.cells.summaries),
@@ -105,7 +136,7 @@ Array<double> factors(const Engine& engine, FileRows branches, FileRows columns,
   const std::span<double> out = values(matrix);
 
   {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     if (!kCompute(engine.model, branches, columns, execution(threads), out)) std::ranges::fill(out, kNaN);
   }
   return matrix;
@@ -114,7 +145,7 @@ Array<double> factors(const Engine& engine, FileRows branches, FileRows columns,
 }  // namespace
 
 void bind_outages(py::module_& module) {
-  PYBIND11_NUMPY_DTYPE(RankedViolation, scenario, element, value, base_value, limit, severity, kind, is_new);
+  PYBIND11_NUMPY_DTYPE(Violation, scenario, element, value, base_value, limit, severity, kind, is_new);
   module.def("contingency_analysis", &contingency_analysis);
   module.def("contingency_batch", &contingency_batch);
   module.def("ptdf", [](const Engine& engine, const Array<std::int64_t>& branches,

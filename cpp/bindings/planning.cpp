@@ -10,8 +10,8 @@ py::object best_layouts(const Array<std::int64_t>& ends, const Array<double>& le
                         const Array<Complex>& impedances, const Array<double>& ampacities,
                         const Array<double>& costs, const Array<double>& capacities,
                         const Array<Complex>& demands, double vm_min, double vm_max, double loss_value,
-                        const Array<bool>& trunks, const Array<bool>& allowed, std::uint64_t seed,
-                        int threads) {
+                        const Array<bool>& trunks, const Array<bool>& allowed, const Array<bool>& start,
+                        std::uint64_t seed, int threads) {
   const auto length = checked(lengths, "lengths", {kAnyLength});
   const auto impedance = checked(impedances, "impedances", {kAnyLength});
   const auto capacity = checked(capacities, "capacities", {kAnyLength});
@@ -25,6 +25,7 @@ py::object best_layouts(const Array<std::int64_t>& ends, const Array<double>& le
   const auto built = checked(trunks, "trunks", {kAnyLength, corridors});
   const py::ssize_t plans = trunks.shape(0);
   const auto usable = checked(allowed, "allowed", {plans, corridors, conductors});
+  const auto closed_at_start = checked(start, "start", {start.size() == 0 ? 0 : corridors});
 
   planning::Area area{{}, {}, {capacity.begin(), capacity.end()}, {}, vm_min, vm_max, loss_value};
   for (py::ssize_t c = 0; c < conductors; ++c)
@@ -41,12 +42,12 @@ py::object best_layouts(const Array<std::int64_t>& ends, const Array<double>& le
   const std::span<bool> closed_out = values(closed);
   const Execution how = execution(threads);
   {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     parallel_for(plans, 1, how, [&](std::size_t plan, std::size_t, int) {
       const std::size_t first = plan * corridors;
       const planning::Layout layout = planning::best_layout(
           area, {built.subspan(first, corridors), usable.subspan(first * conductors, corridors * conductors)},
-          seed);
+          closed_at_start, seed);
       std::ranges::copy(layout.conductor, &conductor_out[first]);
       std::ranges::copy(layout.closed, &closed_out[first]);
     });

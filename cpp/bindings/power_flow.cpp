@@ -56,7 +56,7 @@ py::object power_flow(const Engine& engine, int start, const std::optional<Array
   const Engine::Lease solver = engine.solver();
   Outcome outcome;
   {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     solver->set_case(engine.model);
     outcome = first ? solver->solve_from(read_voltages(engine.grid, first), settings)
                     : solver->solve(static_cast<Start>(std::clamp(start, 0, 2)), settings);
@@ -87,11 +87,11 @@ class OperatingPoint {
     const std::vector<double>& settings = equations_.state.controls.settings;
     const EquationsView view(equations_);
     std::vector<double> controlled;
-    std::vector<Standing> standings;
+    std::vector<ControlStatus> standings;
     for (int k = 0; k < std::ssize(settings); ++k) {
       controlled.push_back(view.is_on(k) ? controlled_value(grid(), grid().devices[k], settings[k], view)
                                          : kNaN);
-      standings.push_back(standing_of(grid(), k, settings[k], view));
+      standings.push_back(control_status(grid(), k, settings[k], view));
     }
     return fields("settings"_a = to_array(settings), "values"_a = to_array(controlled),
                   "standings"_a = column<std::int8_t>(standings, std::identity{}));

@@ -18,13 +18,13 @@ py::tuple spider_search(const py::function& evaluate, const Array<double>& lower
       spiders,      max_evaluations, attenuation, mask_keep,
       mask_density, tolerance,       seed,        {first.begin(), first.end()}};
   const auto objective = [&](std::span<const double> positions, std::span<double> out) {
-    const py::gil_scoped_acquire gil;
+    const WithGil gil;
     const Array<double> returned(evaluate(Array<double>({std::ssize(out), size}, positions.data())));
     std::ranges::copy(checked(returned, "the function's result", {std::ssize(out)}), out.begin());
   };
   search::SpiderResult result;
   {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     result = search::spider_search(objective, box, options, execution(threads, progress));
   }
   return py::make_tuple(to_array(result.position), to_array(result.history), result.gathered);

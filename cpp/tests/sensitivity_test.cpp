@@ -1,11 +1,11 @@
 #include <doctest/doctest.h>
 
-#include "gridlane/sensitivity/spread.hpp"
+#include "gridlane/sensitivity/linear_bound.hpp"
 #include "tests/networks.hpp"
 
 namespace gridlane::tests {
 
-TEST_CASE("the lanes' spread is the sum over single solves, also with remote regulation") {
+TEST_CASE("the linear bound is the sum over single solves, also with remote regulation") {
   const auto engine = TestCase(40, {.remote = true}).engine();
   const Engine::Lease solver = engine->solver();
   solver->set_case(engine->model);
@@ -24,7 +24,7 @@ TEST_CASE("the lanes' spread is the sum over single solves, also with remote reg
     equations.solve(x);
     for (std::size_t bus = 0; bus < expected.size(); ++bus) expected[bus] += x[bus] * x[bus];
   }
-  const std::vector<Spread> sums = spread_of(equations, columns, {});
+  const std::vector<LinearBound> sums = linear_bounds(equations, columns, {});
   for (const int bus : std::span(engine->grid.pattern.position).first(TestCase::kBuses)) {
     for (const int half : {0, 1}) CHECK(std::abs(sums[bus].squares[half] - expected[bus][half]) < 1e-12);
   }

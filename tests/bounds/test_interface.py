@@ -192,3 +192,9 @@ def test_command_failures(cli, tmp_path, text, expected, message):
 def test_command_needs_something_uncertain(cli):
     assert "say what is uncertain" in cli("bounds", "case14")[2]
     assert "no generation except at its reference" in cli("bounds", "case33bw", "--percent", 10)[2]
+
+
+def test_a_column_of_powers_that_is_not_read_is_refused(cli, tmp_path):
+    (tmp_path / "sources.csv").write_text("bus,p_mw,reactive_mvar,owner\n18,0.01,0.5,Ada\n")
+    status, _, err = cli("bounds", "case33bw", "--sources", tmp_path / "sources.csv")
+    assert status == 2 and "reactive_mvar" in err and "owner" not in err

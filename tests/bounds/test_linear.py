@@ -170,11 +170,11 @@ def test_a_small_source_counts_beside_a_large_one():
 
 def test_the_core_refuses_rows_that_do_not_exist():
     net = case("case14")
-    point = (net._engine, *gl.power_flow(net)._end[:2])
+    point = gl.power_flow(net).solved_point
     for injections, columns, powers in (([28], [0], [1]), ([2], [1], [1]), ([2], [0], []), ([-1], [0], [1])):
         with pytest.raises(gl.InputError):
-            _core.bounds.spread(*point, injections, columns, powers, 1)
+            _core.bounds.linear_bound(point, injections, columns, powers, 1)
     for voltages, which in ((point[1][None], [1]), (point[1], [0]), (np.ones((1, 3)), [0])):
         with pytest.raises(gl.InputError):
-            _core.bounds.gradients(*point, voltages, which, [3], [2], False, 1)
-    assert np.isnan(_core.bounds.gradients(*point, np.full((1, 14), np.nan), [0], [7], [6], False, 1)).all()
+            _core.bounds.gradients(point, voltages, which, [3], [2], False, 1)
+    assert np.isnan(_core.bounds.gradients(point, np.full((1, 14), np.nan), [0], [7], [6], False, 1)).all()

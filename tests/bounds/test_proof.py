@@ -12,7 +12,7 @@ from gridlane.network import columns as col
 from networks import edited, random_network
 from support import case
 
-CONTROLS = Path(__file__).parents[1] / "files/data/controls"
+CONTROLS = Path(__file__).parents[1] / "io/data/controls"
 MODELS = {
     "plain": {},
     "dependent loads": {"loads": True},

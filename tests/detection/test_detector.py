@@ -169,7 +169,7 @@ def test_a_bad_channel_is_no_outage(last):
     angles[60:last, 29] += 5
     detector = gl.OutageDetector(case("case118"))
     assert [event.branches for event in detector.process(angles)] == [(37,)]
-    assert [(item.frame, item.cause, item.bus) for item in detector.disturbances] == [(60, "channel", 30)]
+    assert [(item.frame, item.kind, item.bus) for item in detector.disturbances] == [(60, "pmu_jump", 30)]
 
 
 def test_a_reclosing_between_power_flows_and_a_trip_after_it():
@@ -241,7 +241,7 @@ def test_a_load_step_is_no_outage():
     stepped = simulate_pmus(case("case118").replace(bus=bus), 100, seed=1)
     detector = gl.OutageDetector(case("case118"))
     assert detector.process(np.vstack([stream(100), stepped])) == []
-    assert [(item.frame, item.cause, item.bus) for item in detector.disturbances] == [(100, "injection", 45)]
+    assert [(item.frame, item.kind, item.bus) for item in detector.disturbances] == [(100, "load_step", 45)]
 
 
 def test_garbage_neither_crashes_nor_blinds():
@@ -303,3 +303,14 @@ def test_a_network_with_a_switch_and_a_dead_bus(opened, model):
     net = case("case14").replace(branch=branch).without(branches=[16, 19])
     events = gl.OutageDetector(net, model=model).process(simulate_pmus(net, 300, outages={200: opened}))
     assert [(event.frame, event.branches) for event in events] == [(200, (opened,))]
+
+
+@pytest.mark.parametrize("error_deg", [np.full(100, 2.0), -0.13 * np.arange(100)], ids=["step", "drift"])
+def test_two_pmus_on_one_clock_name_no_line(error_deg):
+    net = case("case14")
+    angles = simulate_pmus(net, 230, threads=1)
+    angles[130:, net.bus_rows([5, 6])] += error_deg[:, None]
+    detector = gl.OutageDetector(net)
+    with pytest.warns(gl.InputWarning, match="their clock"):
+        assert not detector.process(angles)
+    assert {(item.bus, *item.same_clock) for item in detector.disturbances} == {(5, 6)}

@@ -60,7 +60,11 @@ def test_headings_give_buses_and_units():
     ("columns", "message"),
     [
         ({"1": [0, 1], "2": [0, 1]}, "no time column"),
-        ({"time": [0, 1, 1], "2": [0, 1, 2]}, "no later"),
+        ({"time": [0, 1, 1, 1], "2": [0, 1, 2, 3]}, "no later.*2 of the 4 frames"),
+        ({"time": [0, 33, 67], "2": 0}, "time \\(ms\\)"),
+        ({"time": [0, 1], "2 angle": 0, "Alder angle": 0}, "'Alder angle' name no bus.*--ignore columns"),
+        ({"time": [0, 1], "Bus 2 VA_ANG": 0, "Bus 3 VB_ANG": 0}, "neither phase A"),
+        ({"time": [0, 1], "Bus 2 angle": 0, "Bus 2 load angle": -25}, "25 degrees apart"),
         ({"time": [0], "2": [0]}, "only one frame"),
         ({"time": [0, 1], "2": [0, "x"]}, "not a finite number"),
     ],
@@ -70,8 +74,64 @@ def test_bad_recordings(columns, message):
         read_recording(pd.DataFrame(columns))
 
 
+@pytest.mark.filterwarnings("ignore:.*no use for")
+@pytest.mark.parametrize(
+    ("used", "others"),
+    [
+        (
+            "BUS{}_VA_ANG BUS{}_VA_MAG",
+            "BUS{}_VB_ANG BUS{}_VB_MAG BUS{}_VC_ANG BUS{}_IA_ANG BUS{}_IB_ANG BUS{}_IC_MAG",
+        ),
+        ("BUS{}_V1_ANG BUS{}_V1_MAG", "BUS{}_VA_ANG BUS{}_VA_MAG BUS{}_V0_ANG BUS{}_V2_ANG BUS{}_I1_ANG"),
+        ("Bus{}:VAPA Bus{}:VAPM", "Bus{}:VBPA Bus{}:VBPM Bus{}:IAPA Bus{}:IAPM"),
+        ("Bus{}-L1-Ang Bus{}-L1-Mag", "Bus{}-L2-Ang Bus{}-L2-Mag Bus{}-L3-Ang Bus{}-C1-Ang"),
+        (
+            "Bus_{}_phase_A_angle Bus_{}_phase_A_voltage_(pu)",
+            "Bus_{}_phase_B_angle Bus_{}_phase_B_voltage_(pu)",
+        ),
+    ],
+)
+@pytest.mark.parametrize("mapped", [False, True])
+def test_one_voltage_is_read_at_each_bus(used, others, mapped):
+    values = dict.fromkeys(others.split(), 120.0) | dict(zip(used.split(), (-7.0, 1.02), strict=True))
+    buses = {heading.format(bus): (bus, value) for bus in (2, 9) for heading, value in values.items()}
+    table = pd.DataFrame({"time": [0, 0.02]} | {heading: value for heading, (_, value) in buses.items()})
+    read = read_recording(table, channels={name: bus for name, (bus, _) in buses.items()} if mapped else None)
+    assert read.pmu_buses.tolist() == [2, 9] and (read.angles_deg == -7).all() and (read.vm_pu == 1.02).all()
+
+
+def test_a_name_counts_before_a_number_in_it():
+    names = ["BUS1", "BUS10", "BUS2", "Station B", "North 2", *"fghijklmn"]
+    net = case("case14").replace(bus_names=names)
+
+    def buses(*headings):
+        table = pd.DataFrame({"time": [0, 0.02]} | dict.fromkeys(headings, 1.0))
+        return read_recording(table, network=net, unit="deg").pmu_buses.tolist()
+
+    assert buses("BUS2 angle", "bus10_va_ang", "Station B angle", "PMU north 2", "10") == [3, 2, 4, 5, 10]
+    with pytest.raises(gl.InputError, match="may mean bus 2, or bus 3"):
+        buses("Bus 2 angle")
+
+
+@pytest.mark.parametrize(
+    ("row", "stamp"),
+    [(40, 39), (40, 41), (40, 900), (40, -900), (40, None), (0, None), (0, -(10**7)), (99, 10**7), (99, 0)],
+)
+@pytest.mark.parametrize("dated", [False, True])
+def test_a_bad_time_costs_only_its_frame(row, stamp, dated):
+    frames = np.arange(100.0)
+    frames[row] = np.nan if stamp is None else stamp
+    times = pd.Timestamp("2024-05-01") + pd.to_timedelta(frames / 50, "s") if dated else frames / 50
+    with pytest.warns(gl.InputWarning, match="left out for that: 1"):
+        read = read_recording(pd.DataFrame({"time": times, "2": np.arange(100.0)}))
+    kept = np.delete(np.arange(100), row)
+    assert read.rate_hz == 50 and read.angles_deg[:, 0].tolist() == kept.tolist()
+    np.testing.assert_allclose(read.times_s, (kept - kept[0]) / 50, atol=1e-9)
+
+
 def test_a_real_export():
     path = shared("systems/pmu/lbnl_upmu_2017-01-10_sag.csv")
-    recording = read_recording(path, channels={"L1-Ang [Deg]": 4, "L2-Ang [Deg]": 5})
+    with pytest.warns(gl.InputWarning, match="base kV"):
+        recording = read_recording(path, channels={"L1-Ang [Deg]": 4, "L2-Ang [Deg]": 5}, ignore="magnitudes")
     assert recording.rate_hz == 120
     assert recording.angles_deg[0] == pytest.approx([113.818695, 353.844940])

@@ -8,11 +8,11 @@ from scipy.stats import multivariate_normal
 
 import gridlane as gl
 from gridlane import _core
-from gridlane.detection.equations import Equations, Response, State
 from gridlane.detection.model import AngleModel
-from gridlane.detection.region import Case, Region
 from gridlane.detection.settings import make_settings
-from gridlane.detection.state_fit import Pull, StateFit
+from gridlane.detection.swing.equations import Equations, Response, State
+from gridlane.detection.swing.region import BaseCase, Region
+from gridlane.detection.swing.state_fit import StateFit, StepLikelihood
 from support import case, pypower_voltage
 
 BUSES = [2, 4, 4, 7, 9, 12, 13]
@@ -28,7 +28,7 @@ def region():
     branch = case("case14").branch.copy()
     branch[8, 9] = 3.0
     net = case("case14").replace(branch=branch)
-    return Region(Case(AngleModel(net, make_settings(net, BUSES, 3.0, 0.01))), np.arange(14))
+    return Region(BaseCase(AngleModel(net, make_settings(net, BUSES, 3.0, 0.01))), np.arange(14))
 
 
 def equations(closed=CLOSED, shift=SHIFT, response=Response.INSTANT):
@@ -108,11 +108,11 @@ def test_low_rank_switchings_equal_dense_ones():
 def test_steps_at_a_bus_and_across_a_branch_equal_dense_ones():
     mean, covariance = np.array([0.2, -0.1]), np.array([[0.04, 0.01], [0.01, 0.02]])
     start, end = region().ends[6]
-    for pull, place, pattern in (
+    for step, place, pattern in (
         (fit().injections, 8, np.eye(14)[8]),
         (fit().transfers, 6, np.eye(14)[start] - np.eye(14)[end]),
     ):
-        found = Pull(pull.gradient[None], pull.information[None]).gain(mean, covariance)[0, place]
+        found = StepLikelihood(step.gradient[None], step.information[None]).gain(mean, covariance)[0, place]
         stepped = dense_log_density(
             equations(), np.kron(pattern, mean), np.kron(np.outer(pattern, pattern), covariance)
         )
@@ -120,8 +120,8 @@ def test_steps_at_a_bus_and_across_a_branch_equal_dense_ones():
 
 
 def test_an_error_of_reading_equals_the_dense_one():
-    error, pull = np.array([0.02, -0.01]), fit().offsets
-    found = Pull(pull.gradient[None], pull.information[None]).gain(error, np.zeros((2, 2)))[0, 1]
+    error, step = np.array([0.02, -0.01]), fit().offsets
+    found = StepLikelihood(step.gradient[None], step.information[None]).gain(error, np.zeros((2, 2)))[0, 1]
     corrected = dense_log_density(equations(), change=CHANGE - np.outer(np.eye(7)[1], error))
     assert found == pytest.approx(corrected - dense_log_density(equations()), abs=1e-4)
 

@@ -31,7 +31,8 @@ def test_the_section_and_its_plots_mark_every_finding():
     section = stream_section(case("case14"), RECORDING)
     assert section.state == "trouble"
     assert section.finding.endswith(
-        "2 trips, 1 reclosing, 1 fault and 1 generator trip. At the end, branch 12 (6-13) is out."
+        "2 trips, 1 reclosing, 1 fault and 1 generator trip. "
+        "At the end, branch 6-13 'Bus 6 LV - Bus 13 LV' is out."
     )
     assert [row["What"] for row in section.tables[0].rows] == [
         "Fault",
@@ -55,7 +56,7 @@ def test_a_quiet_section_tells_of_bad_data_and_an_empty_one_says_so():
     quiet.angles_deg[20:, 1] = np.nan
     with pytest.warns(gl.InputWarning, match="bus 4"):
         section = stream_section(case("case14"), quiet)
-    assert section.state == "caution" and "missing from the PMU at bus 4" in section.notes[-1]
+    assert section.state == "caution" and "missing from the PMU at bus 4" in section.result.warnings[0]
     quiet.angles_deg[:] = np.nan
     with pytest.warns(gl.InputWarning, match="dropped"):
         assert stream_section(case("case14"), quiet).state == "unsolved"

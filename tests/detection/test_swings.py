@@ -189,6 +189,20 @@ def test_bad_data_names_its_pmu_and_no_line(trouble, words, frame, magnitudes):
     assert disturbances == [("pmu_jump", frame, 10)] * (words == "clock")
 
 
+@pytest.mark.parametrize("step_deg", [0.3, -25])
+@pytest.mark.parametrize("buses", [(6, 11), (4, 7, 9)])
+def test_pmus_on_one_clock_step_together_and_hide_no_later_trip(buses, step_deg):
+    angles = simulated("trip").measured().angles_deg
+    angles[25:, np.subtract(buses, 1)] += step_deg
+    detector = gl.OutageDetector(case("case14"))
+    with pytest.warns(gl.InputWarning, match="move together.*their clock"):
+        (event,) = detector.process(angles)
+    assert (event.onset_frame, event.branches) == (45, (3,))
+    assert [(item.kind, item.bus, *item.same_clock) for item in detector.disturbances] == [
+        ("pmu_jump", *buses)
+    ]
+
+
 def test_zeros_are_missing_readings():
     with pytest.warns(gl.InputWarning, match="missing from the PMU at bus 10"):
         assert follow(spoil("zeros", simulated("trip").measured(), 25, 9)) == EXPECTED["trip"]

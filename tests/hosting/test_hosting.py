@@ -112,7 +112,7 @@ def test_without_other_limits_the_capacity_is_the_nose(name, q_limits):
 @pytest.mark.parametrize("currents", [0, 1])
 @pytest.mark.parametrize("name", ["all_together", "phase_shifter", "shunt_continuous"])
 def test_with_the_controls_moving_and_ratings_as_currents(name, currents):
-    net = gl.load(Path(__file__).parents[1] / f"files/data/controls/{name}.raw")
+    net = gl.load(Path(__file__).parents[1] / f"io/data/controls/{name}.raw")
     controls = {"taps": True, "shunts": True, "phase_shifters": True}
     base = gl.power_flow(net, **controls)
     net = edited(
@@ -158,7 +158,7 @@ def test_a_limit_that_is_broken_already_is_named():
 
 def test_an_overload_that_exists_may_not_grow():
     net = edited(case("case33bw"), "branch", 16, col.RATE_A, 0.1)
-    assert "carry over 50% of their rating" in str(gl.hosting_capacity(net, max_loading=0.5))
+    assert "at 98.6% against 50%" in str(gl.hosting_capacity(net, max_loading=0.5))
     room = gl.hosting_capacity(net, [18], max_loading=0.5, allow_existing=True)
     before, after = (gl.power_flow(net.with_generators([18], p_mw=p)).loading[16] for p in (0, room.p_mw[0]))
     assert after == pytest.approx(before + 0.01, abs=3e-3) and room.limit_branch[0] == 16
@@ -231,3 +231,15 @@ def test_the_command(cli, tmp_path):
     assert json.loads(out)["min_p_mw"] == pytest.approx(expected[17], rel=1e-3)
     assert cli("hosting", "case33bw", "--load-scale", 9)[0] == 1
     assert cli("hosting", "case33bw", tmp_path / "day.csv", "--load-scale", 1)[0] == 2
+
+
+def test_the_slack_under_its_pmin_is_that_of_a_power_flow_at_the_capacity():
+    net = case("case33bw")
+    room = gl.hosting_capacity(net, [3, 18], vm_max_pu=1.05)
+    slack = [
+        gl.power_flow(net.with_generators([b], p_mw=p)).gen_p_mw[0]
+        for b, p in zip(room.buses, room.p_mw, strict=True)
+    ]
+    assert slack[0] < 0 < slack[1]
+    assert room.p_excess_mw == pytest.approx([slack[0], 0], abs=1e-5)
+    assert "at 1 of the capacities the slack is under its PMIN" in str(room)

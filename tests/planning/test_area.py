@@ -45,7 +45,7 @@ def test_names_are_numbers_only_if_all_are(names, expected):
     }
     area = gl.load_area(tables, voltage_kv=11)
     assert area.nodes == expected
-    assert gl.plan_feeders(area, draws=2).network.bus_names == tuple(map(str, expected))
+    assert gl.plan_feeders(area, serve="routes", draws=2).network.bus_names == tuple(map(str, expected))
 
 
 def test_names_match_across_tables_however_they_were_typed():

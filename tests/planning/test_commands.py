@@ -16,7 +16,7 @@ def units(tmp_path):
 
 
 def test_plan_writes_its_files(cli, tmp_path):
-    files = "--out", tmp_path / "plan", "--plot", tmp_path / "map.png", "--save-network", tmp_path / "town.m"
+    files = "--out", tmp_path / "plan", "--plot", tmp_path / "map.png", "--save", tmp_path / "town.m"
     status, out, _ = cli("plan", "example", "--serve", "routes", *QUICK, *files)
     assert status == 0
     assert "feeders for 3 of 3 pairs" in out

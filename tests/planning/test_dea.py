@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import gridlane as gl
-from gridlane.envelopment import programs
+from gridlane.planning.dea import programs
 from support import shared
 
 MODELS = [(returns, side) for returns in ("constant", "variable") for side in ("input", "output")]

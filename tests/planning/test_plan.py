@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -14,11 +15,12 @@ from support import pypower_flow, pypower_voltage
 
 LINE = [("A", "p", 1), ("p", "q", 1), ("q", "r", 1), ("r", "B", 1)]
 THIN_AND_THICK = [("thin", 0.9, 0.4, 400, 100), ("thick", 0.1, 0.3, 600, 5000)]
+plan_routes = partial(gl.plan_feeders, serve="routes")
 
 
 @pytest.fixture(scope="module")
 def plan():
-    return gl.plan_feeders(gl.load_area("example"), draws=30, threads=1)
+    return plan_routes(gl.load_area("example"), draws=30, threads=1)
 
 
 def pypower_scenario(plan, candidate, state, draw):
@@ -54,7 +56,7 @@ def assert_radial_and_solved(plan):
 
 
 def test_every_figure_of_a_candidate_matches_pypower():
-    plan = gl.plan_feeders(gl.load_area("example"), routes=1, draws=3, dg_penetration=1.5, dg_sweep=())
+    plan = plan_routes(gl.load_area("example"), routes=1, draws=3, dg_penetration=1.5, dg_sweep=())
     row = plan.candidates.loc[0]
     runs = [[pypower_scenario(plan, 0, state, draw) for draw in range(3)] for state in range(len(row.route))]
     loss, vm, mean, most = np.array([[(kw, v, i.mean(), i.max()) for kw, v, i in run] for run in runs]).T
@@ -71,7 +73,7 @@ def test_every_figure_of_a_candidate_matches_pypower():
 
 @pytest.mark.parametrize("name", ["node24", "node54", "node138"])
 def test_published_areas(published, name):
-    plan, rng = gl.plan_feeders(published(name), draws=20, dg_sweep=()), np.random.default_rng(0)
+    plan, rng = plan_routes(published(name), draws=20, dg_sweep=()), np.random.default_rng(0)
     assert_radial_and_solved(plan)
     for candidate in rng.choice(plan.candidates.query("converged").index, 6):
         state, draw = rng.integers(plan.scenario_loss_kw[candidate].shape)
@@ -95,16 +97,16 @@ def test_the_best_unflagged_candidate_of_each_pair_wins(plan):
 
 
 def test_the_seed_alone_decides_the_plan(plan):
-    again = pickle.loads(pickle.dumps(gl.plan_feeders(plan.area, draws=30, threads=3)))
+    again = pickle.loads(pickle.dumps(plan_routes(plan.area, draws=30, threads=3)))
     for name, table in plan.tables().items():
         pd.testing.assert_frame_equal(again.tables()[name], table, check_exact=True)
-    other = gl.plan_feeders(plan.area, draws=30, seed=1, routes=1, dg_sweep=())
+    other = plan_routes(plan.area, draws=30, seed=1, routes=1, dg_sweep=())
     assert not np.array_equal(other.load_p_mw, plan.load_p_mw)
 
 
 def test_draws_span_the_peaks_and_generation_can_reverse_them(make_area):
     area = make_area(LINE, low=0.2)
-    plain, generating = (gl.plan_feeders(area, draws=500, dg_penetration=dg, dg_sweep=()) for dg in (0, 0.5))
+    plain, generating = (plan_routes(area, draws=500, dg_penetration=dg, dg_sweep=()) for dg in (0, 0.5))
     kva = 1000 * np.hypot(plain.load_p_mw, plain.load_q_mvar)[:, 2:]
     assert (kva.min(), kva.max()) == pytest.approx((60, 300), abs=1)
     assert (plain.load_p_mw - generating.load_p_mw).max() == pytest.approx(0.5 * 0.27, abs=1e-3)
@@ -120,7 +122,7 @@ def test_the_sweep_repeats_the_main_run_at_its_penetration(plan):
 
 
 def test_a_candidate_that_breaks_a_limit_never_wins(make_area):
-    plan = gl.plan_feeders(make_area(LINE, 1000, THIN_AND_THICK), vm_min_pu=0.99, dg_sweep=())
+    plan = plan_routes(make_area(LINE, 1000, THIN_AND_THICK), vm_min_pu=0.99, dg_sweep=())
     assert plan.candidates.flag.tolist() == ["undervoltage", ""]
     assert plan.candidates.super_efficiency.idxmax() == 0
     assert plan.candidates.selected.tolist() == [False, True]
@@ -134,7 +136,7 @@ def test_a_candidate_that_breaks_a_limit_never_wins(make_area):
     ],
 )
 def test_an_area_where_every_candidate_is_flagged(make_area, wire, options, flag):
-    plan = gl.plan_feeders(make_area(LINE, 1000, [("wire", *wire, 1)]), transfer_mw=0.1, **options)
+    plan = plan_routes(make_area(LINE, 1000, [("wire", *wire, 1)]), transfer_mw=0.1, **options)
     assert plan.unlinked_pairs == {("A", "B"): f"every candidate is flagged ({flag})"}
     assert plan.network is None
     assert not plan.converged
@@ -142,7 +144,7 @@ def test_an_area_where_every_candidate_is_flagged(make_area, wire, options, flag
 
 def test_failed_power_flows_are_not_dropped(make_area):
     area = make_area([("A", "p", 1), ("p", "B", 16)], 2000, THIN_AND_THICK, low=0.1)
-    plan = gl.plan_feeders(area, transfer_mw=0.1, dg_sweep=())
+    plan = plan_routes(area, transfer_mw=0.1, dg_sweep=())
     thin, failed = plan.candidates.loc[0], np.isnan(plan.scenario_loss_kw[0]).sum()
     assert 0 < failed < 100
     assert thin.flag == f"{failed} of 300 power flows failed"
@@ -153,13 +155,13 @@ def test_failed_power_flows_are_not_dropped(make_area):
 
 def test_pairs_without_a_route_name_what_limits_them(make_area):
     area = make_area([("A", "p", 1), ("p", "B", 9), ("B", "q", 1), ("q", "C", 1)], conductors=THIN_AND_THICK)
-    plan = gl.plan_feeders(area, transfer_mw=2, dg_sweep=())
+    plan = plan_routes(area, transfer_mw=2, dg_sweep=())
     first = plan.blocked.loc[0]
     assert (first.source, first.sink, first.conductor, first.corridor) == ("A", "B", "thin", ("p", "B"))
     assert first.capacity_mw == area.capacities().capacity_mw[1]
     assert list(plan.unlinked_pairs) == [("A", "C")]
     assert "another substation" in plan.unlinked_pairs["A", "C"]
-    nothing = gl.plan_feeders(area, transfer_mw=50)
+    nothing = plan_routes(area, transfer_mw=50)
     assert "corridor p > B carries 2.265 of 50 MW, even with thick" in str(nothing)
     assert nothing.unserved_nodes == ("p", "q")
     assert nothing.tables()["candidates"].empty
@@ -168,19 +170,18 @@ def test_pairs_without_a_route_name_what_limits_them(make_area):
 
 def test_the_transfer_is_a_share_of_the_peak_or_all_of_it(make_area):
     sizes = [
-        gl.plan_feeders(make_area(LINE), transfer_mw=rule, dg_sweep=()).transfer_mw
-        for rule in ("share", "total")
+        plan_routes(make_area(LINE), transfer_mw=rule, dg_sweep=()).transfer_mw for rule in ("share", "total")
     ]
     assert sizes == pytest.approx([0.405, 0.81])
 
 
 def test_a_route_must_serve_some_load(make_area):
     area = make_area([("A", "B", 1), ("A", "t", 1), ("t", "B", 1), ("A", "p", 2), ("p", "B", 2)], {"p": 300})
-    assert gl.plan_feeders(area, routes=1, dg_sweep=()).candidates.route.tolist() == [("A", "p", "B")]
+    assert plan_routes(area, routes=1, dg_sweep=()).candidates.route.tolist() == [("A", "p", "B")]
 
 
 def test_a_lone_feeder_keeps_its_own_open_point(make_area):
-    plan = gl.plan_feeders(make_area(LINE, {"p": 100, "q": 100, "r": 900}), dg_sweep=())
+    plan = plan_routes(make_area(LINE, {"p": 100, "q": 100, "r": 900}), dg_sweep=())
     assert plan.open_points == (plan.feeders.open_point.item(),)
     assert plan.cost == 4000
 
@@ -188,7 +189,7 @@ def test_a_lone_feeder_keeps_its_own_open_point(make_area):
 def test_an_open_point_moves_to_relieve_a_shared_line(make_area):
     corridors = [("A", "h", 0.2), ("h", "p", 0.2), ("p", "B", 3), ("h", "q", 0.2), ("q", "C", 3)]
     area = make_area(corridors, {"p": 1000, "q": 1000}, [("wire", 0.3, 0.4, 100, 1)])
-    plan = gl.plan_feeders(area, transfer_mw=0.5, dg_sweep=())
+    plan = plan_routes(area, transfer_mw=0.5, dg_sweep=())
     assert {("p", "B"), ("C", "q")} & set(plan.feeders.open_point)
     assert set(plan.open_points) != {("p", "B"), ("q", "C")}
     assert plan.within_limits
@@ -196,7 +197,7 @@ def test_an_open_point_moves_to_relieve_a_shared_line(make_area):
 
 
 def test_a_combined_network_that_breaks_a_limit_says_so(make_area):
-    plan = gl.plan_feeders(make_area(LINE, 1000, [("wire", 0.3, 0.4, 110, 1)], low=0), draws=5, dg_sweep=())
+    plan = plan_routes(make_area(LINE, 1000, [("wire", 0.3, 0.4, 110, 1)], low=0), draws=5, dg_sweep=())
     assert plan.converged
     assert plan.max_loading > 1
     assert "BREAKS A LIMIT" in str(plan)
@@ -206,7 +207,7 @@ def test_a_combined_network_that_breaks_a_limit_says_so(make_area):
 @given(st.integers(0, 2**32))
 def test_feeders_that_share_nodes_combine_into_a_radial_network(random_area, seed):
     area = random_area(np.random.default_rng(seed), conductors=THIN_AND_THICK)
-    plan = gl.plan_feeders(area, routes=1, draws=4, dg_sweep=(), transfer_mw=0.5)
+    plan = plan_routes(area, routes=1, draws=4, dg_sweep=(), transfer_mw=0.5)
     if plan.network is None:
         assert len(plan.unlinked_pairs) == 3
         return
@@ -225,9 +226,7 @@ def test_the_map_marks_feeders_and_open_points(plan):
 
 def test_progress_counts_candidates(make_area):
     calls = []
-    gl.plan_feeders(
-        make_area(LINE, 300, THIN_AND_THICK), dg_sweep=(), progress=lambda *done: calls.append(done)
-    )
+    plan_routes(make_area(LINE, 300, THIN_AND_THICK), dg_sweep=(), progress=lambda *done: calls.append(done))
     assert calls == [(1, 2), (2, 2)]
 
 
@@ -244,4 +243,4 @@ def test_progress_counts_candidates(make_area):
 )
 def test_bad_options(make_area, option):
     with pytest.raises(gl.InputError, match=next(iter(option))):
-        gl.plan_feeders(make_area(LINE), **option)
+        plan_routes(make_area(LINE), **option)

@@ -15,7 +15,7 @@ from exhaustive_plans import PER_MW_OF_LOSS, PRICES, least_lifetime_cost, small_
 from gridlane.planning import example
 from support import pypower_flow
 
-QUICK = {"serve": "all", "draws": 4, "dg_sweep": (), "threads": 1}
+QUICK = {"draws": 4, "dg_sweep": (), "threads": 1}
 FORK = [("A", "p", 1), ("p", "B", 1), ("p", "q", 2), ("q", "r", 2)]
 THIN_AND_THICK = [("thin", 0.9, 0.4, 400, 10_000), ("thick", 0.1, 0.3, 600, 50_000)]
 

@@ -12,7 +12,9 @@ from scipy.spatial.distance import pdist
 import gridlane as gl
 from gridlane.detection import simulate_pmus
 from gridlane.network import columns as col
-from gridlane.report import security, study
+from gridlane.report import outages as outage_pages
+from gridlane.report import study
+from gridlane.report.base_case import BaseCase
 from gridlane.report.grid import views
 from support import case, pypower_voltage
 
@@ -67,27 +69,31 @@ def test_a_feeder_gets_every_study_with_its_known_figures():
     assert finding(found, "bounds").endswith("That is proved.")
     assert "at bus 18, limited by high voltage at bus 18" in finding(found, "hosting")
     assert "0.913 p.u. at bus 18" in finding(found, "flow")
-    assert "32 cut off load" in finding(found, "contingency")
+    assert "33 cut off load" in finding(found, "contingency")
     assert "262 %" in finding(found, "margin")
     low = (abs(pypower_voltage(case("case33bw"))) < 0.95).sum()
     assert finding(found, "place").startswith(f"{low} buses are under")
     assert "0.2027 MW (a proven optimum)" in finding(found, "opf")
 
 
-def test_studies_that_do_not_apply_say_why():
+def test_a_transmission_case_gets_only_the_studies_that_suit_it():
     found = report("case24_ieee_rts")
     assert list(found.results) == ["flow", "contingency", "margin", "bounds", "opf"]
     assert "The best dispatch costs 63,352 per hour" in finding(found, "opf")
-    assert "No bus is under 0.95" in finding(found, "place")
+    assert "opf" not in study(case("case24_ieee_rts").replace(gencost=None), outages=[]).results
     worst = abs(pypower_voltage(case("case24_ieee_rts").without(branches=[9]))).min()
-    assert f"branch 9 (6-10): {worst:.3f} p.u." in finding(found, "contingency")
+    assert f"After the loss of branch 6-10, bus 6 falls to {worst:.3f} p.u." in finding(found, "contingency")
 
 
 def test_the_verdict_names_what_is_wrong():
     assert report("case14").verdict.startswith("The power flow solves, but 3 buses are outside")
     assert "1 branch is overloaded" in study(edited(ring(6), "branch", (0, col.RATE_A), 1)).verdict
     assert "3.333 MW of load has no supply" in study(ring(6).without(branches=[2, 3])).verdict
-    assert study(ring(6), vm_min_pu=0.9).verdict.endswith("no study that ran found a weakness.")
+    assert "no branch has a rating" in study(ring(6), outages=[gl.Outage((0,))]).verdict
+    assert study(ring(6, rating_mva=50), outages=[gl.Outage((0,)), gl.Outage((1,))]).verdict == (
+        "The network is within its limits as it stands and all 2 outages are secure; "
+        "no study that ran found a weakness."
+    )
 
 
 def test_bounds_that_cross_a_limit_are_flagged():
@@ -102,13 +108,14 @@ def test_an_unsolved_case_still_gets_a_page(cli, tmp_path):
     status, out, _ = cli("study", tmp_path / "heavy.m", "--out", tmp_path / "page.html", "--json")
     studies = json.loads(out)["studies"]
     assert status == 1
-    assert [part["state"] for part in studies.values()] == ["unsolved", *["skipped"] * 4, "trouble"]
+    assert [part["state"] for part in studies.values()] == ["unsolved", "trouble"]
     assert "No power-flow solution" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
 def test_a_study_that_refuses_the_network_does_not_stop_the_rest():
-    found = study(edited(ring(6), "bus", (3, col.VMIN), 1.2))
-    assert finding(found, "bounds").startswith("It does not apply: bus 4")
+    found = study(case("case14").replace(gencost=case("case14").gencost[:2]), outages=[])
+    assert finding(found, "opf").startswith("It does not apply: ")
+    assert 'the study "Best dispatch" could not be run' in found.verdict
     assert "margin" in found.results
 
 
@@ -134,8 +141,8 @@ def test_the_page_is_self_contained_and_names_stay_text():
     html = study(case("case33bw").replace(name=HOSTILE, bus_names=[HOSTILE] * 33)).to_html()
     page = Page(html)
     assert "script" not in page.tags
-    assert f"18 ({HOSTILE})" in page.text
-    assert any(name == "title" and HOSTILE in value for name, value in page.attributes)
+    assert f"18 {HOSTILE!r}" in page.text
+    assert any(name == "title" and repr(HOSTILE) in value for name, value in page.attributes)
     addresses = [value for name, value in page.attributes if name in ("src", "href")]
     assert all(address.startswith(("data:", "#")) for address in addresses)
     drawings = [base64.b64decode(a.partition(",")[2]) for a in addresses if a.startswith("data:image/svg")]
@@ -145,23 +152,24 @@ def test_the_page_is_self_contained_and_names_stay_text():
 
 
 def test_a_large_network_is_bounded_and_says_so(monkeypatch):
-    monkeypatch.setattr(security, "_MOST_OUTAGE_VALUES", 1e5)
+    monkeypatch.setattr(outage_pages, "_MOST_OUTAGE_VALUES", 251 * 400)
+    monkeypatch.setattr(outage_pages, "_ALL_TRIED_BUSES", 399)
     net = edited(ring(400, rating_mva=50), "branch", (0, col.RATE_A), 1)
     found = study(net)
     html = found.to_html()
-    assert "Only the 250 branches that carry the most power were tried, of 400" in html
+    assert "150 lighter outages were not tried" in found.verdict.partition(". ")[0]
     assert "Only the 30 buses" in html
     assert "around bus 201, the lowest voltage" in html
-    assert "around branch 0 (1-2), the worst overload" in html
+    assert "around branch 1-2, the worst overload" in html
     assert len(html) < 10**6
-    tried = {outage.branches[0] for outage in found.results["contingency"].outages}
+    tried = {row for outage in found.results["contingency"].outages for row in outage.branches}
     assert tried == {*range(125), *range(275, 400)}
-    assert len(study(net, all_outages=True).results["contingency"]) == 400
+    assert len(study(net, all_outages=True).results["contingency"]) == 401
 
 
 @pytest.mark.parametrize("name", ["case14", "case24_ieee_rts", "case33bw"])
 def test_no_two_buses_are_drawn_on_top_of_each_other(name):
-    (view,) = views(gl.power_flow(case(name)))
+    (view,) = views(BaseCase(gl.power_flow(case(name)), gl.Criteria()))
     assert pdist(view.points).min() > 0.7
 
 
@@ -170,7 +178,7 @@ def test_no_branch_of_a_feeder_runs_through_another_bus(seed):
     random, net = np.random.default_rng(seed), ring(30)
     branch = net.branch[:-1].copy()
     branch[:, 0] = [random.integers(max(bus - 4, 1), bus) for bus in range(2, 31)]
-    (view,) = views(gl.power_flow(net.replace(branch=branch)))
+    (view,) = views(BaseCase(gl.power_flow(net.replace(branch=branch)), gl.Criteria()))
     taken = set(map(tuple, view.points))
     assert view.feeder
     assert len(taken) == 30
@@ -200,7 +208,7 @@ def test_bad_options_are_refused_and_write_nothing(cli, tmp_path, monkeypatch, o
     monkeypatch.chdir(tmp_path)
     status, _, err = cli("study", "case14", option, value)
     assert status == 2
-    assert option in err
+    assert option in err or value in err
     assert not list(tmp_path.iterdir())
 
 
@@ -221,11 +229,10 @@ def test_a_recording_gets_a_section(cli, tmp_path):
 
 
 def test_low_buses_are_named_even_where_placement_is_too_costly():
-    found = study(ring(3200), q_limits=True, vm_min_pu=0.995)
+    found = study(ring(3200), q_limits=True, vm_min_pu=0.995, outages=[], threads=1)
     assert "place" not in found.results
     assert states(found)["place"] == "caution"
     assert "buses are under the target of 0.995" in finding(found, "place")
-    assert len(found.results["contingency"]) == 625
 
 
 def test_a_list_of_outages_takes_the_place_of_the_branches():
@@ -233,8 +240,8 @@ def test_a_list_of_outages_takes_the_place_of_the_branches():
     outages = [gl.Outage((16,), name="SPUR <$x^$>"), gl.Outage((20, 31))]
     report = study(net, outages=iter(outages), vm_min_pu=0.9)
     assert list(report.results["contingency"].outages) == outages
-    assert "Of 2 listed outages, 2 cut off load" in report.to_html()
-    assert "SPUR &lt;$x^$&gt;: branch 16" in report.to_html()
+    assert "Of 2 outages, 2 cut off load" in report.to_html()
+    assert "SPUR &lt;$x^$&gt;: branch 17-18" in report.to_html()
     with pytest.raises(gl.InputError, match="branch"):
         study(net, outages=[gl.Outage((99,))])
     with pytest.raises(gl.InputError, match="not both"):

@@ -14,8 +14,9 @@ Watches::Watches(const Model& model, const StopRules& rules, ReactiveLimits limi
   for (int s = 0; s < std::ssize(model.sources); ++s) {
     if (is_limited_by(limits, model, model.sources[s])) watches_.push_back({EventKind::kUpperQLimit, s});
   }
-  for (int bus = 0; rules.vm_min != 0 && bus < model.size(); ++bus) {
-    if (model.live(bus)) watches_.push_back({EventKind::kVoltageLimit, bus});
+  for (int bus = 0; !rules.vm_min.empty() && bus < model.size(); ++bus) {
+    if (model.live(bus) && rules.vm_min[model.grid->pattern.file_row[bus]] > 0)
+      watches_.push_back({EventKind::kVoltageLimit, bus});
   }
   for (int k = 0; rules.loading < kInfinity && k < std::ssize(model.branch_on); ++k) {
     if (model.branch_on[k] && model.grid->branches[k].rating < kInfinity)
@@ -29,7 +30,7 @@ void Watches::measure(const Equations& equations, std::vector<double>& values) c
   values.clear();
   for (const auto [kind, element] : watches_) {
     if (kind == EventKind::kVoltageLimit) {
-      const double limit = std::isnan(rules_.vm_min) ? model.grid->buses[element].vm_min : rules_.vm_min;
+      const double limit = rules_.vm_min[model.grid->pattern.file_row[element]];
       values.push_back(kVoltageWeight * (std::sqrt(squared(voltage[element])) - limit));
     } else if (kind == EventKind::kFlowLimit) {
       const Branch branch = equations.branch(element);

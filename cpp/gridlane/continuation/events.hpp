@@ -28,9 +28,9 @@ enum class EventKind : std::int8_t {
 
 struct StopRules {
   double lambda = kInfinity;
-  double vm_min = 0;           // 0: none; NaN: each bus's own
-  double loading = kInfinity;  // of the rated branches
-  bool past_nose = false;      // go on down the lower branch, back to lambda = 0
+  std::vector<double> vm_min{};  // by the file's rows, where 0 or less is none; or empty
+  double loading = kInfinity;    // of the rated branches
+  bool past_nose = false;        // go on down the lower branch, back to lambda = 0
 };
 
 struct Watch {

@@ -13,10 +13,11 @@ namespace gridlane {
 
 struct Margin {
   double lambda = kNaN;
-  double load_growth = kNaN;       // per unit of lambda, on the buses that are still live
+  Complex load_growth = 0;         // per unit of lambda, on the buses that are still live
   std::int64_t critical_bus = -1;  // a row of the file
   EventKind end = EventKind::kBaseUnsolved;
   bool split = false;
+  double lost_load = 0;  // that the outage cuts off or sheds; a negative load cancels none of it
 };
 
 // The critical bus is the one whose voltage moves fastest at the peak.

@@ -15,6 +15,12 @@ constexpr double kGainChange = 3;  // the most by which one round changes a cont
 constexpr double kLongestRatioSlide = 0.02, kLongestAngleSlide = 0.1,
                  kLongestShuntSlide = 0.5;  // the last of its range
 
+constexpr double kLeastTapGain = 1e-6;       // p.u. of voltage per p.u. of ratio
+constexpr double kLeastContraryGain = 0.02;  // the same, against the direction that the file gives
+constexpr double kLeastLoopShare = 1e-4;     // of what a flow would change between two stiff buses
+constexpr double kLeastFlowGain = 0.01;      // p.u. per p.u. of ratio, or per radian: enough at any impedance
+constexpr double kLeastShuntGain = 1e-4;     // a generator may hide its effect until that reaches a limit
+
 // A continuous device cannot come to rest exactly on a band that is a point.
 double band_tolerance(const Device& device) {
   if (!device.is_continuous()) return 1e-7;
@@ -48,11 +54,6 @@ int sign_of(double x) { return x > 0 ? 1 : -1; }
 
 }  // namespace
 
-bool EquationsView::is_held(int bus) const {
-  const int group = equations_.model->group_holding(bus);
-  return group < 0 ? (equations_.held[bus] & kMagnitudeHeld) != 0 : equations_.group_regulates(group);
-}
-
 double controlled_value(const Grid& grid, const Device& device, double setting, const DeviceView& view) {
   if (device.controlled == Controlled::kVoltage && device.drop == 0.0)
     return std::sqrt(squared(view.voltage(device.held_bus)));
@@ -66,27 +67,50 @@ double controlled_value(const Grid& grid, const Device& device, double setting, 
   return std::abs(view.voltage(device.held_bus) - device.drop * delivered);
 }
 
-Standing standing_of(const Grid& grid, int index, double setting, const DeviceView& view) {
+ControlStatus control_status(const Grid& grid, int index, double setting, const DeviceView& view) {
   const Device& device = grid.devices[index];
-  if (!view.is_on(index)) return Standing::kOff;
+  if (!view.is_on(index)) return ControlStatus::kOff;
   const double error = band_error(device, controlled_value(grid, device, setting, view));
-  if (error == 0) return Standing::kInBand;
-  if (!can_go(device, setting, sign_of(error) * device.direction)) return Standing::kAtLimit;
-  return device.held_bus >= 0 && view.is_held(device.held_bus) ? Standing::kOverruled : Standing::kOutOfBand;
+  if (error == 0) return ControlStatus::kInBand;
+  if (!can_go(device, setting, sign_of(error) * device.direction)) return ControlStatus::kAtLimit;
+  return device.held_bus >= 0 && view.is_held(device.held_bus) ? ControlStatus::kOverruled
+                                                               : ControlStatus::kOutOfBand;
 }
 
-DeviceRule::DeviceRule(const Grid& grid, std::span<const double> gains, const SolveOptions& options)
-    : grid_(&grid), gains_(gains) {
+DeviceRule::DeviceRule(const Grid& grid, const SolveOptions& options) : grid_(&grid), gains_(grid) {
   for (int index = 0; index < std::ssize(grid.devices); ++index) {
     if (is_free(grid.devices[index], options) && grid.devices[index].generator < 0) free_.push_back(index);
   }
   memory_.resize(free_.size());
+  holding_ = SparseRows::grouped(grid.size(), static_cast<int>(free_.size()),
+                                 [&](int k) { return grid.devices[free_[k]].held_bus; });
   moved_for_.assign(free_.empty() ? 0 : grid.size(), -1);
 }
 
 void DeviceRule::begin() {
   std::ranges::fill(memory_, Memory{});
   first_round_ = round_;
+  gains_.forget();
+}
+
+// Zero for a device that has no effect, such as a phase shifter in no loop or a tap
+// that is fed backwards. Those of one kind that hold one bus move together, so each has the gain of them all.
+double DeviceRule::estimate_gain(const DeviceView& view, int index) {
+  const Device& device = grid_->devices[index];
+  const double own = gains_.gain(view, device);
+  if (device.held_bus < 0) {
+    const double stiff = std::abs(grid_->branches[device.row].series);
+    return std::abs(own) > std::min(kLeastLoopShare * stiff, kLeastFlowGain) ? own : 0;
+  }
+  double together = std::abs(own);
+  for (const int k : holding_.row(device.held_bus)) {
+    const Device& other = grid_->devices[free_[k]];
+    if (free_[k] != index && other.kind == device.kind && view.is_on(free_[k]))
+      together += std::abs(gains_.gain(view, other));
+  }
+  if (device.kind == DeviceKind::kShunt) return std::max(together, kLeastShuntGain);
+  const bool helps = own * device.direction > kLeastTapGain || std::abs(own) > kLeastContraryGain;
+  return helps ? std::copysign(together, own) : 0;
 }
 
 // Of the kinds that hold one bus, generators come first, then all its taps together, and then its shunts, of
@@ -98,18 +122,22 @@ std::span<const Move> DeviceRule::adjust(const DeviceView& view, std::span<doubl
     const int index = free_[k];
     const Device& device = grid_->devices[index];
     const double setting = settings[index];
-    const double gain = gains_[index];
-    if (gain == 0 || memory_[k].locked || !view.is_on(index)) continue;
+    if (memory_[k].locked || !view.is_on(index)) continue;
     const double value = controlled_value(*grid_, device, setting, view);
     const double error = band_error(device, value);
-    if (error == 0 || !can_go(device, setting, sign_of(error * gain))) continue;
     const int bus = device.held_bus;
-    if (bus >= 0 && (view.is_held(bus) || (device.kind == DeviceKind::kShunt && moved_for_[bus] == round_)))
+    const bool is_shunt = device.kind == DeviceKind::kShunt;
+    if (error == 0 || (is_shunt && (moved_for_[bus] == round_ || !can_go(device, setting, sign_of(error)))) ||
+        (bus >= 0 && view.is_held(bus))) {
       continue;
+    }
+    std::optional<double>& known = memory_[k].gain;
+    const double gain = known ? *known : known.emplace(estimate_gain(view, index));
+    if (gain == 0 || !can_go(device, setting, sign_of(error * gain))) continue;
     settings[index] = device.is_continuous() ? slide(device, memory_[k], setting, value, error, gain)
                                              : step(device, memory_[k], setting, error, gain);
     if (settings[index] == setting) continue;
-    moves_.push_back({index, setting});
+    moves_.push_back({index, setting, settings[index]});
     if (bus >= 0 && (device.kind == DeviceKind::kTap || !device.is_continuous())) moved_for_[bus] = round_;
   }
   return moves_;
@@ -138,10 +166,10 @@ double DeviceRule::step(const Device& device, Memory& memory, double setting, do
 double DeviceRule::slide(const Device& device, Memory& memory, double setting, double value, double error,
                          double gain) {
   double size = std::abs(gain);
-  if (memory.gain != 0) {
+  if (memory.seen_gain != 0) {
     const double seen = sign_of(gain) * (value - memory.value) / (setting - memory.setting);
-    size = std::clamp(seen > 0 ? seen : memory.gain, std::max(memory.gain / kGainChange, size / 30),
-                      memory.gain * kGainChange);
+    size = std::clamp(seen > 0 ? seen : memory.seen_gain, std::max(memory.seen_gain / kGainChange, size / 30),
+                      memory.seen_gain * kGainChange);
   }
   const double inside = std::min((device.band_high - device.band_low) / 2, 50 * band_tolerance(device));
   const double longest = device.kind == DeviceKind::kTap ? kLongestRatioSlide
@@ -151,20 +179,21 @@ double DeviceRule::slide(const Device& device, Memory& memory, double setting, d
   const double change = sign_of(error * gain) * std::min((std::abs(error) + inside) / size, longest);
   memory.value = value;
   memory.setting = setting;
-  memory.gain = size;
+  memory.seen_gain = size;
   return std::clamp(setting + change, std::min(device.lowest, setting), std::max(device.highest, setting));
 }
 
 void DeviceRule::lock(int device) { memory_[std::ranges::find(free_, device) - free_.begin()].locked = true; }
 
-bool DeviceRule::support(const DeviceView& view, std::span<double> settings) const {
+bool DeviceRule::support(const DeviceView& view, DeviceKind kind, std::span<double> settings) const {
   bool moved = false;
   for (const int index : free_) {
     const Device& device = grid_->devices[index];
-    if (device.kind != DeviceKind::kShunt || !view.is_on(index) || !can_go(device, settings[index], 1))
+    if (device.kind != kind || device.held_bus < 0 || !view.is_on(index) ||
+        !can_go(device, settings[index], device.direction))
       continue;
     if (!(controlled_value(*grid_, device, settings[index], view) < device.band_low)) continue;
-    settings[index] = device.highest;
+    settings[index] = device.direction > 0 ? device.highest : device.lowest;
     moved = true;
   }
   return moved;
@@ -173,7 +202,7 @@ bool DeviceRule::support(const DeviceView& view, std::span<double> settings) con
 void DeviceRule::note_unsettled(const DeviceView& view, std::span<const double> settings,
                                 Outcome& outcome) const {
   for (const int index : free_) {
-    if (standing_of(*grid_, index, settings[index], view) != Standing::kOutOfBand) continue;
+    if (control_status(*grid_, index, settings[index], view) != ControlStatus::kOutOfBand) continue;
     if (outcome.unsettled++ == 0) outcome.first_unsettled = index;
   }
 }

@@ -10,7 +10,8 @@ namespace gridlane {
 
 class Engine {
  public:
-  explicit Engine(const CaseTables& tables) : grid(tables), model(grid) {}
+  explicit Engine(const CaseTables& tables, const Engine* like = nullptr)
+      : grid(tables, like ? &like->grid : nullptr), model(grid) {}
   Engine(const Engine&) = delete;
   Engine& operator=(const Engine&) = delete;
   ~Engine() { delete spare_.load(); }

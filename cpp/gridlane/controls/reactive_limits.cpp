@@ -10,7 +10,7 @@ Headroom headroom(const Equations& equations, int index) {
   const Limit limit = equations.state.controls.limits[index];
   const bool others_regulate =
       limit != Limit::kNone && source.group >= 0 && equations.group_regulates(source.group);
-  const double asked = others_regulate ? source.share * equations.group_output(source.group)
+  const double asked = others_regulate ? source.output_at(equations.group_output(source.group))
                                        : equations.source_output(source.bus);
   const auto read = [&](Reading reading) {
     const double square = source.depends_on_voltage() ? squared(equations.state.voltage[source.bus]) : 1;
@@ -27,12 +27,41 @@ Headroom headroom(const Equations& equations, int index) {
   return nearest;
 }
 
+std::vector<Limit> due_limits(const Equations& equations, const SolveOptions& options) {
+  const Model& model = *equations.model;
+  std::vector<Limit> due = equations.state.controls.limits;
+  for (int s = 0; s < std::ssize(due); ++s) {
+    if (!is_limited_by(options.limits, model, model.sources[s])) continue;
+    const Headroom room = headroom(equations, s);
+    if (room.distance < -switch_threshold(options.tolerance)) due[s] = room.next;
+  }
+  return due;
+}
+
+// A source is at a limit if its output is near it, and its voltage has left the set-point on that side.
+void infer_limits(Equations& equations, ReactiveLimits limits) {
+  constexpr double kOffSetPoint = 1e-6, kNearLimit = 0.01;  // p.u.
+  const Model& model = *equations.model;
+  equations.prepare();
+  equations.evaluate();
+  for (int s = 0; s < std::ssize(model.sources); ++s) {
+    const Source& source = model.sources[s];
+    const Headroom room = headroom(equations, s);
+    const double gap =
+        magnitude_gap(equations.state.voltage[source.held_bus], model.set_point[source.held_bus]);
+    if (is_limited_by(limits, model, source) && room.distance < kNearLimit &&
+        gap * static_cast<int>(room.next) > kOffSetPoint) {
+      equations.state.controls.limits[s] = room.next;
+    }
+  }
+}
+
 void switch_source(Equations& equations, int index, Limit next) {
   const Model& model = *equations.model;
   const Source& source = model.sources[index];
   if (next == Limit::kNone && source.group >= 0 && !equations.group_regulates(source.group)) {
     equations.state.shared[model.slack_groups.size() + source.group] =
-        equations.source_output(source.bus) / source.share;
+        source.level_at(equations.source_output(source.bus));
   }
   equations.state.controls.limits[index] = next;
 }

@@ -1,4 +1,4 @@
-// When a source goes to a reactive limit, and when it returns to holding its voltage. The robust solver, the
+// When a source goes to a reactive limit, and when it returns to holding its voltage. The single solver, the
 // lanes and continuation all read this one rule.
 #pragma once
 
@@ -48,9 +48,15 @@ inline double switch_allowance(const LimitSwitch& rule, const Model& model, int 
 // A switch waits until it is overdue by this much, so that rounding cannot toggle it.
 inline double switch_threshold(double tolerance) { return 5 * tolerance; }
 
+// Only the file's own references go without limits. A unit that has taken the place of one keeps its own.
+inline bool stands_for_a_grid(const Model& model, int bus) {
+  return model.grid->buses[bus].type == BusType::kReference;
+}
+
 inline bool is_limited_by(ReactiveLimits limits, const Model& model, const Source& source) {
   return limits == ReactiveLimits::kAll || source.is_shunt ||
-         (limits == ReactiveLimits::kExceptReference && !model.is_reference(source.bus));
+         (limits == ReactiveLimits::kExceptReference &&
+          !(model.is_reference(source.bus) && stands_for_a_grid(model, source.bus)));
 }
 
 // Whether that is so of any source.
@@ -66,6 +72,12 @@ struct Headroom {
 
 // At the point last evaluated.
 Headroom headroom(const Equations& equations, int source);
+
+// Each source's limit after one round of switching, from the point last evaluated.
+std::vector<Limit> due_limits(const Equations& equations, const SolveOptions& options);
+
+// For a warm start: puts the sources at the limits that the voltages show.
+void infer_limits(Equations& equations, ReactiveLimits limits);
 
 // Changes one source's limit. Call Equations::prepare afterwards.
 void switch_source(Equations& equations, int source, Limit next);

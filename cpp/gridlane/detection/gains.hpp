@@ -15,11 +15,11 @@ double step_gain(const Eigen::Vector2d& gradient, const Square<2>& information, 
                  const Square<2>& covariance);
 
 // A branch leaves the equations, which had it draw `power + jacobian x` at its ends; with both negated, it
-// enters them. `doubt` is the covariance of `power`.
+// enters them. `power_covariance` is the covariance of `power`.
 struct Switching {
   Eigen::Vector4d power;
   Square<4> jacobian;
-  Square<4> doubt;
+  Square<4> power_covariance;
 };
 
 // The fall of the misfit, and the rise of ln |det K|.

@@ -41,7 +41,7 @@ void Monitor::rebase(std::span<const double> baseline, double variance) {
   }
   std::ranges::fill(last_read_, -1);
   std::ranges::fill(lag_, 0.0);
-  for (Watch& watch : watches_) watch = {.banks = {}, .restlessness = watch.restlessness};
+  for (Watch& watch : watches_) watch = {.banks = {}, .variance_ratio = watch.variance_ratio};
   last_frame_ = -1;
   recorded_ = 0;
   alarm_ = {};
@@ -102,9 +102,9 @@ double Monitor::score(std::int64_t frame, double deviation, double gain) {
   constexpr double kTransfer = 1.5;  // in standard deviations: the size that the last two banks expect
   constexpr double kSmoothing = 1.0 / 16;
   constexpr double kSmoothedVariance = kSmoothing / (2 - kSmoothing);
-  constexpr double kRestlessFrames = 1024;
+  constexpr double kVarianceFrames = 1024;
   // The banks share the false alarms as 1/2, 1/4 and 1/4.
-  constexpr std::array kHandicaps{std::numbers::ln2, 2 * std::numbers::ln2, 2 * std::numbers::ln2};
+  constexpr std::array kLogPriorCosts{std::numbers::ln2, 2 * std::numbers::ln2, 2 * std::numbers::ln2};
 
   const std::vector<Line>& lines = estimator_.grid().lines;
   const std::vector<LineTest>& tests = estimator_.tests();
@@ -129,22 +129,24 @@ double Monitor::score(std::int64_t frame, double deviation, double gain) {
     watch.banks[1].advance(rise, rise, now);
     watch.banks[2].advance(fall, fall, now);
 
-    // Exceeds 1 only when the restlessness is two standard errors above the model's.
-    const double caution = std::max(1.0, 1.5 * (watch.restlessness - 0.6));
-    for (std::size_t b = 0; b < kHandicaps.size(); ++b) {
-      if (watch.banks[b].sum - kHandicaps[b] > highest * caution) {
-        highest = (watch.banks[b].sum - kHandicaps[b]) / caution;
-        alarm_ = {highest > options_.threshold, static_cast<std::int64_t>(watch.banks[b].onset), caution};
+    // Exceeds 1 only when the variance_ratio is two standard errors above the model's.
+    const double threshold_factor = std::max(1.0, 1.5 * (watch.variance_ratio - 0.6));
+    for (std::size_t b = 0; b < kLogPriorCosts.size(); ++b) {
+      if (watch.banks[b].sum - kLogPriorCosts[b] > highest * threshold_factor) {
+        highest = (watch.banks[b].sum - kLogPriorCosts[b]) / threshold_factor;
+        alarm_ = {highest > options_.threshold, static_cast<std::int64_t>(watch.banks[b].onset),
+                  threshold_factor};
       }
     }
     watch.smoothed += kSmoothing * (transfer - watch.smoothed);
-    const double unrest = std::min(watch.smoothed * watch.smoothed * (1 / kSmoothedVariance), 9 * caution);
-    watch.restlessness += (unrest - watch.restlessness) / kRestlessFrames;
+    const double ratio_now =
+        std::min(watch.smoothed * watch.smoothed * (1 / kSmoothedVariance), 9 * threshold_factor);
+    watch.variance_ratio += (ratio_now - watch.variance_ratio) / kVarianceFrames;
   }
   return highest;
 }
 
-// Recursive maximum likelihood. Each step is bounded, so that an outage or a bad frame teaches little.
+// Recursive maximum likelihood. Each step is bounded, so that an outage or a bad frame has little effect.
 void Monitor::tune(double misfit) {
   constexpr double kMostGain = 0.5;
   const double expected = estimator_.freedom() * (1 + baseline_variance_);

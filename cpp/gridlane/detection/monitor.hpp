@@ -20,7 +20,7 @@ struct MonitorOptions {
   double memory = 100.0;  // the most frames that the baseline averages
 };
 
-// What the stream has taught so far. Variances are in units of C.
+// What has been estimated from the stream so far. Variances are in units of C.
 struct Tuning {
   double gain = 0.0;   // the steady gain, which rises if the load wanders faster than `memory` allows
   double scale = 1.0;  // the innovations' variance over the model's
@@ -39,7 +39,7 @@ struct Snapshot {
 struct Alarm {
   bool raised = false;
   std::int64_t onset = 0;
-  double caution = 1.0;  // the factor by which its line's restlessness has raised the threshold
+  double threshold_factor = 1.0;  // above 1 if its line's statistic varies more than the model's
 };
 
 class Monitor {
@@ -75,10 +75,10 @@ class Monitor {
     }
   };
   struct Watch {
-    std::array<Cusum, 3> banks;  // the outage as modelled; a transfer of unknown size, either way
-    double share = 1.0;          // of the outage's mean that the baseline has yet to absorb
-    double smoothed = 0.0;       // the transfer, over some 16 frames
-    double restlessness = 1.0;   // its variance over the model's
+    std::array<Cusum, 3> banks;   // the outage as modelled; a transfer of unknown size, either way
+    double share = 1.0;           // of the outage's mean that the baseline has yet to absorb
+    double smoothed = 0.0;        // the transfer, over some 16 frames
+    double variance_ratio = 1.0;  // the variance of `smoothed` over the model's
   };
 
   [[nodiscard]] double frame_variance() const;

@@ -12,30 +12,33 @@
 
 GRIDLANE_BEGIN_TARGET
 
-// Beside the Held bits, what takes a bus off the plain path.
-using Role = std::uint8_t;
+// A bus's Held bits, and these reasons why its mismatch needs more than a plain PQ or PV bus's.
+using Role = std::uint16_t;
 constexpr Role kStiff = 4;  // rounding alone can exceed the tolerance
 constexpr Role kDependentLoad = 8;
-constexpr Role kSource = 16;   // LaneSources watches it
-constexpr Role kPatched = 32;  // changed in some lane
-constexpr Role kDying = 64;    // dead in some lane
+constexpr Role kSource = 16;      // LaneSources reads its reactive power
+constexpr Role kPatched = 32;     // it has a Patch
+constexpr Role kDeadInSome = 64;  // in some of the lanes
 constexpr Role kRegulationNode = 128;
+constexpr Role kOwnSetPoint = 256;  // some lane may hold another magnitude than the anchor
 
 struct LaneChange : NetworkChange::AtBus {
   int lane;
   std::complex<float> flow, coupling;  // at the anchor: the power that no longer leaves, and its mutual part
 };
 
+// What differs from the anchor at one bus, in any lane.
 struct Patch {
   std::vector<LaneChange> changes;
-  LaneSet released;  // from holding its magnitude
+  LaneSet released;  // the lanes in which its magnitude is no longer held
   LaneSet new_reference, old_reference;
   int bus;
 };
 
 class LaneRoles {
  public:
-  LaneRoles(const Model& model, const SolveOptions& options) : roles_(model.held), dead_in_(model.size(), 0) {
+  LaneRoles(const Model& model, const SolveOptions& options)
+      : roles_(model.held.begin(), model.held.end()), dead_in_(model.size(), 0) {
     for (int bus = 0; bus < model.size(); ++bus) {
       Role& role = roles_[bus];
       if (model.rounding_floor[bus] > options.tolerance) role |= kStiff;
@@ -44,7 +47,7 @@ class LaneRoles {
                           model.sources[source].is_shunt))
         role |= kSource;
       if (!model.live(bus)) {
-        kill(bus, ~0U);
+        mark_dead(bus, ~0U);
       } else if (!model.grid->load_shares.empty()) {
         const auto& [current, admittance] = model.grid->load_shares[bus];
         if (current != 0.0 || admittance != 0.0 || model.fixed_q_dependence[bus].any())
@@ -60,9 +63,9 @@ class LaneRoles {
   [[nodiscard]] const Patch& patch(int bus) const { return patches_[patch_at_[bus]]; }
   [[nodiscard]] LaneSet dead_in(int bus) const { return dead_in_[bus]; }
   [[nodiscard]] bool need_exact_voltages() const { return has_sources() || (present_ & kDependentLoad) != 0; }
-  [[nodiscard]] bool has_sources() const { return (present_ & kSource) != 0 || !watched_.empty(); }
+  [[nodiscard]] bool has_sources() const { return ((present_ | added_roles_) & kSource) != 0; }
 
-  // It joins an earlier change between the same buses, so that a device's many moves cost no more than one.
+  // Changes between the same buses are summed, so that a device's many moves cost no more than one.
   void add(int lane, const NetworkChange::AtBus& change, const Anchor& anchor) {
     const std::vector<Complex>& voltage = anchor.equations().state.voltage;
     std::vector<LaneChange>& changes = open_patch(change.bus).changes;
@@ -80,30 +83,32 @@ class LaneRoles {
   void apply(int lane, const NetworkChange& network, const Anchor& anchor) {
     for (const auto& change : network.at_buses) add(lane, change, anchor);
     for (const int bus : network.released_buses) open_patch(bus).released |= 1U << lane;
-    for (const int bus : network.dead_buses) kill(bus, 1U << lane);
+    for (const int bus : network.dead_buses) mark_dead(bus, 1U << lane);
     if (network.old_reference >= 0) open_patch(network.old_reference).old_reference |= 1U << lane;
     if (network.new_reference >= 0) open_patch(network.new_reference).new_reference |= 1U << lane;
     for (const auto& source : network.sources) {
-      const bool moves =
-          source.first_unit >= 0 && source.set_point != anchor.equations().model->set_point[source.bus];
-      if (!moves || (roles_[source.bus] & kSource)) continue;
-      roles_[source.bus] |= kSource;
-      watched_.push_back(source.bus);
+      if (source.first_unit >= 0) add_role(source.bus, kOwnSetPoint);
+      if (source.first_unit < 0 && source.in_matrix) add_role(source.bus, kSource);
     }
+  }
+
+  void vary_set_points(const Model& model) {
+    for (const Source& source : model.sources) add_role(source.bus, kOwnSetPoint);
   }
 
   // Undoes all changes.
   void restore() {
-    for (; !watched_.empty(); watched_.pop_back()) roles_[watched_.back()] &= ~kSource;
+    for (const auto& [bus, role] : added_) roles_[bus] &= ~role;
+    added_.clear();
+    added_roles_ = 0;
     while (patches_in_use_ > 0) roles_[patches_[--patches_in_use_].bus] &= ~kPatched;
     for (; dead_.size() > always_dead_; dead_.pop_back()) {
-      roles_[dead_.back()] &= ~kDying;
+      roles_[dead_.back()] &= ~kDeadInSome;
       dead_in_[dead_.back()] = 0;
     }
   }
 
-  // Makes the voltages of dead buses NaN.
-  void bury(Two<Wide>* voltage) const {
+  void set_dead_to_nan(Two<Wide>* voltage) const {
     for (const int bus : dead_) {
       const Wide not_a_number_or_zero =
           widen(members(dead_in_[bus]) ? std::numeric_limits<float>::quiet_NaN() : Floats{});
@@ -112,9 +117,16 @@ class LaneRoles {
   }
 
  private:
-  void kill(int bus, LaneSet lanes) {
+  void add_role(int bus, Role role) {
+    if (roles_[bus] & role) return;
+    roles_[bus] |= role;
+    added_roles_ |= role;
+    added_.emplace_back(bus, role);
+  }
+
+  void mark_dead(int bus, LaneSet lanes) {
     if (dead_in_[bus] == 0) dead_.push_back(bus);
-    roles_[bus] |= kDying;
+    roles_[bus] |= kDeadInSome;
     dead_in_[bus] |= lanes;
   }
 
@@ -133,11 +145,11 @@ class LaneRoles {
   }
 
   std::vector<Role> roles_;
-  Role present_ = 0;
+  Role present_ = 0, added_roles_ = 0;
   std::vector<LaneSet> dead_in_;
   std::vector<int> dead_;  // first those that are dead in the intact network
   std::size_t always_dead_ = 0;
-  std::vector<int> watched_;  // sources only for a set-point that some lane has changed
+  std::vector<std::pair<int, Role>> added_;  // by bus, for this group of lanes
   std::vector<int> patch_at_;
   std::vector<Patch> patches_;
   int patches_in_use_ = 0;

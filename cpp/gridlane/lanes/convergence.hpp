@@ -1,4 +1,4 @@
-// How long each lane's next step should be, and how its iteration is getting on. Only for *_kernels.cpp
+// Each lane's step length, and the tests of its progress. Only for *_kernels.cpp
 // files.
 #pragma once
 
@@ -9,19 +9,20 @@
 
 GRIDLANE_BEGIN_TARGET
 
-// The length at which the last step would have left no mismatch along itself. What converges slowest comes
-// back in every step, so this suits the next step too, and does as well as Anderson's method without its
-// history.
+// Secant step length t g0 / (g0 - g1), where t was the last length and g is the mismatch projected on that
+// step, before and after it. The slowest mode recurs in every step, so this length suits the next step too,
+// and does as well as Anderson's method without its history.
 GRIDLANE_INLINE Floats secant_length(Floats length, const Norms& norms) {
   constexpr float kMostStretch = 3;
   const Floats better = length * norms.along_before / (norms.along_before - norms.along_after);
   return ((better < kMostStretch) & (better > 1 / kMostStretch)) ? better : 1 + Floats{};
 }
 
-// Which lanes gain enough to be worth going on with. Any slower, and the robust solver gets there sooner.
-class Patience {
+// A lane has stalled if its mismatch falls less than tenfold in four iterations. The single solver is then
+// quicker. `gaining` returns the others.
+class StallTest {
  public:
-  GRIDLANE_INLINE Patience() { forget(~0U); }
+  GRIDLANE_INLINE StallTest() { forget(~0U); }
 
   GRIDLANE_INLINE LaneSet gaining(Floats mismatch) {
     Floats& earlier = history_[count_++ % kIterations].value;
@@ -43,14 +44,18 @@ class Patience {
   int count_ = 0;
 };
 
-// Decides when the rough iterations end. Their mismatch has a floor of noise, from the rounded voltages;
-// below that, the true error is taken to fall as it did before.
+// Decides when the rough iterations end. Rounding the voltages puts a floor of noise under their mismatch.
+// Below that floor, the true error is taken to fall at its earlier rate.
 class Forecast {
  public:
-  GRIDLANE_INLINE Forecast(const Norms& at_anchor, float tolerance)
-      : first_(larger_size(at_anchor.plain, at_anchor.stiff)),
+  // The first step from the anchor is Newton's own, and so may gain far more than later ones.
+  static constexpr float kRateFromAnchor = 1e-3F;
+  static constexpr float kUsualRate = 0.02F;
+
+  GRIDLANE_INLINE Forecast(const Norms& at_start, float first_rate, float tolerance)
+      : first_(larger_size(at_start.plain, at_start.stiff)),
         mismatch_(first_),
-        rate_(kFirstRate + Floats{}),
+        rate_(first_rate + Floats{}),
         tolerance_(tolerance) {}
 
   GRIDLANE_INLINE void expect_noise(float largest_admittance, Floats reach) {
@@ -62,7 +67,7 @@ class Forecast {
     const Floats rate = seen / mismatch_;
     rate_ = ((seen < noise_) & (rate_ < rate)) ? rate_ : rate;
     mismatch_ *= rate_;
-    gaining_ &= patience_.gaining(mismatch_);
+    gaining_ &= stall_test_.gaining(mismatch_);
   }
 
   // The lanes in which another rough iteration would save an exact one. The last two must be exact anyway.
@@ -72,11 +77,10 @@ class Forecast {
   }
 
  private:
-  static constexpr float kFirstRate = 1e-3F;
   static constexpr float kFloor = 3e-6F;  // of the first mismatch: single precision gets little further
 
   Floats first_, mismatch_, rate_, noise_{};
-  Patience patience_;
+  StallTest stall_test_;
   float tolerance_;
   LaneSet gaining_ = ~0U;
 };

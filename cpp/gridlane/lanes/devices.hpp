@@ -32,7 +32,7 @@ class LaneDevices {
     for (int lane = 0; lane < std::ssize(cases_); ++lane) {
       if (!(lanes >> lane & 1)) continue;
       for (const Move& move : rules_[lane].adjust(View(*this, lane), settings_[lane])) {
-        apply(lane, grid_.devices[move.device], move.from, settings_[lane][move.device]);
+        apply(lane, grid_.devices[move.device], move.from, move.to);
         moved |= 1U << lane;
       }
     }
@@ -68,6 +68,19 @@ class LaneDevices {
       if (source < 0 || state_.model.sources[source].group >= 0) return false;
       if (state_.roles.data()[bus] & kSource) return state_.sources.limit(source, lane_) == Limit::kNone;
       return !change_ || std::ranges::count(change_->released_buses, bus) == 0;
+    }
+
+    [[nodiscard]] Topology topology() const override {
+      Topology topology(state_.model);
+      if (!change_) return topology;
+      for (const int k : change_->closed_branches) topology.branch_on[k] = 1;
+      for (const int k : change_->opened_branches) topology.branch_on[k] = 0;
+      for (const auto& source : change_->sources) {
+        if (source.first_unit < 0) std::erase(topology.source_buses, source.bus);
+      }
+      std::erase(topology.references, change_->old_reference);
+      if (change_->new_reference >= 0) topology.references.push_back(change_->new_reference);
+      return topology;
     }
 
     [[nodiscard]] bool is_on(int index) const override {

@@ -1,13 +1,15 @@
 // Solves a group of scenarios at once, one per vector lane, on an anchor's factors.
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <memory>
 #include <span>
 #include <vector>
 
-#include "gridlane/lanes/anchor.hpp"
-#include "gridlane/lanes/lane_case.hpp"
+#include "gridlane/cases/anchor.hpp"
+#include "gridlane/cases/criteria.hpp"
+#include "gridlane/cases/network_change.hpp"
 
 namespace gridlane {
 
@@ -17,47 +19,53 @@ struct Summary {
   std::int64_t min_bus = -1, max_bus = -1, worst_branch = -1;
 };
 
-enum class ViolationKind : std::int8_t { kOverload, kUndervoltage, kOvervoltage };
-
-struct Violation {
-  std::int64_t scenario, element;
-  double value;
-  ViolationKind kind;
-};
-
-// The values beyond which a violation is reported: per bus, and per branch as a loading.
-struct Thresholds {
-  std::vector<double> vm_low, vm_high, loading;
-};
-
-// What `summarize` needs beside the voltages. Both spans are per lane, or empty.
+// What `summarize` needs beside the voltages.
 struct SummaryRequest {
-  std::span<const Outage* const> outages;
-  const Thresholds* thresholds = nullptr;
-  std::vector<Violation>* violations = nullptr;  // appended to, with the lane as `scenario`
+  std::span<const Outage* const> outages;  // per lane, or empty
+  Readings* readings =
+      nullptr;  // if given, its criteria say what is monitored and rated, and it is appended to
+};
+
+// What one lane solves. Its controls start where the anchor's stand.
+struct LaneCase {
+  Scenario scenario;                      // null arrays keep the anchor's values
+  const NetworkChange* change = nullptr;  // null: the anchor's network
+  bool skipped = false;
 };
 
 constexpr int kMostLanes = 16;
+constexpr int kStartTerms = 5;
 
-// One thread's workspace. A lane that does not converge is left to the robust solver, whose voltages are
-// then put in its place, so that there is one way out for all.
+// Each lane starts at V = V_anchor (1 + w), where w is a weighted sum of its own few shapes.
+struct StartGuess {
+  const float* shapes;  // aligned; by bus, then by term, then the lanes' real parts and their imaginary parts
+  std::array<std::array<float, kMostLanes>, kStartTerms> weights;
+};
+
+// One thread's workspace. A lane that does not converge is left to the single solver, whose voltages are
+// then put in its place, so that all cases are summarised and written by the same code.
 class LaneSolver {
  public:
   virtual ~LaneSolver() = default;
 
-  // For all that follows. It must be usable, and must be given again after it has changed.
+  // Sets the anchor of the next solves. It must be usable, and be set again after it has been solved again.
   virtual void use(const Anchor& anchor) = 0;
 
-  // At most lane_count() cases. Which arrays their scenarios give must not change from call to call.
-  virtual void solve(std::span<const LaneCase> cases, std::span<Outcome> outcomes) = 0;
+  // At most lane_count() cases. All their scenarios must give the same arrays. Without a `guess`, they start
+  // at the anchor.
+  virtual void solve(std::span<const LaneCase> cases, std::span<Outcome> outcomes,
+                     const StartGuess* guess) = 0;
 
-  // Of a lane that has just been solved on the anchor's own network.
+  // The state of a lane that has just been solved, laid out for the anchor's model. Dead buses are NaN.
   virtual void read_state(int lane, State& state) const = 0;
 
-  // From the robust solver. Dead buses become NaN, as all do if it is null.
+  // The MW of the units that take up its imbalance. Its case must still exist.
+  virtual void read_slack_units(int lane, Readings& readings) const = 0;
+
+  // Puts the single solver's answer into a lane. Dead buses become NaN, as all do if `solved` is null.
   virtual void set_solution(int lane, const Equations* solved) = 0;
 
-  // Into this row of a table with a column per device, unless that is empty. NaN if the lane is not solved.
+  // Copies a lane's device settings into a row of `table`, unless that is empty. NaN if it is not solved.
   virtual void write_settings(int lane, std::span<double> table, std::size_t row) const = 0;
 
   // Rows of voltages in the file's order.

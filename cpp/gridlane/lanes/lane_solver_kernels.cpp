@@ -19,7 +19,7 @@ class Lanes final : public LaneSolver {
   Lanes(const PreparedModel& model, const SolveOptions& options) : state_(model, options), options_(options) {
     if (has_limits(options.limits, model)) limits_.emplace(model, state_.sources, state_.roles, update_);
     if (options.moves_devices() && !model.grid->devices.empty())
-      devices_.emplace(state_, DeviceRule(*model.grid, model.gains(), options));
+      devices_.emplace(state_, DeviceRule(*model.grid, options));
   }
 
   void use(const Anchor& anchor) override {
@@ -29,12 +29,16 @@ class Lanes final : public LaneSolver {
     if (limits_) limits_->use(anchor);
   }
 
-  void solve(std::span<const LaneCase> cases, std::span<Outcome> outcomes) override {
+  void solve(std::span<const LaneCase> cases, std::span<Outcome> outcomes, const StartGuess* guess) override {
     assert(!cases.empty() && cases.size() <= kLanes && cases.size() == outcomes.size());
     const FlushSubnormals flush;
-    iterate(start(cases), outcomes);
-    // Such a solution is seldom the only one, so the robust solver chooses.
-    const LaneSet doubtful = options_.limits == ReactiveLimits::kAll ? state_.sources.unregulated() : 0;
+    const LaneSet active = start(cases);
+    const auto is_given = [&](auto array) { return cases[0].scenario.*array != nullptr; };
+    const bool takes_guess = takes_rough_steps() && std::ranges::none_of(kInjectionArrays, is_given);
+    iterate(active, takes_guess ? guess : nullptr, outcomes);
+    // An island with every source at a limit often has several solutions, so the single solver chooses.
+    const LaneSet doubtful =
+        limits_ && options_.limits != ReactiveLimits::kIgnored ? state_.sources.unregulated() : 0;
     for (int lane = 0; lane < std::ssize(cases); ++lane) {
       if (doubtful >> lane & 1) outcomes[lane] = {};
       if (!outcomes[lane].converged()) continue;
@@ -43,22 +47,30 @@ class Lanes final : public LaneSolver {
       if (cases[lane].change && cases[lane].change->new_reference >= 0)
         turn_to_new_reference(*cases[lane].change, lane);
     }
-    state_.roles.bury(state_.voltage.data());
+    state_.roles.set_dead_to_nan(state_.voltage.data());
+    if (limits_) note_abnormality(outcomes);
   }
 
   void read_state(int lane, State& state) const override {
     const Model& model = state_.model;
     state.voltage.resize(model.size());
-    for (int bus = 0; bus < model.size(); ++bus)
-      state.voltage[bus] = model.live(bus) ? state_.voltage_in(lane, bus) : 1;
+    for (int bus = 0; bus < model.size(); ++bus) state.voltage[bus] = state_.voltage_in(lane, bus);
     state.shared.clear();
     for (int k = 0; k < std::ssize(model.slack_groups); ++k)
       state.shared.push_back(state_.slack.imbalance(k, lane));
-    for (const GroupLanes& group : state_.sources.groups) state.shared.push_back(group.output.get(lane));
+    for (int k = 0; k < std::ssize(model.groups); ++k)
+      state.shared.push_back(state_.sources.group_output(k, lane));
     state.controls.limits.assign(model.sources.size(), Limit::kNone);
     for (int s = 0; limits_ && s < std::ssize(model.sources); ++s)
       state.controls.limits[s] = state_.sources.limit(s, lane);
     state.controls.settings = devices_ ? devices_->settings(lane) : std::vector<double>{};
+  }
+
+  void read_slack_units(int lane, Readings& readings) const override {
+    state_.slack.for_each_unit(lane, [&](int g, double scheduled, double added) {
+      readings.offer(lane, readings.criteria->first_unit + g,
+                     (scheduled + added) * state_.model.grid->base_mva);
+    });
   }
 
   void set_solution(int lane, const Equations* solved) override {
@@ -84,7 +96,8 @@ class Lanes final : public LaneSolver {
   }
 
   void summarize(const SummaryRequest& request, std::span<Summary> summaries) override {
-    if (!summarizer_) summarizer_.emplace(state_.model);
+    const Criteria* const criteria = request.readings ? request.readings->criteria : nullptr;
+    if (!summarizer_ || summarizer_->criteria() != criteria) summarizer_.emplace(state_.model, criteria);
     std::array<std::span<const double>, kLanes> settings{};
     for (int lane = 0; devices_ && lane < std::ssize(summaries); ++lane)
       settings[lane] = devices_->settings(lane);
@@ -98,7 +111,9 @@ class Lanes final : public LaneSolver {
   LaneSet start(std::span<const LaneCase> cases) {
     const Anchor& anchor = *state_.anchor;
     state_.injections.read(cases);
+    state_.set_points.start(cases);
     state_.roles.restore();
+    if (cases[0].scenario.gen_vm) state_.roles.vary_set_points(state_.model);
     LaneSet lanes = 0;
     std::array<const RowChanges*, kLanes> changes{};
     for (int lane = 0; lane < std::ssize(cases); ++lane) {
@@ -106,13 +121,27 @@ class Lanes final : public LaneSolver {
       if (!cases[lane].change) continue;
       changes[lane] = &cases[lane].change->jacobian;
       state_.roles.apply(lane, *cases[lane].change, anchor);
+      if (cases[lane].change->lost_units_in_matrix && !limits_)
+        limits_.emplace(state_.model, state_.sources, state_.roles, update_).use(anchor);
     }
     update_.prepare(anchor.factors(), changes, anchor.borders());
     state_.slack.start(anchor, cases, state_.injections);
-    if (state_.roles.has_sources()) state_.sources.start(anchor, cases);
+    if (limits_ || state_.roles.has_sources()) state_.sources.start(anchor, cases);
     if (limits_) limits_->start(cases);
     if (devices_) devices_->start(cases);
     return lanes;
+  }
+
+  void note_abnormality(std::span<Outcome> outcomes) const {
+    Floats lowest = 1 + Floats{};
+    Floats highest = lowest;
+    for (int bus = 0; bus < state_.model.size(); ++bus) {
+      const Floats square = narrow(inner(state_.voltage[bus], state_.voltage[bus]));
+      lowest = square < lowest ? square : lowest;
+      highest = square > highest ? square : highest;
+    }
+    for (int lane = 0; lane < std::ssize(outcomes); ++lane)
+      outcomes[lane].abnormality = abnormality_of(lowest[lane], highest[lane]);
   }
 
   void turn_to_new_reference(const NetworkChange& change, int lane) {
@@ -161,23 +190,30 @@ class Lanes final : public LaneSolver {
     return norms;
   }
 
-  // Steps from the anchor until the voltages are exact, and returns their norms.
-  Norms approach(LaneSet active, int& iterations) {
+  [[nodiscard]] bool takes_rough_steps() const {
+    return !state_.roles.need_exact_voltages() && !state_.slack.is_shared();
+  }
+
+  // Steps from the guess, or else from the anchor, until the voltages are exact, and returns their norms.
+  Norms approach(LaneSet active, const StartGuess* guess, int& iterations) {
     Norms norms{};
-    sweep_forward<AtAnchor>(state_, 0, pattern().size, norms);
-    Forecast forecast(norms, static_cast<float>(options_.tolerance));
-    const auto is_time = [&] {
-      return ++iterations >= most_iterations() || state_.roles.need_exact_voltages() ||
-             state_.slack.is_shared() || (active & forecast.unfinished()) == 0;
+    const Floats guessed_reach = guess ? Rough::start_at(state_, *guess) : Floats{};
+    (guess ? sweep_forward<Rough> : sweep_forward<AtAnchor>)(state_, 0, pattern().size, norms);
+    Forecast forecast(norms, guess ? Forecast::kUsualRate : Forecast::kRateFromAnchor,
+                      static_cast<float>(options_.tolerance));
+    const auto is_last_rough_step = [&] {
+      return ++iterations >= most_iterations() || !takes_rough_steps() ||
+             (active & forecast.unfinished()) == 0;
     };
     Floats length = 1 + Floats{};
-    if (is_time()) return sweep<AtAnchor, Exact>(length, active);
-    norms = sweep<AtAnchor, Rough>(length, active);
-    forecast.expect_noise(state_.anchor->largest_admittance(), norms.reach);
+    if (is_last_rough_step())
+      return guess ? sweep<Rough, Exact>(length, active) : sweep<AtAnchor, Exact>(length, active);
+    norms = guess ? sweep<Rough, Rough>(length, active) : sweep<AtAnchor, Rough>(length, active);
+    forecast.expect_noise(state_.anchor->largest_admittance(), guess ? guessed_reach : norms.reach);
     for (;;) {
       forecast.update(norms);
       length = secant_length(length, norms);
-      if (is_time()) return sweep<Rough, Exact>(length, active);
+      if (is_last_rough_step()) return sweep<Rough, Exact>(length, active);
       norms = sweep<Rough, Rough>(length, active);
     }
   }
@@ -189,20 +225,20 @@ class Lanes final : public LaneSolver {
     return switched;
   }
 
-  void iterate(LaneSet active, std::span<Outcome> outcomes) {
+  void iterate(LaneSet active, const StartGuess* guess, std::span<Outcome> outcomes) {
     // Just under the tolerance, as the mismatch has been rounded to single precision.
     const auto tolerance = static_cast<float>(options_.tolerance * (1 - 1e-5));
     const auto step_tolerance = static_cast<float>(kStepPerTolerance * options_.tolerance);
     std::ranges::fill(outcomes, Outcome{});
 
     int iteration = 0;
-    Norms norms = approach(active, iteration);
-    Patience patience;
+    Norms norms = approach(active, guess, iteration);
+    StallTest stall_test;
     Floats length = 1 + Floats{};
     LaneSet was_at_floor = 0;
     LaneSet moved = 0;
-    // Only a step of full length undoes the rounding of rough voltages.
-    LaneSet full_step = iteration > 1 ? ~0U : 0;
+    // Only a step of full length removes the rounding errors of single-precision voltages.
+    LaneSet full_step = iteration > 1 || guess ? ~0U : 0;
     for (int last = most_iterations(); iteration <= last; ++iteration) {
       LaneSet switched = switch_limits(active);
       const Floats largest = larger_size(norms.plain, norms.stiff);
@@ -210,7 +246,7 @@ class Lanes final : public LaneSolver {
       const LaneSet at_floor = lanes_where((norms.plain <= tolerance) & (norms.stiff_over_floor <= 1));
       const LaneSet settled = lanes_where(norms.squared <= step_tolerance * step_tolerance);
       LaneSet done = active & ~switched & ((solved & settled) | (at_floor & was_at_floor));
-      // The next step is still that of the old settings, so a move counts as a switch for two iterations.
+      // The step at hand was found before the devices moved, so a move counts as a switch for two iterations.
       switched |= std::exchange(moved, devices_ && done != 0 ? devices_->adjust(done) : 0);
       switched |= moved;
       done &= ~moved;
@@ -222,8 +258,8 @@ class Lanes final : public LaneSolver {
       }
       was_at_floor = at_floor & ~switched;
 
-      active &= ~done & (patience.gaining(largest) | was_at_floor | switched);
-      patience.forget(switched);
+      active &= ~done & (stall_test.gaining(largest) | was_at_floor | switched);
+      stall_test.forget(switched);
       if (active == 0 || iteration == last) break;
 
       length = members(full_step | switched) ? 1 : secant_length(length, norms);
@@ -237,7 +273,7 @@ class Lanes final : public LaneSolver {
   LaneState state_;
   SolveOptions options_;
   LaneUpdate update_;
-  std::optional<LimitCorrection> limits_;  // if reactive limits are on
+  std::optional<LimitCorrection> limits_;  // if reactive limits are on, or lost units stay in the matrix
   std::optional<LaneDevices> devices_;     // if any may move
   std::optional<LaneSummarizer> summarizer_;
 };

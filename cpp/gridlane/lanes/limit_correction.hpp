@@ -3,8 +3,8 @@
 // A flipped source needs its other equation (Q for the magnitude, or the reverse), which the lane's matrix
 // lacks. But the right-hand side of the equation that it does have is then free, and is chosen so that the
 // other equation holds. The choice comes from the anchor's reactive model, which is small enough to factorise
-// for each lane. There a bus is tied while something holds its magnitude. The model's errors only slow the
-// convergence.
+// for each lane. There a bus whose magnitude is held is tied to ground by a huge weight. The model's errors
+// only slow the convergence.
 #pragma once
 
 #include <vector>
@@ -32,7 +32,8 @@ class LimitCorrection {
 
   void use(const Anchor& anchor) {
     anchor_ = &anchor;
-    reactive_.use(anchor.reactive().matrix);
+    of_anchor_ = &anchor.reactive();
+    reactive_.use(of_anchor_->matrix);
   }
 
   void start(std::span<const LaneCase> cases) {
@@ -41,18 +42,20 @@ class LimitCorrection {
     for (int lane = 0; lane < std::ssize(cases); ++lane) {
       const NetworkChange* change = cases[lane].change;
       if (!change) continue;
-      for (const int k : change->opened_branches) {
+      const auto weaken = [&](int k, float sign) {
         const Branch& branch = model_.grid->branches[k];
-        reactive_.weaken(branch.from, branch.to, lane, anchor_->reactive().branch_weights[k]);
-      }
+        reactive_.weaken(branch.from, branch.to, lane, sign * of_anchor_->branch_weights[k]);
+      };
+      for (const int k : change->opened_branches) weaken(k, +1);
+      for (const int k : change->closed_branches) weaken(k, -1);
       for (const int bus : change->dead_buses) reactive_.ground(bus, lane);
-      flipped = flipped || change->new_reference >= 0;
+      flipped = flipped || change->new_reference >= 0 || change->lost_units_in_matrix;
     }
     paths_.clear();
     if (flipped) plan(~0U);
   }
 
-  // Takes up the switches in these lanes.
+  // Lists the sources whose steps must be amended in these lanes, and their paths in the elimination tree.
   void plan(LaneSet lanes) {
     paths_.clear();
     sources_.clear();
@@ -83,7 +86,7 @@ class LimitCorrection {
   // root matter, in every substitution.
   void correct(Two<Floats>* y) {
     if (paths_.buses().empty()) return;
-    foresee_step(y);
+    predict_step(y);
     for (const int s : sources_) magnitudes_[model_.sources[s].bus].value = unmet(s);
     for (const int k : groups_) add_unmet_of_group(k);
     reactive_.solve(paths_, magnitudes_.data());
@@ -108,7 +111,7 @@ class LimitCorrection {
   }
 
   // Fills `work_` with the step that `y` would give.
-  void foresee_step(const Two<Floats>* y) {
+  void predict_step(const Two<Floats>* y) {
     const Triangle<float> upper(pattern_.upper, anchor_->factors().upper);
     const BorderFactors& borders = anchor_->borders();
     for (auto bus = paths_.buses().rbegin(); bus != paths_.buses().rend(); ++bus) {
@@ -120,12 +123,12 @@ class LimitCorrection {
 
   // With a_j = V_i conj(Y_ij V_j):  dQ_i = sum_j (Im a_j (v_j - v_i) - Re a_j (angle_j - angle_i)) + slope_i
   // v_i.
-  GRIDLANE_INLINE Floats foreseen_output(int bus) const {
+  GRIDLANE_INLINE Floats predicted_output(int bus) const {
     const Two<Floats>& own = work_[bus];
     const auto through = [&](std::complex<float> a, int other) {
       return a.imag() * (work_[other].second - own.second) - a.real() * (work_[other].first - own.first);
     };
-    Floats sum = anchor_->reactive().slopes[bus] * own.second;
+    Floats sum = of_anchor_->slopes[bus] * own.second;
     for (int k = pattern_.neighbours.start[bus]; k < pattern_.neighbours.start[bus + 1]; ++k)
       sum += through(anchor_->links()[k].coupling, anchor_->links()[k].bus);
     if (!(roles_.data()[bus] & kPatched)) return sum;
@@ -136,14 +139,14 @@ class LimitCorrection {
     return sum;
   }
 
-  // What the step would leave of a source's mismatch, as a right-hand side of the reactive model. If it has
-  // just flipped back, the step leaves all of it.
+  // The mismatch that a source would have after the unamended step, as a right-hand side of the reactive
+  // model. That step does nothing for a source that has just flipped back.
   GRIDLANE_INLINE Floats unmet(int s) const {
     const SourceLanes& source = lanes_.sources[s];
     const int bus = model_.sources[s].bus;
     const Ints flipped = members(source.flipped());
     const Floats of_output =
-        off_limit(source) - (flipped & members(source.limited()) ? foreseen_output(bus) : 0);
+        off_limit(source) - (flipped & members(source.limited()) ? predicted_output(bus) : 0);
     const Floats of_magnitude =
         LaneLaplacian::kTie * (source.voltage_gap - (flipped ? work_[bus].second : 0));
     return members(amended(source)) ? (members(source.limited()) ? of_output : of_magnitude) : 0;
@@ -158,22 +161,22 @@ class LimitCorrection {
     work_[bus].second = members(amended(source)) ? amendment : 0;
   }
 
-  // The members at a limit get what takes them there, and the others what evens out their shares.
+  // A member at a limit needs the Mvar that take it there, and each other one those that restore its share.
   void add_unmet_of_group(int k) {
     const RegulationGroup& data = model_.groups[k];
     const GroupLanes& group = lanes_.groups[k];
     const Floats more_output = static_cast<float>(kGroupUnit) * work_[data.node].first;
-    const auto foreseen = [&](int s) {
+    const auto predicted = [&](int s) {
       const MemberLanes& member = lanes_.in_groups[s];
       return member.right_side +
-             (members(lanes_.sources[s].limited_in_matrix) ? 0 : narrow(member.share) * more_output);
+             (members(lanes_.sources[s].limited_in_matrix) ? 0 : member.share_in_matrix * more_output);
     };
-    const auto beyond_share = [&](int s) { return foreseen(s) - lanes_.in_groups[s].shortfall; };
+    const auto beyond_share = [&](int s) { return predicted(s) - lanes_.in_groups[s].shortfall; };
     const Floats level = lanes_.per_free_share(k, beyond_share);
     for (const int s : data.sources) {
       const SourceLanes& source = lanes_.sources[s];
       MemberLanes& member = lanes_.in_groups[s];
-      const Floats left = members(source.limited()) ? off_limit(source) - foreseen(s)
+      const Floats left = members(source.limited()) ? off_limit(source) - predicted(s)
                                                     : narrow(member.share) * level - beyond_share(s);
       member.amendment = members(amended(group)) ? left : 0;
       magnitudes_[model_.sources[s].bus].value += member.amendment;
@@ -182,7 +185,7 @@ class LimitCorrection {
     magnitudes_[data.bus].value += members(amended(group) & group.regulates) ? LaneLaplacian::kTie * gap : 0;
   }
 
-  // What the tie at the held bus supplies must come from the members that regulate.
+  // The Mvar that the reactive model needs at the held bus must come from the members that regulate.
   void amend_group(int k) {
     const RegulationGroup& data = model_.groups[k];
     const GroupLanes& group = lanes_.groups[k];
@@ -205,8 +208,8 @@ class LimitCorrection {
            (is_member ? lanes_.in_groups[own].amendment : Floats{});
   }
 
-  // Behind its own transformer, all of a unit's reactive power reaches the held bus. In a mesh, some goes
-  // elsewhere.
+  // GroupLanes::influence. Behind its own transformer, all of a unit's reactive power reaches the held bus.
+  // In a mesh, some goes elsewhere.
   void find_influences() {
     for (const int bus : paths_.buses()) magnitudes_[bus].value = Floats{};
     for (const int k : groups_) {
@@ -249,6 +252,7 @@ class LimitCorrection {
   const LaneRoles& roles_;
   LaneUpdate& update_;
   const Anchor* anchor_ = nullptr;
+  const ReactiveModel* of_anchor_ = nullptr;
   std::vector<int> sources_, groups_;  // those that are flipped or have just switched, in any lane
   TreePaths paths_;
   LaneLaplacian reactive_;

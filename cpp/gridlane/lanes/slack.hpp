@@ -7,6 +7,7 @@
 #include <algorithm>
 #include <array>
 #include <span>
+#include <utility>
 #include <vector>
 
 #include "gridlane/lanes/injections.hpp"
@@ -21,6 +22,9 @@ class LaneSlack {
         unbalanced_(model.sources.size()),
         border_gap_(model.slack_groups.size()),
         level_(model.slack_groups.size()),
+        kept_(level_.size()),
+        gain_(level_.size()),
+        lost_(level_.size()),
         sharing_(limited_ ? kLanes * model.slack_groups.size() : 0) {}
 
   [[nodiscard]] bool is_shared() const { return !model_.slack_groups.empty(); }
@@ -33,15 +37,12 @@ class LaneSlack {
       for (const SparseEntry& share : group.shares) injections.open(share.bus);
       border_gap_[k].value = Floats{};
       level_[k] = Wide{};
+      take_out_lost_units(k);
       for (int lane = 0; limited_ && lane < std::ssize(cases); ++lane) {
         injections.open(reference_of(k, lane));
-        SlackSharing& sharing = sharing_[k * kLanes + lane].rule;
+        SlackSharing& sharing = sharing_[k * kLanes + lane];
         sharing.assign(group, true, [&](int g) { return scheduled(g, lane); });
-        sharing_[k * kLanes + lane].kept = 1;
-        for (const int g : lost_units(lane)) {
-          sharing.drop(g);
-          sharing_[k * kLanes + lane].kept -= anchor.equations().sharing[k].slope_of(g);
-        }
+        for (const int g : lost_units(lane)) sharing.drop(g);
       }
       raise(k, spread(anchor.equations().state.shared[k]), injections, true);
     }
@@ -64,46 +65,53 @@ class LaneSlack {
 
   void advance(const Two<Floats>* step, Floats length, Ints active, LaneInjections& injections) {
     for (int k = 0; k < groups(); ++k)
-      raise(k, widen(active ? length * step[model_.size() + k].first : Floats{}), injections, false);
+      raise(k, gain_[k] * widen(active ? length * step[model_.size() + k].first : Floats{}), injections,
+            false);
   }
 
-  // As State::shared has it, for a lane that has lost no unit.
-  [[nodiscard]] double imbalance(int group, int lane) const { return level_[group].get(lane); }
+  // As State::shared has it.
+  [[nodiscard]] double imbalance(int group, int lane) const {
+    return level_[group].get(lane) * (limited_ ? 1 : kept_[group].get(lane));
+  }
 
-  [[nodiscard]] Excess excess(int lane) const {
-    Excess worst;
-    const auto offer = [&](int g, double added) {
-      const Generator& unit = model_.grid->generators[g];
-      worst.offer(g, past_p_limit(unit.p_min, unit.p_max, scheduled(g, lane), added));
-    };
+  // Calls visit(generator, its schedule, what it adds) for the units that take up a lane's imbalance.
+  template <class Visit>
+  void for_each_unit(int lane, const Visit& visit) const {
+    const auto offer = [&](int g, double added) { visit(g, scheduled(g, lane), added); };
     const NetworkChange* change = cases_[lane].change;
     const std::span<const int> lost = lost_units(lane);
-    const auto at_reference = [&](int bus) {
-      const int source = model_.source_at[bus];
-      const int slack = (lost.empty() ? model_.sources[source] : model_.combine_units(bus, lost)).slack_unit;
+    const auto at_reference = [&](int bus, int slack) {
       const int k = model_.slack_group_of[model_.island[bus]];
-      if (k < 0) return offer(slack, -unbalanced_[source].value[lane]);
-      if (limited_) return sharing_[k * kLanes + lane].rule.for_each_unit(slack, offer);
-      const double level = level_[k].get(lane);
+      if (k < 0) return offer(slack, -unbalanced_[model_.source_at[bus]].value[lane]);
+      if (limited_) {
+        return sharing_[k * kLanes + lane].for_each_unit(slack, [&](int g, double added) {
+          if (std::ranges::count(lost, g) == 0) offer(g, added);
+        });
+      }
       for (const SlackUnit& unit : model_.slack_groups[k].units) {
-        const double past =
-            past_p_limit(unit.p_min, unit.p_max, scheduled(unit.generator, lane), unit.share * level);
-        if (past != 0 && std::ranges::count(lost, unit.generator) == 0) worst.offer(unit.generator, past);
+        if (std::ranges::count(lost, unit.generator) == 0)
+          offer(unit.generator, unit.share * level_[k].get(lane));
       }
     };
     for (const int bus : model_.references) {
-      if (!change || bus != change->old_reference) at_reference(bus);
+      if (change && bus == change->old_reference) continue;
+      at_reference(bus,
+                   (lost.empty() ? model_.sources[model_.source_at[bus]] : model_.combine_units(bus, lost))
+                       .slack_unit);
     }
-    if (change && change->new_reference >= 0) at_reference(change->new_reference);
+    if (change && change->new_reference >= 0) at_reference(change->new_reference, change->new_slack_unit);
+  }
+
+  [[nodiscard]] Excess excess(int lane) const {
+    Excess worst;
+    for_each_unit(lane, [&](int g, double scheduled, double added) {
+      const Generator& unit = model_.grid->generators[g];
+      worst.offer(g, past_p_limit(unit.p_min, unit.p_max, scheduled, added));
+    });
     return worst;
   }
 
  private:
-  struct Limited {
-    SlackSharing rule;
-    double kept = 1;  // the part of the anchor's border that still feeds this lane
-  };
-
   [[nodiscard]] int groups() const { return static_cast<int>(level_.size()); }
 
   [[nodiscard]] std::span<const int> lost_units(int lane) const {
@@ -122,29 +130,47 @@ class LaneSlack {
     return change && change->old_reference == own ? change->new_reference : own;
   }
 
+  // The border's unknown is the imbalance of a matrix with all units, and `kept` of it is the lane's if the
+  // lost units have left the matrix. Without limits, the level is the imbalance over `kept`.
+  void take_out_lost_units(int k) {
+    const SlackGroup& group = model_.slack_groups[k];
+    const SlackSharing& sharing = anchor_->equations().sharing[k];
+    kept_[k] = gain_[k] = spread(1);
+    lost_[k].clear();
+    for (int lane = 0; lane < std::ssize(cases_); ++lane) {
+      if (lost_units(lane).empty()) continue;
+      double kept = 1;
+      for (const int g : lost_units(lane)) {
+        const SlackUnit* unit = group.find(model_.grid->generators[g].bus, g);
+        if (!unit) continue;
+        kept -= sharing.slope(sharing.units()[unit - group.units.data()]);
+        lost_[k].emplace_back(lane, unit);
+      }
+      const bool in_matrix = cases_[lane].change->lost_units_in_matrix;
+      kept_[k].set(lane, kept);
+      gain_[k].set(lane, (in_matrix ? 1 : kept) / (limited_ ? 1 : kept));
+    }
+  }
+
   void raise(int k, const Wide& by, LaneInjections& injections, bool first) {
     limited_ ? raise_within_limits(k, by, injections, first) : raise_all(k, by, injections);
   }
 
-  // Each unit adds its share of the level. Without a lost unit's, the level just ends higher.
+  // Each unit adds its share of the level. A lost unit adds nothing, so the level ends higher.
   void raise_all(int k, const Wide& by, LaneInjections& injections) {
     const SlackGroup& group = model_.slack_groups[k];
     level_[k] = level_[k] + by;
     for (const auto& [bus, share] : group.shares)
       store(injections.opened(bus), injections.opened(bus) + share[0] * by);
-    for (int lane = 0; lane < std::ssize(cases_); ++lane) {
-      for (const int g : lost_units(lane)) {
-        const SlackUnit* unit = group.find(model_.grid->generators[g].bus, g);
-        if (unit) add_in_lane(injections.opened(unit->bus), lane, -unit->share * by.get(lane));
-      }
-    }
+    for (const auto& [lane, unit] : lost_[k])
+      add_in_lane(injections.opened(unit->bus), lane, -unit->share * by.get(lane));
   }
 
-  // The level is the imbalance itself.
+  // With limits, the level is the imbalance itself.
   void raise_within_limits(int k, const Wide& by, LaneInjections& injections, bool first) {
     for (int lane = 0; lane < std::ssize(cases_); ++lane) {
       if (!first && by.get(lane) == 0) continue;
-      auto& [rule, kept] = sharing_[k * kLanes + lane];
+      SlackSharing& rule = sharing_[k * kLanes + lane];
       const auto inject = [&](double sign) {
         const auto add = [&](int bus, double p) {
           injections.opened(bus).set(lane, injections.opened(bus).get(lane) + sign * p);
@@ -153,7 +179,7 @@ class LaneSlack {
         add(reference_of(k, lane), rule.rest());
       };
       if (!first) inject(-1);
-      level_[k].set(lane, level_[k].get(lane) + (first ? 1 : kept) * by.get(lane));
+      level_[k].set(lane, level_[k].get(lane) + by.get(lane));
       rule.share_out(level_[k].get(lane));
       inject(+1);
     }
@@ -166,7 +192,10 @@ class LaneSlack {
   LaneArray<One<Floats>> unbalanced_;  // per source; only those of references are in use
   LaneArray<One<Floats>> border_gap_;
   LaneArray<Wide> level_;
-  std::vector<Limited> sharing_;  // per group and lane
+  LaneArray<Wide> kept_;  // the part of the anchor's sharing that is left without the lost units
+  LaneArray<Wide> gain_;  // of the level per unit of the border's unknown
+  std::vector<std::vector<std::pair<int, const SlackUnit*>>> lost_;  // per group, each with its lane
+  std::vector<SlackSharing> sharing_;                                // per group and lane
 };
 
 GRIDLANE_END_TARGET

@@ -1,8 +1,9 @@
 // The sources' reactive power in the lanes: limits, groups, and what outages do to them. Only for
 // *_kernels.cpp files.
 //
-// A lane's matrix has each source as the anchor left it, or gone. A source that has since switched is
-// "flipped", and so is its group: the sweeps then give the matrix a right-hand side of zero for it, and
+// A source is a bus's running units. A lane's matrix has its equation as at the anchor, V held or Q fixed,
+// unless an outage has taken it out. A source that needs the other equation is "flipped", and so is its
+// group: the sweeps then give the matrix a right-hand side of zero for it, and
 // LimitCorrection supplies the real one.
 #pragma once
 
@@ -12,17 +13,17 @@
 #include <span>
 #include <vector>
 
-#include "gridlane/lanes/lane_solver.hpp"
+#include "gridlane/lanes/set_points.hpp"
 #include "gridlane/parallel/lanes.hpp"
 #include "gridlane/parallel/memory.hpp"
 
 namespace gridlane::GRIDLANE_TARGET {
 
 struct alignas(kVectorBytes) SourceLanes {
-  Floats room_above, room_below, voltage_gap;  // see Reading; the rooms are of its own output
+  Floats room_above, room_below, voltage_gap;  // Qmax - Q, Q - Qmin, and the gap to its set-point
   LaneSet at_upper, at_lower, limited_in_matrix;
-  LaneSet never_switches;  // it is gone, or no limit applies to it
-  LaneSet switched;        // since the last sweep, whose right-hand side is for the equation that it had then
+  LaneSet never_switches;  // the plant is out, or no limit applies to it
+  LaneSet switched;        // since the last sweep, which so used its former equation
   int range;               // in LaneSources::ranges_, or -1 if every lane has the model's
 
   [[nodiscard]] LaneSet limited() const { return at_upper | at_lower; }
@@ -30,21 +31,23 @@ struct alignas(kVectorBytes) SourceLanes {
 };
 
 struct alignas(kVectorBytes) RangeLanes {
-  Wide q_min, q_max, square_set_point;
+  Wide q_min, q_max;
 };
 
 struct alignas(kVectorBytes) MemberLanes {
-  Wide share;
+  Wide share, offset;
+  Floats share_in_matrix;
   Floats shortfall;   // its share of the group's output, less its own
   Floats right_side;  // what the last sweep gave its row
   Floats amendment;
 };
 
 struct alignas(kVectorBytes) GroupLanes {
-  Wide output, square_set_point;
+  Wide output;
   Floats voltage_gap;
   Floats influence;  // the reactive power that reaches its bus per unit of output
   LaneSet regulates, regulates_in_matrix, flipped, switched;
+  LaneSet reshared;  // the matrix does not have its shares
 };
 
 }  // namespace gridlane::GRIDLANE_TARGET
@@ -63,12 +66,13 @@ GRIDLANE_INLINE Floats off_limit(const SourceLanes& source) {
 
 class LaneSources {
  public:
-  LaneSources(const Model& model, const SolveOptions& options)
+  LaneSources(const Model& model, const SolveOptions& options, const LaneSetPoints& set_points)
       : sources(model.sources.size()),
         in_groups(model.groups.empty() ? 0 : model.sources.size()),
         groups(model.groups.size()),
         model_(model),
-        options_(options) {
+        options_(options),
+        set_points_(set_points) {
     for (int k = 0; k < std::ssize(groups); ++k) nodes_.emplace_back(model.groups[k].node, k);
     std::ranges::sort(nodes_);
   }
@@ -89,8 +93,12 @@ class LaneSources {
     for (int k = 0; k < std::ssize(groups); ++k) {
       const RegulationGroup& group = model_.groups[k];
       groups[k].output = spread(solved.group_output(k));
-      groups[k].square_set_point = spread(model_.set_point[group.bus] * model_.set_point[group.bus]);
-      for (const int s : group.sources) in_groups[s].share = spread(model_.sources[s].share);
+      groups[k].reshared = 0;
+      for (const int s : group.sources) {
+        in_groups[s].share = spread(model_.sources[s].share);
+        in_groups[s].share_in_matrix = narrow(in_groups[s].share);
+        in_groups[s].offset = spread(model_.sources[s].offset);
+      }
     }
     for (int lane = 0; lane < std::ssize(cases); ++lane) {
       if (cases[lane].change) apply(*cases[lane].change, lane);
@@ -103,16 +111,14 @@ class LaneSources {
     const Source& data = model_.sources[s];
     SourceLanes& source = sources[s];
     if (source.range < 0) [[likely]] {
-      const double wanted = data.set_point * data.set_point;
       source.room_above = narrow(data.q_max - output);
       source.room_below = -narrow(data.q_min - output);
-      source.voltage_gap = narrow(wanted - square) * (0.5F / static_cast<float>(wanted));
     } else {
       const RangeLanes& range = ranges_[source.range];
       source.room_above = members(dead) ? 0 : narrow(range.q_max - output);
       source.room_below = narrow(output - range.q_min);
-      source.voltage_gap = gap_to(range.square_set_point, square);
     }
+    source.voltage_gap = gap_to_set_point(s, square);
     if (data.depends_on_voltage()) [[unlikely]]
       follow_voltage(s, output, square);
     const Ints limited = members(source.limited());
@@ -121,7 +127,7 @@ class LaneSources {
       return {error, members(source.flipped()) ? 0 : error};
     }
     MemberLanes& member = in_groups[s];
-    member.shortfall = narrow(member.share * groups[data.group].output - output);
+    member.shortfall = narrow(member.offset + member.share * groups[data.group].output - output);
     member.right_side = members(groups[data.group].flipped) ? 0
                         : limited                           ? off_limit(source)
                                                             : member.shortfall;
@@ -132,8 +138,8 @@ class LaneSources {
     return std::ranges::lower_bound(nodes_, std::pair(node, 0))->second;
   }
 
-  // After all of its members; `square` is |V|^2 of the bus that it holds. Their errors are measured against
-  // the output that suits them best, since the group's own unknown stands still while it is flipped.
+  // Call it after `observe` of all its members; `square` is |V|^2 of the bus that it holds. Their errors are
+  // measured against the group output that fits them best, since a flipped group's unknown does not move.
   template <class NoteError>
   GRIDLANE_INLINE RowMismatch observe_group(int k, const Wide& square, const NoteError& note_error) {
     GroupLanes& group = groups[k];
@@ -143,7 +149,7 @@ class LaneSources {
       note_error(model_.sources[s].bus, members(sources[s].limited()) ? 0 : in_groups[s].shortfall);
     }
     if (group.flipped != 0) group.output = group.output + widen(members(group.flipped) ? surplus : 0);
-    group.voltage_gap = gap_to(group.square_set_point, square);
+    group.voltage_gap = gap_to_set_point(model_.groups[k].sources[0], square);
     const Floats error = members(group.regulates) ? group.voltage_gap : 0;
     return {error, members(group.flipped) ? 0 : error};
   }
@@ -169,7 +175,7 @@ class LaneSources {
     }
   }
 
-  // Switches what is overdue in these lanes. Returns the lanes that changed.
+  // Takes sources to their limits or back, by kLimitSwitches. Returns the lanes that changed.
   LaneSet switch_overdue(LaneSet lanes) {
     LaneSet changed = 0;
     for (int s = 0; s < std::ssize(sources); ++s) {
@@ -188,6 +194,13 @@ class LaneSources {
     return std::reduce(limited.begin(), limited.end(), LaneSet{0}, std::bit_or{});
   }
 
+  // As State::shared has it, with shares that sum to one.
+  [[nodiscard]] double group_output(int k, int lane) const {
+    double shares = 0;
+    for (const int s : model_.groups[k].sources) shares += in_groups[s].share.get(lane);
+    return shares * groups[k].output.get(lane);
+  }
+
   [[nodiscard]] Limit limit(int s, int lane) const {
     return sources[s].at_upper >> lane & 1   ? Limit::kUpper
            : sources[s].at_lower >> lane & 1 ? Limit::kLower
@@ -199,11 +212,12 @@ class LaneSources {
   LaneArray<GroupLanes> groups;
 
  private:
-  GRIDLANE_INLINE static Floats gap_to(const Wide& wanted, const Wide& square) {
-    return narrow(wanted - square) / (2 * narrow(wanted));
+  GRIDLANE_INLINE Floats gap_to_set_point(int s, const Wide& square) const {
+    const auto at_anchor = static_cast<float>(model_.sources[s].set_point);
+    return narrow(set_points_.square(s) - square) * (0.5F / (at_anchor * at_anchor));
   }
 
-  // Its rooms, from limits that depend on voltage. The lanes in which it is gone keep theirs.
+  // Updates Qmax(V) - Q and Q - Qmin(V), except in lanes where the plant is out.
   void follow_voltage(int s, const Wide& output, const Wide& square) {
     const Source& data = model_.sources[s];
     SourceLanes& source = sources[s];
@@ -219,7 +233,7 @@ class LaneSources {
     source.room_below = gone ? source.room_below : -room(data.q_min, &RangeLanes::q_min, data.of_q_min);
   }
 
-  // A source that is gone stays at a limit of zero.
+  // A plant that is out counts as fixed at an upper limit of zero.
   void apply(const NetworkChange& change, int lane) {
     const LaneSet bit = 1U << lane;
     for (const auto& changed : change.sources) {
@@ -228,21 +242,29 @@ class LaneSources {
         const Source& data = model_.sources[changed.index];
         source.range = static_cast<int>(ranges_.size());
         ranges_.resize(ranges_.size() + 1);
-        ranges_.back() = {spread(data.q_min), spread(data.q_max), spread(data.set_point * data.set_point)};
+        ranges_.back() = {spread(data.q_min), spread(data.q_max)};
       }
       RangeLanes& range = ranges_[source.range];
       range.q_min.set(lane, changed.q_min);
       range.q_max.set(lane, changed.q_max);
-      range.square_set_point.set(lane, changed.set_point * changed.set_point);
       if (changed.group >= 0) {
         in_groups[changed.index].share.set(lane, changed.share);
-        groups[changed.group].square_set_point.set(lane, changed.set_point * changed.set_point);
+        in_groups[changed.index].offset.set(lane, changed.offset);
+        if (change.lost_units_in_matrix) {
+          groups[changed.group].reshared |= bit;
+        } else {
+          in_groups[changed.index].share_in_matrix[lane] = static_cast<float>(changed.share);
+        }
       }
       if (changed.first_unit >= 0) continue;
       source.at_lower &= ~bit;
-      for (LaneSet* set : {&source.at_upper, &source.limited_in_matrix, &source.never_switches}) *set |= bit;
+      source.at_upper |= bit;
+      source.never_switches |= bit;
+      if (!changed.in_matrix) source.limited_in_matrix |= bit;
     }
-    if (change.new_reference < 0 || options_.limits == ReactiveLimits::kAll) return;
+    if (change.new_reference < 0 || options_.limits == ReactiveLimits::kAll ||
+        !stands_for_a_grid(model_, change.new_reference))
+      return;
     SourceLanes& reference = sources[model_.source_at[change.new_reference]];
     reference.never_switches |= bit;
     reference.at_upper &= ~bit;
@@ -252,7 +274,8 @@ class LaneSources {
   void review_groups() {
     for (std::size_t k = 0; k < groups.size(); ++k) {
       GroupLanes& group = groups[k];
-      group.regulates = group.regulates_in_matrix = group.flipped = group.switched = 0;
+      group.regulates = group.regulates_in_matrix = group.switched = 0;
+      group.flipped = group.reshared;
       for (const int s : model_.groups[k].sources) {
         group.regulates |= ~sources[s].limited();
         group.regulates_in_matrix |= ~sources[s].limited_in_matrix;
@@ -308,6 +331,7 @@ class LaneSources {
 
   const Model& model_;
   SolveOptions options_;
+  const LaneSetPoints& set_points_;
   LaneArray<RangeLanes> ranges_;
   std::vector<std::pair<int, int>> nodes_;  // and their groups, in order
 };

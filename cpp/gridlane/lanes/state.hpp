@@ -21,7 +21,8 @@ struct LaneState {
         step(network.size() + network.slack_groups.size()),
         mismatch(network.size()),
         roles(network, options),
-        sources(network, options),
+        set_points(network),
+        sources(network, options, set_points),
         slack(network, options) {
     extra_power[0] = Two<Floats>{};
   }
@@ -41,7 +42,7 @@ struct LaneState {
   LaneArray<Two<Wide>> voltage;
   LaneInjections injections;
 
-  // The same two in single precision, and relative to the anchor.
+  // The voltages and injections again, in single precision, and relative to the anchor.
   LaneArray<Two<Floats>> offset;       // V / V_anchor - 1
   LaneArray<Two<Floats>> extra_power;  // the first is zero, and serves every bus that has none
   std::vector<int> extra_power_at;
@@ -50,6 +51,7 @@ struct LaneState {
   LaneArray<One<Ints>> mismatch;  // packed: on large networks the sweeps wait for memory
 
   LaneRoles roles;
+  LaneSetPoints set_points;
   LaneSources sources;
   LaneSlack slack;
 };

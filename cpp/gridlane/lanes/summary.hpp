@@ -1,8 +1,9 @@
-// Extreme voltages, losses, loadings and violations of the voltages in the lanes. Only for *_kernels.cpp
-// files.
+// Extreme voltages, losses and loadings in the lanes, and the readings that criteria are judged on. Only for
+// *_kernels.cpp files.
 #pragma once
 
 #include <algorithm>
+#include <bit>
 #include <cmath>
 #include <span>
 #include <vector>
@@ -15,50 +16,68 @@ GRIDLANE_BEGIN_TARGET
 // Dead buses and unsolved lanes hold NaN, which loses every comparison here and so drops out.
 class LaneSummarizer {
  public:
-  explicit LaneSummarizer(const Model& model) : grid_(*model.grid), open_in_(grid_.branches.size(), 0) {
+  // Without criteria, every bus counts, and every branch has its own rating.
+  LaneSummarizer(const Model& model, const Criteria* criteria)
+      : model_(model),
+        grid_(*model.grid),
+        criteria_(criteria),
+        place_(grid_.branches.size(), -1),
+        open_in_(grid_.branches.size(), 0) {
     // In the order of the buses, so that the voltages are read nearly in sequence.
     std::vector<int> next(grid_.size() + 1, 0);
     const auto first_bus = [&](int k) { return std::min(grid_.branches[k].from, grid_.branches[k].to); };
     const int count = static_cast<int>(grid_.branches.size());
-    for (int k = 0; k < count; ++k) next[first_bus(k) + 1] += model.branch_on[k];
+    const auto may_carry = [&](int k) { return grid_.branches[k].in_service || grid_.branches[k].spare; };
+    for (int k = 0; k < count; ++k) next[first_bus(k) + 1] += may_carry(k);
     for (int bus = 0; bus < grid_.size(); ++bus) next[bus + 1] += next[bus];
     lines_.resize(next.back());
     sketches_.resize(next.back());
     for (int k = 0; k < count; ++k) {
-      if (!model.branch_on[k]) continue;
+      if (!may_carry(k)) continue;
+      open_in_[k] = as_in_model(k);
       const Branch& b = grid_.branches[k];
-      const double scale = std::isinf(b.rating) ? kNaN : 1 / (b.rating * b.rating);
-      const bool plain = b.device < 0 && b.ft == b.tf && b.from_sum.real() == 0 && b.to_sum.real() == 0;
+      const double rating = criteria ? criteria->rating[k] : b.rating;
+      const double scale = std::isinf(rating) ? kNaN : 1 / (rating * rating);
+      const bool plain = b.device < 0 && b.ft == b.tf && b.from_sum.real() == 0 && b.to_sum.real() == 0 &&
+                         b.to_rating_ratio == 1;
       const double charging = std::max(squared(b.from_sum), squared(b.to_sum));
-      const auto scaled = [&](double x) { return std::isinf(b.rating) ? 0 : static_cast<float>(x * scale); };
-      const int place = next[first_bus(k)]++;
+      const auto scaled = [&](double x) { return std::isinf(rating) ? 0 : static_cast<float>(x * scale); };
+      const int place = place_[k] = next[first_bus(k)]++;
       sketches_[place] = {plain ? -b.ft.real() : kNaN,
                           scaled(1.11 * squared(b.ft)),
                           scaled(11.1 * charging),
                           b.from,
                           b.to,
                           k};
-      lines_[place] = {b.from_sum, b.ft, b.to_sum, b.tf, scale, k, b.device >= 0, b.rates_current};
+      lines_[place] = {b.from_sum, b.ft,          b.to_sum,
+                       b.tf,       scale,         1 / (b.to_rating_ratio * b.to_rating_ratio),
+                       k,          b.device >= 0, b.rates_current};
     }
   }
+
+  [[nodiscard]] const Criteria* criteria() const { return criteria_; }
 
   // `settings` is per lane; empty ones are the stored ones.
   void summarize(const Two<Wide>* voltage, std::span<const std::span<const double>> settings,
                  const SummaryRequest& request, std::span<Summary> summaries) {
     for (std::size_t lane = 0; lane < request.outages.size(); ++lane) {
+      for (const int k : request.outages[lane]->closed_branches) open_in_[k] &= ~(1U << lane);
       for (const int k : request.outages[lane]->branches) open_in_[k] |= 1U << lane;
     }
-    summarize_buses(voltage, request, summaries);
-    summarize_branches(voltage, settings, request, summaries);
+    const Wide peak = summarize_buses(voltage, request.readings, summaries);
+    summarize_branches(voltage, settings, peak, request.readings, summaries);
+    if (request.readings)
+      read_interfaces(voltage, settings, static_cast<int>(summaries.size()), *request.readings);
     for (const Outage* outage : request.outages) {
-      for (const int k : outage->branches) open_in_[k] = 0;
+      for (const int k : outage->closed_branches) open_in_[k] = as_in_model(k);
+      for (const int k : outage->branches) open_in_[k] = as_in_model(k);
     }
   }
 
  private:
   struct Line {
     Complex from_sum, ft, to_sum, tf;
-    double inverse_square_rating;
+    double inverse_square_rating, to_end_weight;
     int row;
     bool has_device, rates_current;
   };
@@ -80,32 +99,49 @@ class LaneSummarizer {
     Wide value, at;
   };
 
+  [[nodiscard]] LaneSet as_in_model(int branch) const {
+    return model_.branch_closed[branch] ? 0 : ~LaneSet{0};
+  }
+
   GRIDLANE_INLINE static Largest none_yet() { return {spread(-kInfinity), spread(-1)}; }
 
-  GRIDLANE_INLINE static void report(const Wide& square, double threshold, ViolationKind kind, int element,
-                                     int lanes, std::vector<Violation>& violations) {
-    const double sign = kind == ViolationKind::kUndervoltage ? -1 : 1;
-    const Wide margin = threshold * threshold - square;
-    LaneSet beyond = lanes_where(static_cast<float>(sign) * narrow(margin) < 0) & ((1U << lanes) - 1);
-    for (int lane = 0; beyond != 0; ++lane, beyond >>= 1) {
-      if (beyond & 1) violations.push_back({lane, element, std::sqrt(square.get(lane)), kind});
+  // Notes the roots of those squares for which `beyond` is positive.
+  GRIDLANE_INLINE static void note(const Wide& square, const Wide& beyond, int quantity, int lanes,
+                                   Readings& readings) {
+    LaneSet passed = lanes_where(narrow(beyond) > 0) & ((1U << lanes) - 1);
+    for (; passed != 0; passed &= passed - 1) {
+      const int lane = std::countr_zero(passed);
+      readings.found.push_back({lane, quantity, std::sqrt(square.get(lane))});
     }
   }
 
-  void summarize_buses(const Two<Wide>* voltage, const SummaryRequest& request,
-                       std::span<Summary> summaries) const {
+  GRIDLANE_INLINE static Wide larger(const Wide& x, const Wide& unless_nan) {
+    return {x.low > unless_nan.low ? x.low : unless_nan.low,
+            x.high > unless_nan.high ? x.high : unless_nan.high};
+  }
+
+  GRIDLANE_INLINE static Wide plus_unless_nan(const Wide& sum, const Wide& x) {
+    return {x.low == x.low ? sum.low + x.low : sum.low, x.high == x.high ? sum.high + x.high : sum.high};
+  }
+
+  // Returns the highest |V|^2 of all buses, monitored or not; minus infinity in a lane that is not solved.
+  Wide summarize_buses(const Two<Wide>* voltage, Readings* readings, std::span<Summary> summaries) const {
     const int lanes = static_cast<int>(summaries.size());
     Largest highest = none_yet();
     Largest lowest = none_yet();
+    Wide unmonitored = spread(-kInfinity);
     for (int bus = 0; bus < grid_.size(); ++bus) {
-      const int row = grid_.pattern.file_row[bus];
       const Wide square = inner(voltage[bus], voltage[bus]);
+      if (criteria_ && !criteria_->monitored[bus]) {
+        unmonitored = larger(square, unmonitored);
+        continue;
+      }
+      const int row = grid_.pattern.file_row[bus];
       highest.offer(square, row);
       lowest.offer(0.0 - square, row);
-      if (const Thresholds* limits = request.thresholds) {
-        report(square, limits->vm_low[bus], ViolationKind::kUndervoltage, row, lanes, *request.violations);
-        report(square, limits->vm_high[bus], ViolationKind::kOvervoltage, row, lanes, *request.violations);
-      }
+      if (!readings) continue;
+      const auto [low, high] = readings->gates[bus];
+      note(square, larger(low * low - square, square - spread(high * high)), bus, lanes, *readings);
     }
     for (int lane = 0; lane < lanes; ++lane) {
       summaries[lane] = {};
@@ -115,6 +151,7 @@ class LaneSummarizer {
       summaries[lane].min_bus = static_cast<std::int64_t>(lowest.at.get(lane));
       summaries[lane].max_bus = static_cast<std::int64_t>(highest.at.get(lane));
     }
+    return larger(highest.value, unmonitored);
   }
 
   // The currents into a branch whose device may stand differently in each lane.
@@ -138,67 +175,94 @@ class LaneSummarizer {
     return {into_from, into_to};
   }
 
+  // V_to - V_from; NaN in the lanes where the branch is open.
+  GRIDLANE_INLINE Two<Wide> drop_across(const Sketch& sketch, const Two<Wide>* voltage) const {
+    const Two<Wide>& from = voltage[sketch.from];
+    const Two<Wide>& to = voltage[sketch.to];
+    Two<Wide> drop{to.first - from.first, to.second - from.second};
+    if (const LaneSet open = open_in_[sketch.row]) drop.first = drop.first + widen(Floats(members(open)));
+    return drop;
+  }
+
+  // Into the from end, and into the to end.
+  GRIDLANE_INLINE Two<Two<Wide>> currents(const Line& line, std::span<const std::span<const double>> settings,
+                                          const Two<Wide>& from, const Two<Wide>& to,
+                                          const Two<Wide>& drop) const {
+    const Two<Wide> into_from = plus_product(product(line.from_sum, from), line.ft, drop);
+    const Two<Wide> into_to = plus_product(product(line.to_sum, to), -line.tf, drop);
+    if (line.has_device && !settings[0].empty()) [[unlikely]]
+      return currents_at_settings(line, settings, from, to, drop, into_from, into_to);
+    return {into_from, into_to};
+  }
+
   void summarize_branches(const Two<Wide>* voltage, std::span<const std::span<const double>> settings,
-                          const SummaryRequest& request, std::span<Summary> summaries) const {
+                          const Wide& highest_square, Readings* readings,
+                          std::span<Summary> summaries) const {
     const int lanes = static_cast<int>(summaries.size());
+    const Allowed* const gates = readings ? &readings->gates[criteria_->first_branch] : nullptr;
     Largest worst = none_yet();
     Wide loss{};
-    const auto add_loss = [&](const Wide& lost) {
-      loss = {lost.low == lost.low ? loss.low + lost.low : loss.low,
-              lost.high == lost.high ? loss.high + lost.high : loss.high};
-    };
-    Floats peak{};  // at least 1 and every |V|^2
-    for (int lane = 0; lane < lanes; ++lane)
-      peak[lane] = static_cast<float>(std::fmax(1, summaries[lane].max_vm * summaries[lane].max_vm));
-    Floats of_note{};  // a lower squared loading is neither the worst nor an overload
+    const Floats peak = narrow(larger(highest_square, spread(1)));
+    Floats worst_square{};
     for (const Sketch& sketch : sketches_) {
-      const Two<Wide>& from = voltage[sketch.from];
-      const Two<Wide>& to = voltage[sketch.to];
-      Two<Wide> drop{to.first - from.first, to.second - from.second};
-      if (const LaneSet open = open_in_[sketch.row]) drop.first = drop.first + widen(Floats(members(open)));
+      const Two<Wide> drop = drop_across(sketch, voltage);
       const bool plain = !std::isnan(sketch.conductance);
+      const double gate = gates ? gates[sketch.row].high * gates[sketch.row].high : kInfinity;
       if (plain) {
         const Wide square_drop = inner(drop, drop);
-        add_loss(sketch.conductance * square_drop);
+        loss = plus_unless_nan(loss, sketch.conductance * square_drop);
         if (sketch.by_drop == 0) continue;
         const Floats bound = peak * (sketch.by_drop * narrow(square_drop) + sketch.by_voltage * peak);
-        if ((lanes_where(bound >= of_note) & ((1U << lanes) - 1)) == 0) continue;
+        const Ints of_note = (bound >= worst_square) | (bound >= static_cast<float>(gate));
+        if ((lanes_where(of_note) & ((1U << lanes) - 1)) == 0) continue;
       }
       const Line& line = lines_[&sketch - sketches_.data()];
-      Two<Wide> into_from = plus_product(product(line.from_sum, from), line.ft, drop);
-      Two<Wide> into_to = plus_product(product(line.to_sum, to), -line.tf, drop);
-      if (line.has_device && !settings[0].empty()) [[unlikely]] {
-        const Two<Two<Wide>> moved = currents_at_settings(line, settings, from, to, drop, into_from, into_to);
-        into_from = moved.first;
-        into_to = moved.second;
-      }
-      if (!plain) add_loss(inner(from, into_from) + inner(to, into_to));
+      const Two<Wide>& from = voltage[sketch.from];
+      const Two<Wide>& to = voltage[sketch.to];
+      const auto [into_from, into_to] = currents(line, settings, from, to, drop);
+      if (!plain) loss = plus_unless_nan(loss, inner(from, into_from) + inner(to, into_to));
       if (std::isnan(line.inverse_square_rating)) continue;
       Wide a = inner(into_from, into_from);
-      Wide b = inner(into_to, into_to);
+      Wide b = line.to_end_weight * inner(into_to, into_to);
       if (!line.rates_current) {
         a = a * inner(from, from);
         b = b * inner(to, to);
       }
-      const Wide square =
-          line.inverse_square_rating * Wide{a.low > b.low ? a.low : b.low, a.high > b.high ? a.high : b.high};
+      const Wide square = line.inverse_square_rating * larger(a, b);
       worst.offer(square, line.row);
-      of_note = narrow(worst.value);
-      of_note = of_note < 1 ? of_note : 1;
-      if (const Thresholds* limits = request.thresholds) {
-        report(square, limits->loading[line.row], ViolationKind::kOverload, line.row, lanes,
-               *request.violations);
-      }
+      worst_square = narrow(worst.value);
+      if (readings) note(square, square - spread(gate), criteria_->first_branch + line.row, lanes, *readings);
     }
     for (int lane = 0; lane < lanes; ++lane) {
-      if (summaries[lane].min_bus >= 0) summaries[lane].loss = loss.get(lane) * grid_.base_mva;
+      if (highest_square.get(lane) >= 0) summaries[lane].loss = loss.get(lane) * grid_.base_mva;
       if (worst.at.get(lane) < 0) continue;
       summaries[lane].max_loading = std::sqrt(worst.value.get(lane));
       summaries[lane].worst_branch = static_cast<std::int64_t>(worst.at.get(lane));
     }
   }
 
+  void read_interfaces(const Two<Wide>* voltage, std::span<const std::span<const double>> settings, int lanes,
+                       Readings& readings) const {
+    for (int k = 0; k < std::ssize(criteria_->interfaces); ++k) {
+      Wide sum{};
+      for (const auto& [branch, at_to_end] : criteria_->interfaces[k]) {
+        if (place_[branch] < 0) continue;
+        const Sketch& sketch = sketches_[place_[branch]];
+        const Two<Wide>& from = voltage[sketch.from];
+        const Two<Wide>& to = voltage[sketch.to];
+        const auto [into_from, into_to] =
+            currents(lines_[place_[branch]], settings, from, to, drop_across(sketch, voltage));
+        sum = plus_unless_nan(sum, at_to_end ? inner(to, into_to) : inner(from, into_from));
+      }
+      for (int lane = 0; lane < lanes; ++lane)
+        readings.offer(lane, criteria_->first_interface + k, sum.get(lane) * grid_.base_mva);
+    }
+  }
+
+  const Model& model_;
   const Grid& grid_;
+  const Criteria* criteria_;
+  std::vector<int> place_;  // per branch: in `sketches_` and `lines_`, or -1
   std::vector<Sketch> sketches_;
   std::vector<Line> lines_;
   std::vector<LaneSet> open_in_;  // per branch; as a float, a member's bits are a NaN

@@ -13,14 +13,15 @@
 GRIDLANE_BEGIN_TARGET
 
 struct alignas(kVectorBytes) Norms {
-  Floats plain, stiff, stiff_over_floor;  // the largest mismatches
-  Floats squared;                         // of inv(L) mismatch, which is near the size of the next step
-  Floats reach;                           // the largest angle of the first step
-  Floats along_before, along_after;       // the mismatch along the step, before and after it was taken
+  // The largest mismatch at other buses, at kStiff buses, and at those relative to their rounding floor.
+  Floats plain, stiff, stiff_over_floor;
+  Floats squared;                    // of inv(L) mismatch, which is near the size of the next step
+  Floats reach;                      // the largest angle of the first step
+  Floats along_before, along_after;  // the mismatch along the step, before and after it was taken
 };
 
-// Power that a load which depends on voltage does not draw.
-GRIDLANE_INLINE void add_spare_load(const LaneState& state, int bus, Two<Wide>& gap) {
+// Adds load(1 p.u.) - load(V) to a bus's mismatch.
+GRIDLANE_INLINE void apply_load_dependence(const LaneState& state, int bus, Two<Wide>& gap) {
   const auto& [current, admittance] = state.model.grid->load_shares[bus];
   const Two<Wide>& load = state.injections.load[bus];
   const Wide square = inner(state.voltage[bus], state.voltage[bus]);
@@ -48,6 +49,16 @@ GRIDLANE_INLINE Wide square_magnitude(const LaneState& state, int bus) {
   return spread(squared(state.anchor->equations().state.voltage[bus]));
 }
 
+// The step in relative magnitude that takes a bus from its `v2_change` to each lane's set-point.
+template <class Form>
+GRIDLANE_INLINE Floats set_point_gap(const LaneState& state, int bus, Floats v2_change) {
+  const Wide& wanted = state.set_points.square(state.model.source_at[bus]);
+  const Anchor::Magnitude& anchor = state.anchor->magnitudes()[bus];
+  if constexpr (std::is_same_v<Form, Exact>)
+    return narrow(wanted - square_magnitude<Form>(state, bus)) * (0.5F * anchor.inverse_square);
+  return 0.5F * (narrow(wanted - spread(anchor.square)) * anchor.inverse_square - v2_change);
+}
+
 template <class Form>
 Two<Floats> regulation_mismatch(LaneState& state, int node, Norms& norms) {
   const int k = state.sources.group_at(node);
@@ -58,26 +69,29 @@ Two<Floats> regulation_mismatch(LaneState& state, int node, Norms& norms) {
   return {row.right_side, Floats{}};
 }
 
-// The right-hand side at a bus that is neither plain PQ nor plain PV. A held equation ignores its power, but
-// not a NaN in it: that scenario must fail.
+// The right-hand side at a bus that is neither plain PQ nor plain PV. A held equation does not depend on the
+// bus's power, but adds 0 times it, so that a scenario with NaN there fails.
 template <class Form>
 GRIDLANE_INLINE Two<Floats> unusual_mismatch(LaneState& state, const Form& voltages, int bus,
                                              Balance<typename Form::Real> balance, Norms& norms) {
   const Role role = state.roles.data()[bus];
   if (role & kRegulationNode) return regulation_mismatch<Form>(state, bus, norms);
   Two<typename Form::Real>& gap = balance.gap;
+  if constexpr (std::is_same_v<Form, Exact>) {
+    if (role & kStiff) gap = voltages.gap_by_drops(state, bus);
+  }
   LaneSet released = 0;
   LaneSet reference = role & kAngleHeld ? ~0U : 0;
   if (role & kPatched) {
     const Patch& patch = state.roles.patch(bus);
-    for (const LaneChange& change : patch.changes) voltages.add_spare_power(change, balance);
+    for (const LaneChange& change : patch.changes) voltages.apply_change(change, balance);
     released = patch.released;
     reference = (reference & ~patch.old_reference) | patch.new_reference;
   }
   if constexpr (std::is_same_v<Form, Exact>) {
-    if (role & kDependentLoad) add_spare_load(state, bus, gap);
+    if (role & kDependentLoad) apply_load_dependence(state, bus, gap);
   }
-  const LaneSet dead = role & kDying ? state.roles.dead_in(bus) : 0;
+  const LaneSet dead = role & kDeadInSome ? state.roles.dead_in(bus) : 0;
   reference &= ~dead;
 
   RowMismatch p{narrow(gap.first), narrow(gap.first)};
@@ -91,7 +105,9 @@ GRIDLANE_INLINE Two<Floats> unusual_mismatch(LaneState& state, const Form& volta
                                                      square_magnitude<Form>(state, bus), dead);
     q = {0 * q.error + source.error, source.right_side};
   } else if (role & kMagnitudeHeld) {
-    q.right_side = q.error = members(released) ? q.error : 0 * q.error - 0.5F * balance.swell;
+    const Floats to_set_point =
+        role & kOwnSetPoint ? set_point_gap<Form>(state, bus, balance.v2_change) : -0.5F * balance.v2_change;
+    q.right_side = q.error = members(released) ? q.error : 0 * q.error + to_set_point;
   }
   if (dead != 0) {
     for (Floats* value : {&p.error, &p.right_side, &q.error, &q.right_side})
@@ -121,15 +137,21 @@ template <class Form>
     const auto balance = voltages.next(i, bus);
     Two<Floats> r;
     if (role[i] & ~kMagnitudeHeld) [[unlikely]] {
-      r = unusual_mismatch(state, voltages, i, balance, total);
+      if (role[i] == (kMagnitudeHeld | kOwnSetPoint)) {
+        r = {narrow(balance.gap.first),
+             0 * narrow(balance.gap.second) + set_point_gap<Form>(state, i, balance.v2_change)};
+        largest = larger_size(larger_size(largest, r.first), r.second);
+      } else {
+        r = unusual_mismatch(state, voltages, i, balance, total);
+      }
     } else {
       r = {narrow(balance.gap.first),
-           bus.of_power * narrow(balance.gap.second) + bus.of_swell * balance.swell};
+           bus.of_power * narrow(balance.gap.second) + bus.of_v2_change * balance.v2_change};
       largest = larger_size(larger_size(largest, r.first), r.second);
     }
     if constexpr (!kFirst) {
-      // The Jacobian's row has grown with |V|^2. Dividing by that saves up to an iteration.
-      const Floats shrink = (balance.swell - 1) * balance.swell;
+      // The Jacobian's row has grown with |V|^2. Dividing the mismatch by that saves up to an iteration.
+      const Floats shrink = (balance.v2_change - 1) * balance.v2_change;
       r = {r.first + shrink * r.first, r.second + shrink * r.second};
       along = along + r.first * step[i].first + r.second * step[i].second;
     }

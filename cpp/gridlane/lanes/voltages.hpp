@@ -6,6 +6,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cstring>
 
 #include "gridlane/lanes/state.hpp"
 #include "gridlane/parallel/lane_complex.hpp"
@@ -14,8 +15,8 @@ GRIDLANE_BEGIN_TARGET
 
 template <class Real>
 struct Balance {
-  Two<Real> gap;  // specified less supplied power
-  Floats swell;   // |V / V_anchor|^2 - 1
+  Two<Real> gap;     // specified less supplied power
+  Floats v2_change;  // |V / V_anchor|^2 - 1
 };
 
 class Exact {
@@ -47,14 +48,28 @@ class Exact {
             narrow(square - spread(magnitudes_[i].square)) * magnitudes_[i].inverse_square};
   }
 
+  // The same gap from the drops of voltage, in which a huge admittance's rounding makes no false injection.
+  GRIDLANE_INLINE Two<Wide> gap_by_drops(const LaneState& state, int i) const {
+    const Admittances& network = state.anchor->equations().admittances();
+    const SparseRows& neighbours = state.model.grid->pattern.neighbours;
+    const Two<Wide> v = voltage_[i];
+    Two<Wide> current = plus_product(Two<Wide>{}, network.row_sum[i], v);
+    for (int k = neighbours.start[i]; k < neighbours.start[i + 1]; ++k) {
+      const Two<Wide>& there = voltage_[neighbours.column[k]];
+      current = plus_product(current, network.off_diagonal[k],
+                             Two<Wide>{there.first - v.first, there.second - v.second});
+    }
+    return less_power(injections_.at(i), v, current);
+  }
+
   // V += V change. Only the increment is in single precision.
   GRIDLANE_INLINE void move(std::ptrdiff_t i, const Two<Floats>& change) {
     voltage_[i] =
         plus_product(voltage_[i], Two<Wide>{widen(change.first), widen(change.second)}, voltage_[i]);
   }
 
-  // What no longer leaves a bus in one lane.
-  GRIDLANE_INLINE void add_spare_power(const LaneChange& change, Balance<Wide>& balance) const {
+  // Corrects one lane's mismatch for its outage or its moved tap.
+  GRIDLANE_INLINE void apply_change(const LaneChange& change, Balance<Wide>& balance) const {
     const Complex here(voltage_[change.bus].first.get(change.lane),
                        voltage_[change.bus].second.get(change.lane));
     const Complex there(voltage_[change.other].first.get(change.lane),
@@ -95,11 +110,11 @@ class Rough {
     for (const Anchor::Link* const end = link_ + bus.links; link_ != end; ++link_)
       current = plus_current(current, link_->coupling, offset_[link_->bus], w);
     const Floats real = 1 + w.first;
-    const Floats swell = w.first + real * w.first + w.second * w.second;
+    const Floats v2_change = w.first + real * w.first + w.second * w.second;
     const Two<Floats>& extra = extra_power_[extra_power_at_[i]];
-    return {less_power<Floats>({extra.first - bus.p * swell, extra.second - bus.q * swell}, {real, w.second},
-                               current),
-            swell};
+    return {less_power<Floats>({extra.first - bus.p * v2_change, extra.second - bus.q * v2_change},
+                               {real, w.second}, current),
+            v2_change};
   }
 
   GRIDLANE_INLINE void move(std::ptrdiff_t i, const Two<Floats>& change) {
@@ -108,16 +123,35 @@ class Rough {
     offset_[i] = {w.first + increment.first, w.second + increment.second};
   }
 
-  GRIDLANE_INLINE void add_spare_power(const LaneChange& change, Balance<Floats>& balance) const {
+  GRIDLANE_INLINE void apply_change(const LaneChange& change, Balance<Floats>& balance) const {
     const Two<Floats>& w = offset_[change.bus];
     const Two<Floats> current = plus_current(Two<Floats>{}, change.coupling, offset_[change.other], w);
     const std::complex<float> fixed = change.flow + std::complex<float>(change.power);
-    const Two<Floats> drawn = less_power<Floats>({-fixed.real() - change.flow.real() * balance.swell,
-                                                  -fixed.imag() - change.flow.imag() * balance.swell},
+    const Two<Floats> drawn = less_power<Floats>({-fixed.real() - change.flow.real() * balance.v2_change,
+                                                  -fixed.imag() - change.flow.imag() * balance.v2_change},
                                                  {1 + w.first, w.second}, current);
     const Ints lane = members(1U << change.lane);
     Two<Floats>& gap = balance.gap;
     gap = {lane ? gap.first - drawn.first : gap.first, lane ? gap.second - drawn.second : gap.second};
+  }
+
+  // For lanes that have the anchor's injections. Returns each lane's largest change of angle.
+  static Floats start_at(LaneState& state, const StartGuess& guess) {
+    std::ranges::fill(state.extra_power_at, 0);
+    One<Floats> weights[kStartTerms];  // NOLINT(modernize-avoid-c-arrays)
+    for (int k = 0; k < kStartTerms; ++k)
+      std::memcpy(&weights[k].value, guess.weights[k].data(), sizeof(Floats));
+    const auto* shape = reinterpret_cast<const Two<Floats>*>(guess.shapes);
+    Floats reach{};
+    for (Two<Floats>& offset : state.offset) {
+      Two<Floats> w{};
+#pragma GCC unroll 5
+      for (int k = 0; k < kStartTerms; ++k, ++shape)
+        w = {w.first + weights[k].value * shape->first, w.second + weights[k].value * shape->second};
+      store(offset, w);
+      reach = larger_size(reach, w.second);
+    }
+    return reach;
   }
 
   static void make_exact(LaneState& state, int begin, int end) {
@@ -145,7 +179,7 @@ class Rough {
   const Anchor::Link* link_;
 };
 
-// Its balances fill in `extra_power`, and its moves `offset`.
+// The anchor's own voltages. `next` also fills in `extra_power`, and `move` sets `offset`.
 class AtAnchor {
  public:
   using Real = Floats;
@@ -171,7 +205,7 @@ class AtAnchor {
 
   GRIDLANE_INLINE void move(std::ptrdiff_t i, const Two<Floats>& change) { offset_[i] = change; }
 
-  GRIDLANE_INLINE static void add_spare_power(const LaneChange& change, Balance<Floats>& balance) {
+  GRIDLANE_INLINE static void apply_change(const LaneChange& change, Balance<Floats>& balance) {
     add_in_lane(balance.gap.first, change.lane, change.power.real() + change.flow.real());
     add_in_lane(balance.gap.second, change.lane, change.power.imag() + change.flow.imag());
   }

@@ -6,7 +6,6 @@
 namespace gridlane {
 namespace {
 
-constexpr double kLargestSafeMultiplier = 1e7;
 constexpr std::size_t kMostDenseBorders = 64;  // each costs a solve; beyond this, SparseLU is quicker
 
 void substitute_transposed(const Factors& factors, Pair* x) {

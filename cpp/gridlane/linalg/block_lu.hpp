@@ -10,6 +10,8 @@
 
 namespace gridlane {
 
+constexpr double kLargestSafeMultiplier = 1e7;  // in U, for elimination without pivoting
+
 class BlockLU {
  public:
   // False if the matrix is singular. Eliminates in the pattern's order, and pivots only if that is unsafe.

@@ -192,8 +192,19 @@ int SparseRows::find(int row, int wanted) const {
   return first;
 }
 
+Pattern Pattern::made_like(const Pattern* like, int buses, std::span<const std::pair<int, int>> edges,
+                           const OrderRules& rules) {
+  const bool same = like && like->size == buses + std::ssize(rules.extra_nodes) &&
+                    std::ranges::equal(like->edges_, edges) && std::ranges::equal(like->last_, rules.last) &&
+                    std::ranges::equal(like->extra_nodes_, rules.extra_nodes);
+  return same ? *like : Pattern(buses, edges, rules);
+}
+
 Pattern::Pattern(int buses, std::span<const std::pair<int, int>> edges, const OrderRules& rules)
-    : size(buses + static_cast<int>(rules.extra_nodes.size())) {
+    : size(buses + static_cast<int>(rules.extra_nodes.size())),
+      edges_(edges.begin(), edges.end()),
+      last_(rules.last.begin(), rules.last.end()),
+      extra_nodes_(rules.extra_nodes.begin(), rules.extra_nodes.end()) {
   SparseRows graph = adjacency(buses, edges);
   std::vector<int> by_degree = minimum_degree_order(graph);
   if (!rules.last.empty()) move_to_the_end(by_degree, rules.last);

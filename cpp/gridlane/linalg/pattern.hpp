@@ -48,6 +48,8 @@ struct SparseRows {
 
 // A row and column that is no bus. Its pivot may be zero until a connected set of buses has gone before it.
 struct ExtraNode {
+  bool operator==(const ExtraNode&) const = default;
+
   std::vector<int> neighbours, after;  // rows of the file
 };
 
@@ -60,6 +62,10 @@ struct OrderRules {
 struct Pattern {
   // `edges` join rows of the file's bus table; they may repeat.
   Pattern(int buses, std::span<const std::pair<int, int>> edges, const OrderRules& rules = {});
+
+  // The same as a new one, but copied from `like` if that was made of the same arguments. It may be null.
+  static Pattern made_like(const Pattern* like, int buses, std::span<const std::pair<int, int>> edges,
+                           const OrderRules& rules);
 
   int size;                   // with the extra nodes, which count as rows after the file's own
   std::vector<int> position;  // of each row of the file
@@ -84,6 +90,11 @@ struct Pattern {
   [[nodiscard]] int parent(int bus) const {
     return upper.length(bus) > 0 ? upper.column[upper.start[bus]] : -1;
   }
+
+ private:
+  std::vector<std::pair<int, int>> edges_;
+  std::vector<int> last_;
+  std::vector<ExtraNode> extra_nodes_;
 };
 
 }  // namespace gridlane

@@ -1,6 +1,7 @@
 // A case as Python hands it over.
 #pragma once
 
+#include <cmath>
 #include <cstddef>
 #include <cstdint>
 #include <span>
@@ -25,6 +26,10 @@ struct CaseTables {
   Table gen_roles{}, reactive_shares{}, current_ratings{};
   Table branch_controls{}, impedance_tables{}, switched_shunts{};
   bool shunts_as_sources = false;  // see Device::generator
+  Table dc_lines{};
+  bool q_by_mw = false;  // see Grid
+  // Rows that the tables have in service, but that are off until a case switches them on.
+  std::span<const std::int64_t> spare_branches{}, spare_units{};
 };
 
 enum class BusType : std::uint8_t { kPQ = 1, kPV, kReference, kIsolated };
@@ -53,6 +58,14 @@ inline bool is_closed(const CaseTables& tables, int branch) {
   return tables.branch(branch, matpower::kBranchStatus) > 0 &&
          bus_type(tables, tables.from_bus[branch]) != BusType::kIsolated &&
          bus_type(tables, tables.to_bus[branch]) != BusType::kIsolated;
+}
+
+// A closed switch: under 1e-6 p.u. on 100 MVA, and with no ratio. Its two buses have one voltage.
+inline bool is_tie(const CaseTables& tables, int branch) {
+  const auto at = [&](int column) { return tables.branch(branch, column); };
+  const bool plain = (at(matpower::kTap) == 0 || at(matpower::kTap) == 1) && at(matpower::kShift) == 0 &&
+                     (tables.branch_controls.rows == 0 || tables.branch_controls(branch, 0) == 0);
+  return plain && std::abs(at(matpower::kR)) + std::abs(at(matpower::kX)) < 1e-8 * tables.base_mva;
 }
 
 inline bool is_running(const CaseTables& tables, int generator) {

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <numbers>
+#include <utility>
 
 #include "gridlane/network/regulation_nodes.hpp"
 
@@ -40,11 +41,13 @@ void read_branch(const CaseTables& tables, const Pattern& pattern, int row, Bran
   branch.from_entry = branch.to_entry = -1;
   branch.rating = at(matpower::kRateA) > 0 ? at(matpower::kRateA) / tables.base_mva : kInfinity;
   branch.rates_current = tables.current_ratings.rows > 0 && tables.current_ratings(row, 0) != 0;
+  if (branch.rates_current) branch.to_rating_ratio = tables.current_ratings(row, 0);
   branch.device = -1;
   branch.in_service = is_closed(tables, row);
   if (!branch.in_service) return;
 
   const Complex impedance = at_least_a_switch({at(matpower::kR), at(matpower::kX)});
+  branch.tie = is_tie(tables, row);
   branch.series = reciprocal(impedance);
   branch.charging = at(matpower::kB);
   if (const Table& extra = tables.branch_shunts; extra.rows > 0) {
@@ -68,32 +71,35 @@ Generator read_generator(const CaseTables& tables, const Pattern& pattern, int r
   const int bus = pattern.position[tables.gen_bus[row]];
   const Table& shares = tables.reactive_shares;
   const bool regulation = tables.regulation.rows > 0;
-  return {.bus = bus,
-          .regulated_bus = regulation ? pattern.position[static_cast<int>(tables.regulation(row, 0))] : bus,
-          .output = Complex(at(matpower::kPg), std::isfinite(at(matpower::kQg)) ? at(matpower::kQg) : 0) /
-                    tables.base_mva,
-          .p_min = unless_nan(at(matpower::kPmin), -kInfinity) / tables.base_mva,
-          .p_max = unless_nan(at(matpower::kPmax), kInfinity) / tables.base_mva,
-          .q_min = std::min(q_min, q_max),
-          .q_max = std::max(q_min, q_max),
-          .set_point = at(matpower::kVg),
-          .reactive_weight = regulation ? tables.regulation(row, 1) : 0,
-          .slack_weight = tables.slack_weights.rows > 0 ? tables.slack_weights(row, 0) : 0,
-          .in_service = is_running(tables, row),
-          .role = unit_role(tables, row),
-          .dependence =
-              shares.rows > 0 ? VoltageDependence{shares(row, 0), shares(row, 1)} : VoltageDependence{}};
+  return {
+      .bus = bus,
+      .regulated_bus = regulation ? pattern.position[static_cast<int>(tables.regulation(row, 0))] : bus,
+      .output = Complex(at(matpower::kPg), std::isfinite(at(matpower::kQg)) ? at(matpower::kQg) : 0) /
+                tables.base_mva,
+      .p_min = unless_nan(at(matpower::kPmin), -kInfinity) / tables.base_mva,
+      .p_max = unless_nan(at(matpower::kPmax), kInfinity) / tables.base_mva,
+      .q_min = std::min(q_min, q_max),
+      .q_max = std::max(q_min, q_max),
+      .set_point = at(matpower::kVg),
+      .reactive_weight = regulation ? tables.regulation(row, 1) : 0,
+      .slack_weight = tables.slack_weights.rows > 0 ? tables.slack_weights(row, 0) : 0,
+      .in_service = is_running(tables, row),
+      .role = unit_role(tables, row),
+      .dependence = shares.rows > 0 ? VoltageDependence{shares(row, 0), shares(row, 1)} : VoltageDependence{},
+      .dc_line = tables.dc_lines.rows > 0 ? static_cast<int>(tables.dc_lines(row, 0)) - 1 : -1};
 }
 
 }  // namespace
 
-Grid::Grid(const CaseTables& tables) : Grid(tables, regulation_nodes(tables)) {}
+Grid::Grid(const CaseTables& tables, const Grid* like) : Grid(tables, like, regulation_nodes(tables)) {}
 
-Grid::Grid(const CaseTables& tables, const std::vector<ExtraNode>& regulation_nodes)
+Grid::Grid(const CaseTables& tables, const Grid* like, const std::vector<ExtraNode>& regulation_nodes)
     : base_mva(tables.base_mva),
       bus_count(tables.bus.rows),
       unit_count(tables.gen.rows),
-      pattern(bus_count, edges(tables), {.last = {}, .extra_nodes = regulation_nodes}) {
+      pattern(Pattern::made_like(like ? &like->pattern : nullptr, bus_count, edges(tables),
+                                 {.last = {}, .extra_nodes = regulation_nodes})),
+      q_by_mw(tables.q_by_mw) {
   buses.resize(size(), {BusType::kIsolated, 0, 0, 1, 0, 0, kInfinity});
   for (int row = 0; row < bus_count; ++row) buses[pattern.position[row]] = read_bus(tables, row);
   const Table& shares = tables.load_shares;
@@ -112,6 +118,12 @@ Grid::Grid(const CaseTables& tables, const std::vector<ExtraNode>& regulation_no
   if (tables.shunts_as_sources) add_shunt_sources(*this);
   units = SparseRows::grouped(size(), static_cast<int>(generators.size()),
                               [&](int g) { return generators[g].bus; });
+  for (const Generator& unit : generators) dc_line_count = std::max(dc_line_count, unit.dc_line + 1);
+  dc_terminals = SparseRows::grouped(dc_line_count, unit_count, [&](int g) { return generators[g].dc_line; });
+  for (const auto row : tables.spare_branches)
+    branches[row].spare = std::exchange(branches[row].in_service, false);
+  for (const auto row : tables.spare_units)
+    generators[row].spare = std::exchange(generators[row].in_service, false);
   regulation_node.resize(regulation_nodes.empty() ? 0 : size(), -1);
   for (int k = 0; k < std::ssize(regulation_nodes); ++k)
     regulation_node[pattern.position[regulation_nodes[k].neighbours[0]]] = pattern.position[bus_count + k];

@@ -41,6 +41,9 @@ struct Branch : BranchCircuit, BranchAdmittance {
   bool in_service;
   bool rates_current;  // the rating then goes with the voltage at each end
   int device;          // in Grid::devices, or -1
+  bool spare = false;  // open, but with admittances and a place in the pattern, so that a case may close it
+  bool tie = false;    // see is_tie
+  double to_rating_ratio = 1;  // of the to end's rating to `rating`: a transformer's currents may differ
 };
 
 // Of the heavier end; zero without a rating.
@@ -49,7 +52,8 @@ inline double loading_of(const Branch& branch, Complex from, Complex to) {
   const auto square = [&](Complex power, Complex voltage) {
     return squared(power) / (branch.rates_current ? squared(voltage) : 1);
   };
-  return std::sqrt(std::max(square(flow.from, from), square(flow.to, to))) / branch.rating;
+  return std::sqrt(std::max(square(flow.from, from), square(flow.to / branch.to_rating_ratio, to))) /
+         branch.rating;
 }
 
 // What a reactive power gains over its value at 1 p.u.: current (v - 1) + admittance (v^2 - 1).
@@ -73,8 +77,9 @@ struct VoltageDependence {
 };
 
 struct Generator {
-  // MATPOWER's dispatchable load. A DC terminal that exports is none.
-  [[nodiscard]] bool is_load() const { return p_min < 0 && p_max <= 0 && role != UnitRole::kNeverSlack; }
+  // MATPOWER's dispatchable load, whose PMAX pandapower keeps just above zero. A DC terminal is none.
+  [[nodiscard]] bool is_load() const { return p_min < 0 && p_max < 1e-9 && dc_line < 0; }
+  [[nodiscard]] bool may_be_slack() const { return role == UnitRole::kPlant && dc_line < 0; }
 
   int bus, regulated_bus;
   Complex output;
@@ -83,10 +88,13 @@ struct Generator {
   bool in_service;
   UnitRole role;
   VoltageDependence dependence;  // as shares of its limits, or of its fixed reactive power
+  int dc_line = -1;              // of which it is a terminal, in Grid::dc_terminals
+  bool spare = false;            // off, but a case may start it
 };
 
 struct Grid {
-  explicit Grid(const CaseTables& tables);
+  // If `like` has the same pattern, its ordering is not found again.
+  explicit Grid(const CaseTables& tables, const Grid* like = nullptr);
 
   // Arrays inside the core have `size()` entries. Those past the file's `bus_count` rows (by
   // Pattern::file_row) are no buses but stand for remote regulation, and count as isolated.
@@ -104,11 +112,15 @@ struct Grid {
   std::vector<Branch> branches;         // these two keep the file's order
   std::vector<Generator> generators;
   std::vector<Device> devices;
-  SparseRows units;                  // the generators of each bus
-  std::vector<int> regulation_node;  // per bus that a unit may hold from afar; empty if there is none
+  SparseRows units;         // the generators of each bus
+  SparseRows dc_terminals;  // the generators of each DC line, which run and stop together
+  int dc_line_count = 0;
+  bool q_by_mw;  // a plant's units share its reactive power in proportion to their MW, as in PSS/E
+  std::vector<int>
+      regulation_node;  // per bus that a unit may hold from afar, or across a tie; empty if there is none
 
  private:
-  Grid(const CaseTables& tables, const std::vector<ExtraNode>& regulation_nodes);
+  Grid(const CaseTables& tables, const Grid* like, const std::vector<ExtraNode>& regulation_nodes);
 };
 
 // `settings` is per device, or empty for the stored ones.

@@ -5,101 +5,178 @@
 #include <cmath>
 #include <limits>
 #include <numeric>
+#include <utility>
+
+#include "gridlane/network/parts.hpp"
 
 namespace gridlane {
 namespace {
 
 // Labels each bus with one bus of its connected part.
 std::vector<int> connected_parts(const Grid& grid, const std::vector<std::uint8_t>& branch_on) {
-  std::vector<int> leader(grid.size());
-  std::iota(leader.begin(), leader.end(), 0);
-  const auto find = [&](int bus) {
-    while (leader[bus] != bus) bus = leader[bus] = leader[leader[bus]];
-    return bus;
-  };
+  Parts parts(grid.size());
   for (std::size_t k = 0; k < branch_on.size(); ++k) {
-    if (!branch_on[k]) continue;
-    const int from = find(grid.branches[k].from);
-    const int to = find(grid.branches[k].to);
-    leader[std::min(from, to)] = std::max(from, to);
+    if (branch_on[k]) parts.join(grid.branches[k].from, grid.branches[k].to);
   }
-  for (int bus = grid.size() - 1; bus >= 0; --bus) leader[bus] = leader[leader[bus]];
-  return leader;
+  return std::move(parts).leaders();
+}
+
+// As the units of one bus do, each stands at the same fraction of its range.
+void share_as_one_bus(std::span<Source> members) {
+  constexpr double kLargest = 1e3, kLeastRange = 1e-9;  // p.u.
+  Pair total{};
+  for (Source& member : members) {
+    member.offset = std::max(member.q_min, -kLargest);
+    member.share = std::max(std::min(member.q_max, kLargest) - member.offset, kLeastRange);
+    total += Pair{member.offset, member.share};
+  }
+  for (Source& member : members) {
+    member.share /= total[1];
+    member.offset -= member.share * total[0];
+  }
+}
+
+// Per part: whether it may take a new slack. Of each island of `intact`, that is the largest part that has a
+// candidate; of equal ones, that with the better candidate. So may a dead part in which a candidate starts.
+std::vector<std::uint8_t> surviving_parts(const Model& intact, std::span<const int> part,
+                                          std::span<const int> candidates) {
+  std::vector<int> buses_in(intact.size(), 0);
+  for (int bus = 0; bus < intact.size(); ++bus) buses_in[part[bus]] += intact.live(bus);
+  std::vector<std::uint8_t> survives(intact.size(), 0);
+  std::vector<int> largest(intact.islands, -1);
+  for (const int g : candidates) {
+    const int bus = intact.grid->generators[g].bus;
+    if (!intact.live(bus)) {
+      if (!intact.generator_running[g]) survives[part[bus]] = 1;
+    } else if (int& best = largest[intact.island[bus]]; best < 0 || buses_in[part[bus]] > buses_in[best]) {
+      best = part[bus];
+    }
+  }
+  for (const int best : largest) {
+    if (best >= 0) survives[best] = 1;
+  }
+  return survives;
+}
+
+bool falls_apart(const Model& intact, std::span<const int> part) {
+  std::vector<int> part_of_island(intact.islands, -1);
+  for (int bus = 0; bus < intact.size(); ++bus) {
+    if (!intact.live(bus)) continue;
+    const int seen = std::exchange(part_of_island[intact.island[bus]], part[bus]);
+    if (seen >= 0 && seen != part[bus]) return true;
+  }
+  return false;
 }
 
 }  // namespace
 
 Model::Model(const Grid& data) : grid(&data) {
-  branch_on.reserve(data.branches.size());
-  for (const Branch& branch : data.branches) branch_on.push_back(branch.in_service);
-  for (const Generator& generator : data.generators) generator_on.push_back(generator.in_service);
-  build(nullptr);
+  branch_closed.reserve(data.branches.size());
+  for (const Branch& branch : data.branches) branch_closed.push_back(branch.in_service);
+  for (const Generator& generator : data.generators) {
+    generator_running.push_back(generator.in_service);
+    unit_set_point.push_back(generator.set_point);
+  }
+  build(nullptr, nullptr);
 }
 
-Model::Model(const Model& intact, const Outage& outage)
+Model::Model(const Model& intact, const Outage& outage, const double* set_points)
     : grid(intact.grid),
-      branch_on(intact.branch_on),
-      generator_on(intact.generator_on),
+      branch_closed(intact.branch_closed),
+      generator_running(intact.generator_running),
+      unit_set_point(intact.unit_set_point),
       bus_losses(outage.at_buses) {
-  for (const int branch : outage.branches) branch_on[branch] = 0;
-  for (const int generator : outage.generators) generator_on[generator] = 0;
-  build(&intact);
+  for (const int branch : outage.closed_branches) branch_closed[branch] = 1;
+  for (const int generator : outage.started_generators) generator_running[generator] = 1;
+  for (const int branch : outage.branches) branch_closed[branch] = 0;
+  for (const int generator : outage.generators) generator_running[generator] = 0;
+  if (set_points) std::copy_n(set_points, grid->unit_count, unit_set_point.begin());
+  build(&intact, outage.schedule);
 }
 
-void Model::build(const Model* intact) {
-  find_islands(intact);
+void Model::build(const Model* intact, const double* schedule) {
+  find_islands(intact, schedule);
+  branch_on = branch_closed;
+  generator_on = generator_running;
   for (std::size_t k = 0; k < branch_on.size(); ++k) branch_on[k] &= live(grid->branches[k].from);
   for (std::size_t g = 0; g < generator_on.size(); ++g) generator_on[g] &= live(grid->generators[g].bus);
+  stop_dc_lines();
+  find_tied_buses();
   find_sources();
   find_slack_groups();
   find_devices();
   assemble_admittances();
 }
 
-void Model::find_islands(const Model* intact) {
-  const std::vector<int> part = connected_parts(*grid, branch_on);
-  const auto was_reference = [&](int bus) {
-    return intact ? (intact->held[bus] & kAngleHeld) != 0 : grid->buses[bus].type == BusType::kReference;
-  };
+// The generators that could be a slack, by falling room and then by row: never by the order of the buses.
+// The last resort are the machines that the file's own tool would not make a slack.
+std::vector<int> Model::slack_candidates(const double* schedule, bool last_resort) const {
+  std::vector<int> candidates;
+  for (int g = 0; g < grid->unit_count; ++g) {
+    const Generator& unit = grid->generators[g];
+    const bool allowed = last_resort ? unit.dc_line < 0 && unit.p_max > unit.p_min : unit.may_be_slack();
+    if (generator_running[g] && allowed && !has_fixed_q(unit)) candidates.push_back(g);
+  }
+  std::ranges::sort(candidates, {}, [&](int g) {
+    const Generator& unit = grid->generators[g];
+    const double room = unit.p_max - (schedule ? schedule[g] / grid->base_mva : unit.output.real());
+    return std::pair(std::isnan(room) ? kInfinity : -room, g);
+  });
+  return candidates;
+}
+
+void Model::find_islands(const Model* intact, const double* schedule) {
+  const std::vector<int> part = connected_parts(*grid, branch_closed);
+  const std::vector<int> candidates = slack_candidates(schedule, false);
+  const auto bus_of = [&](int g) { return grid->generators[g].bus; };
   const auto by_file_order = [&](int bus) { return grid->pattern.file_row[bus]; };
 
-  std::vector<int> candidates;  // buses that could be a reference
-  for (std::size_t g = 0; g < generator_on.size(); ++g) {
-    const int bus = grid->generators[g].bus;
-    if (generator_on[g] && grid->generators[g].role == UnitRole::kPlant &&
-        grid->buses[bus].type != BusType::kPQ)
-      candidates.push_back(bus);
-  }
-  std::ranges::sort(candidates, {}, by_file_order);
-  candidates.erase(std::unique(candidates.begin(), candidates.end()), candidates.end());
-
-  std::vector<int> largest_part;  // per island of `intact`, among the parts that have a candidate
-  if (intact) {
-    std::vector<int> buses_in(size(), 0);
-    int parts = 0;
-    for (int bus = 0; bus < size(); ++bus) parts += intact->live(bus) && buses_in[part[bus]]++ == 0;
-    split = parts > intact->islands;
-    largest_part.assign(intact->islands, -1);
-    for (const int bus : candidates) {
-      int& largest = largest_part[intact->island[bus]];
-      if (largest < 0 || buses_in[part[bus]] > buses_in[largest]) largest = part[bus];
-    }
-  }
-
-  std::vector<int> island_of_part(size(), kDead);
+  std::vector<std::uint8_t> has_reference(size(), 0);  // per part
   const auto add_reference = [&](int bus) {
-    if (island_of_part[part[bus]] == kDead) island_of_part[part[bus]] = islands++;
+    has_reference[part[bus]] = 1;
     references.push_back(bus);
   };
-  for (const int bus : candidates) {
-    if (was_reference(bus)) add_reference(bus);
+  const auto promote = [&](int g) {
+    if (has_reference[part[bus_of(g)]]) return;
+    add_reference(bus_of(g));
+    promoted_units_.push_back(g);
+  };
+  for (const int g : candidates) {
+    if (grid->buses[bus_of(g)].type == BusType::kReference) add_reference(bus_of(g));
   }
-  for (const int bus : candidates) {
-    const bool survives = !intact || largest_part[intact->island[bus]] == part[bus];
-    if (survives && island_of_part[part[bus]] == kDead) add_reference(bus);
+  if (intact) {
+    split = falls_apart(*intact, part);
+    for (const int g : intact->promoted_units_) {
+      if (generator_running[g]) promote(g);
+    }
+    for (const int g : candidates) {
+      if (intact->is_reference(bus_of(g))) promote(g);
+    }
+  }
+  const auto survives =
+      intact ? surviving_parts(*intact, part, candidates) : std::vector<std::uint8_t>(size(), 1);
+  for (const int g : candidates) {
+    if (survives[part[bus_of(g)]]) promote(g);
+  }
+  // A network that was given with its reference unit off is still meant to be solved. An outage gets no such
+  // help.
+  for (int bus = 0; !intact && bus < size(); ++bus) {
+    if (grid->buses[bus].type != BusType::kReference || has_reference[part[bus]]) continue;
+    for (const int g : slack_candidates(schedule, true)) {
+      if (part[bus_of(g)] == part[bus]) promote(g);
+    }
   }
   std::ranges::sort(references, {}, by_file_order);
+  references.erase(std::unique(references.begin(), references.end()), references.end());
 
+  // The islands with a reference bus of the file are numbered first.
+  std::vector<int> island_of_part(size(), kDead);
+  for (const bool of_file : {true, false}) {
+    for (const int bus : references) {
+      if ((grid->buses[bus].type == BusType::kReference) == of_file && island_of_part[part[bus]] == kDead)
+        island_of_part[part[bus]] = islands++;
+    }
+  }
   island.resize(size());
   held.resize(size());
   for (int bus = 0; bus < size(); ++bus) {
@@ -107,6 +184,28 @@ void Model::find_islands(const Model* intact) {
     held[bus] = live(bus) ? 0 : kAngleHeld | kMagnitudeHeld;
   }
   for (const int bus : references) held[bus] = kAngleHeld;
+}
+
+void Model::stop_dc_lines() {
+  for (int line = 0; line < grid->dc_line_count; ++line) {
+    const std::span<const int> terminals = grid->dc_terminals.row(line);
+    if (std::ranges::all_of(terminals, [&](int g) { return generator_on[g] != 0; })) continue;
+    for (const int g : terminals) generator_on[g] = 0;
+  }
+}
+
+void add_stopped_ends(const Model& intact, std::span<const int> dead_buses, Outage& outage) {
+  const Grid& grid = *intact.grid;
+  const auto is_lost = [&](int g) {
+    return std::ranges::count(outage.generators, g) > 0 ||
+           std::ranges::count(dead_buses, grid.generators[g].bus) > 0;
+  };
+  for (int line = 0; line < grid.dc_line_count; ++line) {
+    if (std::ranges::none_of(grid.dc_terminals.row(line), is_lost)) continue;
+    for (const int g : grid.dc_terminals.row(line)) {
+      if (intact.generator_on[g] && !is_lost(g)) outage.generators.push_back(g);
+    }
+  }
 }
 
 // A reference regulates itself, and so does a unit that is cut off from its target. Where the units of a bus
@@ -127,7 +226,8 @@ Source Model::combine_units(int bus, std::span<const int> lost) const {
   for (const int g : grid->units_at(bus)) {
     const Generator& unit = grid->generators[g];
     if (!generator_on[g] || has_fixed_q(unit) || std::ranges::count(lost, g) > 0) continue;
-    if (source.slack_unit < 0 && unit.role == UnitRole::kPlant) source.slack_unit = g;
+    if ((source.slack_unit < 0 && unit.may_be_slack()) || std::ranges::count(promoted_units_, g) > 0)
+      source.slack_unit = g;
     if (source.first_unit < 0) source.first_unit = g;
     source.q_min += unit.q_min;
     source.q_max += unit.q_max;
@@ -138,8 +238,11 @@ Source Model::combine_units(int bus, std::span<const int> lost) const {
     const bool remote = unit.regulated_bus != bus && island[unit.regulated_bus] == island[bus] &&
                         !is_reference(bus) && !is_reference(unit.regulated_bus);
     if (remote) source.held_bus = unit.regulated_bus;
-    if (remote || source.held_bus == bus) source.set_point = unit.set_point;
+    if (remote || source.held_bus == bus) source.set_point_unit = g;
   }
+  if (source.set_point_unit >= 0) source.set_point = unit_set_point[source.set_point_unit];
+  source.held_bus = held_for(source.held_bus);
+  source.tied = source.held_bus == held_for(bus);
   return source;
 }
 
@@ -155,7 +258,26 @@ double form_group(std::span<Source> members) {
   for (Source& member : members)
     member.share =
         (member.share > 0 ? member.share : average) / (average * static_cast<double>(members.size()));
-  return std::ranges::max(members, {}, &Source::first_unit).set_point;
+  if (weighted == 0 && std::ranges::all_of(members, &Source::tied)) share_as_one_bus(members);
+  const Source last = std::ranges::max(members, {}, &Source::first_unit);
+  for (Source& member : members) member.set_point_unit = last.set_point_unit;
+  return last.set_point;
+}
+
+void Model::find_tied_buses() {
+  if (grid->regulation_node.empty()) return;
+  Parts tied(size());
+  for (std::size_t k = 0; k < branch_on.size(); ++k) {
+    if (branch_on[k] && grid->branches[k].tie) tied.join(grid->branches[k].from, grid->branches[k].to);
+  }
+  if (!tied.any_joined()) return;
+  std::vector<int> held_in(size(), -1);
+  for (int bus = 0; bus < size(); ++bus) {
+    if (grid->regulation_node[bus] >= 0) held_in[tied.find(bus)] = bus;
+  }
+  held_for_.resize(size());
+  for (int bus = 0; bus < size(); ++bus)
+    held_for_[bus] = held_in[tied.find(bus)] < 0 ? bus : held_in[tied.find(bus)];
 }
 
 void Model::find_sources() {
@@ -192,7 +314,10 @@ void Model::find_sources() {
     members.clear();
     for (const int s : group.sources) members.push_back(sources[s]);
     set_point[group.bus] = form_group(members);
-    for (const Source& member : members) sources[source_at[member.bus]] = member;
+    for (const Source& member : members) {
+      sources[source_at[member.bus]] = member;
+      if (member.tied) set_point[member.bus] = set_point[group.bus];
+    }
   }
 }
 

@@ -2,6 +2,11 @@
 
 #include <algorithm>
 #include <cmath>
+#include <map>
+#include <ranges>
+#include <set>
+
+#include "gridlane/network/parts.hpp"
 
 namespace gridlane {
 namespace {
@@ -67,25 +72,37 @@ class PathSearch {
 }  // namespace
 
 std::vector<ExtraNode> regulation_nodes(const CaseTables& tables) {
+  Parts tied(tables.bus.rows);
+  for (int k = 0; k < tables.branch.rows; ++k) {
+    if (is_tie(tables, k))
+      tied.join(static_cast<int>(tables.from_bus[k]), static_cast<int>(tables.to_bus[k]));
+  }
   std::vector<ExtraNode> nodes;
-  if (tables.regulation.rows == 0) return nodes;
-  std::vector<int> node_of(tables.bus.rows, -1);
+  if (tables.regulation.rows == 0 && !tied.any_joined()) return nodes;
+  // Per set of tied buses: those that may be held, and the buses of the units that may hold them. A unit that
+  // is cut off from its target holds its own bus.
+  std::map<int, std::pair<std::set<int>, std::set<int>>> sets;
   std::vector<bool> holds_itself(tables.bus.rows, false);
   for (int g = 0; g < tables.gen.rows; ++g) {
     const auto bus = static_cast<int>(tables.gen_bus[g]);
-    const auto held = static_cast<int>(tables.regulation(g, 0));
+    const int target = tables.regulation.rows > 0 ? static_cast<int>(tables.regulation(g, 0)) : bus;
     if (!is_running(tables, g) || bus_type(tables, bus) == BusType::kPQ ||
         unit_role(tables, g) == UnitRole::kFixedInjection)
       continue;
-    if (held == bus) {
-      holds_itself[bus] = true;
-      continue;
+    if (target == bus) holds_itself[bus] = true;
+    for (const int held : {bus, target}) {
+      auto& [held_buses, unit_buses] = sets[tied.find(held)];
+      held_buses.insert(held);
+      unit_buses.insert(bus);
     }
-    if (node_of[held] < 0) {
-      node_of[held] = static_cast<int>(nodes.size());
-      nodes.push_back({{held}, {}});
+  }
+  for (const auto& [held_buses, unit_buses] : sets | std::views::values) {
+    if (held_buses.size() == 1 && held_buses == unit_buses) continue;
+    for (const int held : held_buses) {
+      ExtraNode& node = nodes.emplace_back(ExtraNode{{held}, {}});
+      std::ranges::remove_copy(unit_buses, std::back_inserter(node.neighbours), held);
+      if (held_buses.size() > 1) holds_itself[held] = false;
     }
-    nodes[node_of[held]].neighbours.push_back(bus);
   }
   if (nodes.empty()) return nodes;
   PathSearch search(tables, std::move(holds_itself));

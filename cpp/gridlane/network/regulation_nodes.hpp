@@ -12,7 +12,8 @@
 
 namespace gridlane {
 
-// One per bus that a running unit regulates from afar. That bus is the node's first neighbour.
+// One per bus that a running unit regulates from afar, and one per held bus that ties join to another. That
+// bus is the node's first neighbour.
 std::vector<ExtraNode> regulation_nodes(const CaseTables& tables);
 
 }  // namespace gridlane

@@ -46,9 +46,10 @@ struct BranchEnd {
     return {susceptance * angle, susceptance, 0, 0};
   }
 
-  // S / v in place of S. It has no `curvature`.
-  [[nodiscard]] BranchEnd per_magnitude(double v) const {
-    return {power / v, by_angle / v, (by_near - power / v) / v, by_far / v};
+  // S / (v ratio) in place of S. It has no `curvature`.
+  [[nodiscard]] BranchEnd per_magnitude(double v, double ratio) const {
+    const double factor = 1 / (v * ratio);
+    return {power * factor, by_angle * factor, (by_near - power / v) * factor, by_far * factor};
   }
 
   // Of weight . S.

@@ -8,6 +8,7 @@
 
 #include "gridlane/network/grid.hpp"
 #include "gridlane/opf/bus_load.hpp"
+#include "gridlane/opf/dense_limits.hpp"
 
 namespace gridlane::opf {
 
@@ -23,20 +24,21 @@ struct CaseBus {
   VoltageDependence devices;  // what the fixed units' Q gains over its value at 1 p.u.; a part of `load`
   Range angle, magnitude;     // a reference's angle has low = high
   double level_cost;          // per |V|^2
-  double damping,
-      anchor;  // a cost of damping (|V| - anchor)^2, which keeps a step from an earlier answer short
 };
 
 struct CaseBranch {
   // Whether it is rated, and so short that a full load drops next to no voltage: a switch, or nearly one.
   [[nodiscard]] bool stiff() const { return from != to && squared(admittance.ft) > 1e10 * rating * rating; }
 
+  [[nodiscard]] double rating_at(int end) const { return end % 2 == 0 ? rating : rating * to_rating_ratio; }
+
   int from, to;
   BranchAdmittance admittance;
   double tap, shift;
-  double rating;       // infinite if there is none
-  Range angle;         // of the from bus less the to bus
-  bool rates_current;  // whether the rating limits |I| instead of |S|
+  double rating;           // infinite if there is none
+  Range angle;             // of the from bus less the to bus
+  bool rates_current;      // whether the rating limits |I| instead of |S|
+  double to_rating_ratio;  // the to end's rating over the from end's
 };
 
 // An unknown that is no voltage: a generator's P or Q, a segment of its cost, the value of a constraint.
@@ -70,10 +72,12 @@ struct Case {
   // rows x = row_values.
   Eigen::SparseMatrix<double, Eigen::RowMajor> rows;
   Vector row_values;
+  DenseLimits dense;
 
   // The objective is the sum of these, and of the buses' level costs.
-  Eigen::ArrayXXd costs;                  // a column for each output u: the factors of u, u^2, u^3...
-  double loss_cost = 0;                   // per unit of power lost in branches
+  Eigen::ArrayXXd costs;   // a column for each output u: the factors of u, u^2, u^3...
+  Vector damping, anchor;  // damping (x - anchor)^2 for each of the first unknowns, to keep a move short
+  double loss_cost = 0;    // per unit of power lost in branches
   double deviation_cost = 0, target = 1;  // deviation_cost (|V|^2 - target^2)^2 at each bus
 };
 

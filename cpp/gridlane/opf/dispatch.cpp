@@ -12,9 +12,10 @@ namespace {
 
 constexpr double kNoBreach = 1e-6;
 constexpr double kClearBreach = 1e-4;
-constexpr int kIterationsPerPath = 200;
+constexpr int kIterationsPerPath = 200, kWarmIterations = 50;
 
 constexpr Path kQuickPath{.first_mu = 0.3, .least_fall = 0, .bold = true};
+constexpr Path kWarmPath{.first_mu = 1e-2, .least_fall = 0, .bold = true};
 constexpr Path kWidePath{.first_mu = 3, .least_fall = 0, .bold = false};
 constexpr Path kSlowPath{.first_mu = 1, .least_fall = 0.2, .bold = true};
 
@@ -34,12 +35,14 @@ Case with_load_shedding(Case data) {
     const Complex load = data.buses[i].load.constant + data.buses[i].load.current;
     if (const double size = std::sqrt(squared(load)); size > 0)
       data.outputs.push_back({i, load / size, {0, size}, kInfinity});
-    data.buses[i].level_cost = data.buses[i].damping = 0;
+    data.buses[i].level_cost = 0;
   }
   data.rows.conservativeResize(data.rows.rows(), data.unknowns());
   data.costs.setZero(1, std::ssize(data.outputs));
   data.costs.rightCols(data.costs.cols() - first) = kSheddingCost;
   data.loss_cost = data.deviation_cost = 0;
+  data.damping.setZero();
+  data.dense = {};
   return data;
 }
 
@@ -52,9 +55,17 @@ class Search {
         budget_(max_iterations),
         found_(found) {}
 
-  Outcome run(const Vector& start) {
-    const Iterate first = optimise({}, start / units_.unknowns.head(start.size()), kQuickPath);
-    const bool second_opinion = first.ending != Ending::kConverged || (first.forked && start.size() == 0);
+  Outcome run(Start start) {
+    start.x /= units_.unknowns.head(start.x.size());
+    // A dispatch that was found with soft limits has other inequalities, and gives no warm start.
+    if (start.y.size() == data_.equations() && start.x.size() == data_.unknowns() &&
+        start.z.size() == Problem(data_).inequalities()) {
+      start.z.tail(std::ssize(data_.dense.limits)) *= units_.power / units_.cost;
+      optimise({}, start, kWarmPath);
+      if (best_ < kInfinity) return Outcome::kSolved;
+    }
+    const Iterate first = optimise({}, {start.x}, kQuickPath);
+    const bool second_opinion = first.ending != Ending::kConverged || (first.forked && start.x.size() == 0);
     if (second_opinion && !data_.dc) optimise({}, {}, kWidePath);
     if (best_ < kInfinity) return Outcome::kSolved;
 
@@ -66,7 +77,7 @@ class Search {
     // The limits can be met, or nearly, or nothing is known. With a price on each, no step is cut short by a
     // limit that its linearisation cannot meet.
     for (const double price : {1e3, 1e6}) {
-      optimise(price * kBreachCosts, nearest, kSlowPath);
+      optimise(price * kBreachCosts, {nearest}, kSlowPath);
       if (best_ < kInfinity) return Outcome::kSolved;
     }
     if (breach > kNoBreach) return Outcome::kInfeasible;
@@ -74,17 +85,17 @@ class Search {
   }
 
  private:
-  Iterate follow(Problem& problem, const Vector& start, const Path& path, Purpose purpose) {
+  Iterate follow(Problem& problem, Start start, const Path& path, Purpose purpose) {
     KktSystem system(problem.data(), layout_);
     // A budget beyond the usual one goes to the first path.
     const int share = std::max(kIterationsPerPath, budget_ - found_.iterations - 2 * kIterationsPerPath);
-    const int most = std::min(found_.iterations + share, budget_);
-    return minimise(problem, system, starting_point(problem.data(), start, system), path, purpose, most,
-                    found_.iterations);
+    const int most = std::min(found_.iterations + (start.y.size() > 0 ? kWarmIterations : share), budget_);
+    if (start.y.size() == 0) start.x = starting_point(problem.data(), start.x, system);
+    return minimise(problem, system, std::move(start), path, purpose, most, found_.iterations);
   }
 
   // An optimum that is within the limits and the best so far becomes the answer.
-  Iterate optimise(const BreachCosts& costs, const Vector& start, const Path& path) {
+  Iterate optimise(const BreachCosts& costs, const Start& start, const Path& path) {
     Problem problem(data_, costs);
     Iterate end = follow(problem, start, path, Purpose::kOptimum);
     if (end.ending == Ending::kConverged && problem.worst_breach() <= kNoBreach && problem.f < best_) {
@@ -134,6 +145,9 @@ class Search {
     found_.shadow_prices.bounds *= units_.cost / units_.unknowns;
     found_.shadow_prices.angles *= units_.cost;
     found_.shadow_prices.ratings *= per_power;
+    found_.shadow_prices.dense *= per_power;
+    found_.y = end.y;
+    found_.z = end.z.head(end.z.size() - std::ssize(data_.dense.limits));
   }
 
   Case data_;
@@ -146,7 +160,7 @@ class Search {
 
 }  // namespace
 
-void find_dispatch(Case data, const KktLayout& layout, int max_iterations, const Vector& start,
+void find_dispatch(Case data, const KktLayout& layout, int max_iterations, const Start& start,
                    Dispatch& found) {
   found.outcome = Search(std::move(data), layout, max_iterations, found).run(start);
 }

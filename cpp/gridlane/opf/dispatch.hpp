@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "gridlane/opf/case.hpp"
+#include "gridlane/opf/interior_point.hpp"
 #include "gridlane/opf/kkt.hpp"
 #include "gridlane/opf/problem.hpp"
 
@@ -23,10 +24,13 @@ struct Dispatch {
   double power_unit = kNaN;     // about that of one bus; the tolerances are shares of it
   std::vector<Complex> prices;  // of P and Q at each bus
   ShadowPrices shadow_prices;
+  Vector y, z;  // the multipliers in the method's units, but for those of the dense limits
 };
 
-// `start` holds the first of the unknowns, or none. `found.iterations` is up to date at every checkpoint().
-void find_dispatch(Case data, const KktLayout& layout, int max_iterations, const Vector& start,
+// `start.x` holds the first of the unknowns, or none. For a warm start, the multipliers are an earlier
+// dispatch's, followed by the shadow prices of the dense limits.
+// `found.iterations` is up to date at every checkpoint().
+void find_dispatch(Case data, const KktLayout& layout, int max_iterations, const Start& start,
                    Dispatch& found);
 
 }  // namespace gridlane::opf

@@ -14,6 +14,7 @@ struct Tolerances {
   double stationarity;  // dL/dx, as a share of the prices
 };
 constexpr Tolerances kForOptimum{1e-8, 1e-6};
+constexpr Tolerances kForDcOptimum{1e-10, 1e-7};
 constexpr Tolerances kForDiagnosis{1e-6, 1e-4};
 constexpr double kCreepingStationarity = 1e-3;
 constexpr double kFeasibility = 1e-8;
@@ -22,6 +23,8 @@ constexpr double kFeasibility = 1e-8;
 constexpr double kLeastDamping = 1e-9;  // added to W
 constexpr double kDualDamping = 1e-10;  // taken from the zero block
 constexpr double kCompliance = 1e-10;   // added to s / z
+// Woodbury's identity needs more: of W without the dense limits, and of their own s / z.
+constexpr double kLeastDenseDamping = 1e-5, kDenseCompliance = 1e-7;
 
 constexpr double kLeastFirstSlack = 0.3;
 constexpr double kToBoundary = 0.995;
@@ -35,7 +38,7 @@ double share_to_boundary(const Vector& values, const Vector& change, double most
 
 class InteriorPoint {
  public:
-  InteriorPoint(Problem& problem, KktSystem& system, Vector start, const Path& path, Purpose purpose);
+  InteriorPoint(Problem& problem, KktSystem& system, Start start, const Path& path, Purpose purpose);
   Iterate run(int most_iterations, int& iterations);
 
  private:
@@ -78,24 +81,32 @@ class InteriorPoint {
   Step step_, trial_;
 };
 
-InteriorPoint::InteriorPoint(Problem& problem, KktSystem& system, Vector start, const Path& path,
+InteriorPoint::InteriorPoint(Problem& problem, KktSystem& system, Start start, const Path& path,
                              Purpose purpose)
     : problem_(problem),
       system_(system),
       path_(path),
       purpose_(purpose),
       limits_(problem.inequalities()),
-      x_(std::move(start)) {
+      x_(std::move(start.x)) {
   for (int i = 0; i < limits_; ++i) {
     if (std::isfinite(problem.breach_cost[i])) soft_.push_back(i);
   }
   problem.evaluate(x_);
-  y_.setZero(problem.g.size());
-  y_(Eigen::seqN(0, problem.data().buses.size(), 2)) = 1;  // the usual price of P
   s_.resize(limits_ + std::ssize(soft_));
   z_.resize(s_.size());
-  s_.head(limits_) = problem.h.abs().max(kLeastFirstSlack);
-  z_.head(limits_) = (path.first_mu / s_.head(limits_)).min(problem.breach_cost / 2);
+  auto slacks = s_.head(limits_), multipliers = z_.head(limits_);
+  if (start.y.size() == 0) {
+    y_.setZero(problem.g.size());
+    y_(Eigen::seqN(0, problem.data().buses.size(), 2)) = 1;  // the usual price of P
+    slacks = problem.h.abs().max(kLeastFirstSlack);
+    multipliers = (path.first_mu / slacks).min(problem.breach_cost / 2);
+  } else {
+    // The larger of each slack and its multiplier is kept, and the other makes their product mu or more.
+    y_ = std::move(start.y);
+    slacks = (-problem.h).max(path.first_mu / start.z.max(std::sqrt(path.first_mu)));
+    multipliers = start.z.max(path.first_mu / slacks).min(problem.breach_cost * kToBoundary);
+  }
   z_.tail(soft_.size()) = problem.breach_cost(soft_) - z_(soft_);
   s_.tail(soft_.size()) = path.first_mu / z_.tail(soft_.size()) + problem.h(soft_).max(0.0);
 }
@@ -137,7 +148,9 @@ double InteriorPoint::dual_error() {
 
 bool InteriorPoint::converged() {
   const auto pairs = static_cast<double>(s_.size());
-  const Tolerances tolerances = purpose_ == Purpose::kOptimum ? kForOptimum : kForDiagnosis;
+  const Tolerances tolerances = purpose_ == Purpose::kDiagnosis ? kForDiagnosis
+                                : problem_.data().dc            ? kForDcOptimum
+                                                                : kForOptimum;
   least_mu_ = 0.1 * tolerances.gap * size_ / std::max(pairs, 1.0);
 
   // A surplus of power is least where the losses are greatest, which is slow to find and tells no more.
@@ -166,6 +179,10 @@ bool InteriorPoint::factorize() {
   per_z_ = 1 / z_;
   stiffness_ = s_.head(limits_) * per_z_.head(limits_) + kCompliance + problem_.compliance;
   stiffness_(soft_) += s_.tail(soft_.size()) * per_z_.tail(soft_.size());
+  if (const auto dense = std::ssize(problem_.data().dense.limits); dense > 0) {
+    stiffness_.tail(dense) += kDenseCompliance;
+    damping_ = std::max(damping_, kLeastDenseDamping);
+  }
   stiffness_ = 1 / stiffness_;
   const double first_shift = last_shift_ > 0 ? last_shift_ / 3 : 1e-4;
   shift_ = 0;
@@ -195,7 +212,7 @@ void InteriorPoint::newton_step(Step& step) {
   step.y = -problem_.g;
   system_.solve(step.x, step.y);
   step.x(problem_.fixed) = 0;
-  problem_.inequality_change(step.x, system_, work_);
+  problem_.inequality_change(step.x, stiffness_, system_, work_);
   step.z.resize(z_.size());
   step.z.head(limits_) = stiffness_ * work_ + pull_;
   step.z.tail(breaches) = -step.z(soft_);
@@ -267,7 +284,7 @@ Iterate InteriorPoint::run(int most_iterations, int& iterations) {
 
 }  // namespace
 
-Iterate minimise(Problem& problem, KktSystem& system, Vector start, const Path& path, Purpose purpose,
+Iterate minimise(Problem& problem, KktSystem& system, Start start, const Path& path, Purpose purpose,
                  int most_iterations, int& iterations) {
   return InteriorPoint(problem, system, std::move(start), path, purpose).run(most_iterations, iterations);
 }

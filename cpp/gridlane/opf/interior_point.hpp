@@ -34,9 +34,15 @@ struct Iterate {
   bool forked;   // it met negative curvature early on, so another path may do better
 };
 
+// A first point. With the multipliers of a problem that differs little, the method starts near its end.
+struct Start {
+  Vector x;
+  Vector y{}, z{};  // empty for a cold start
+};
+
 // Adds to `iterations` as it goes, up to `most_iterations`, and calls checkpoint() at each. Leaves `problem`
 // evaluated at the last point.
-Iterate minimise(Problem& problem, KktSystem& system, Vector start, const Path& path, Purpose purpose,
+Iterate minimise(Problem& problem, KktSystem& system, Start start, const Path& path, Purpose purpose,
                  int most_iterations, int& iterations);
 
 }  // namespace gridlane::opf

@@ -130,10 +130,12 @@ KktSystem::KktSystem(const Case& data, const KktLayout& layout)
   for (int slot = 0; slot < std::ssize(used); ++slot) {
     if (!used[slot]) unused_slots_.push_back(slot);
   }
+  if (data.dense.rows() > 0) find_dense_nodes();
 }
 
 void KktSystem::clear() {
   diagonal.setZero();
+  dense_compliance.resize(0, 0);
   for (Block4& block : matrix_.diagonal) block.setZero();
   for (Block4& block : matrix_.lower) block.setZero();
   for (const int slot : unused_slots_) matrix_.diagonal[slot / 4](slot % 4, slot % 4) = 1;
@@ -193,10 +195,13 @@ bool KktSystem::factorize(double primal, double dual) {
   const int negative_outputs = eliminate_outputs(primal);
   const Inertia inertia = factorize_with_inertia(layout_->pattern(), matrix_);
   const auto equations = data_->equations() + 2 * std::ssize(flow_nodes_);
-  return std::isfinite(inertia.log_determinant) && inertia.negative + negative_outputs == equations;
+  const auto surplus = inertia.negative + negative_outputs - equations;
+  if (!std::isfinite(inertia.log_determinant) || surplus < 0 || surplus > dense_compliance.rows())
+    return false;
+  return dense_compliance.size() == 0 || factorize_dense(surplus);
 }
 
-void KktSystem::solve(Vector& x, Vector& y) {
+void KktSystem::solve_sparse(Vector& x, Vector& y) {
   const int buses = static_cast<int>(data_->buses.size());
   const std::vector<int>& row_slot = layout_->row_slot;
   auto outputs = x.tail(output_inverse_.size());

@@ -10,14 +10,18 @@
 // A rating adds (dS/dx)' M (dS/dx) to W. On a stiff branch that is of the order of |y|^2, and its rounding
 // would swamp the rest. So each end of one gets a node for the step dS and the multipliers of (dS/dx) dx - dS
 // = 0.
+//
+// Dense limits stay outside the blocks: see kkt_dense.cpp.
 #pragma once
 
+#include <Eigen/Cholesky>
 #include <memory>
 #include <vector>
 
 #include "gridlane/linalg/block_ldl.hpp"
 #include "gridlane/opf/branch_end.hpp"
 #include "gridlane/opf/case.hpp"
+#include "gridlane/opf/panels.hpp"
 
 namespace gridlane::opf {
 
@@ -70,6 +74,9 @@ class KktSystem {
   // Adds to W's diagonal.
   Vector diagonal;
 
+  // M^-1, where the dense limits' rows A add A' M A to W. Only the lower triangle counts.
+  Eigen::MatrixXd dense_compliance;
+
   // With `primal` added to W's diagonal and `dual` taken from that of the zero block. True if W is then
   // positive definite along the constraints, which is when there is one negative eigenvalue per equation.
   bool factorize(double primal, double dual);
@@ -82,6 +89,9 @@ class KktSystem {
     return {work_[layout_->flow_node[end]][0], work_[layout_->flow_node[end]][1]};
   }
 
+  // M A dx of the last solve, which likewise has more digits than that product.
+  [[nodiscard]] const Eigen::VectorXd& dense_forces() const { return dense_forces_; }
+
  private:
   // The part of an output's column that lies in one node.
   struct Piece {
@@ -92,6 +102,10 @@ class KktSystem {
     return {pieces_.data() + first_piece_[output], pieces_.data() + first_piece_[output + 1]};
   }
   int eliminate_outputs(double primal);
+  void solve_sparse(Vector& x, Vector& y);
+  void find_dense_nodes();
+  void solve_panel(int first, int count);
+  bool factorize_dense(Eigen::Index surplus);
 
   const Case* data_;
   const KktLayout* layout_;
@@ -101,6 +115,12 @@ class KktSystem {
   Vector output_inverse_;
   SymmetricBlocks matrix_;
   std::vector<Vector4> work_;
+
+  std::vector<int> dense_nodes_;
+  std::vector<Panel> panels_;       // per node
+  std::vector<PanelRow> response_;  // per unknown of the dense limits
+  Eigen::LDLT<Eigen::MatrixXd> schur_;
+  Eigen::VectorXd dense_forces_;
 };
 
 }  // namespace gridlane::opf

@@ -1,8 +1,8 @@
-// How a flow or a voltage after an outage depends on the dispatch before it.
+// How a flow, a voltage or a unit's output after an outage depends on the dispatch before it.
 //
-// After the outage the power-flow equations G(x, p) = S(x) - p = 0 hold for the unknowns that are not held.
-// For a watched quantity F(x), one transposed solve J' a = dF/dx gives dF/dp = a, and by a held magnitude v,
-// dF/dv - a' dS/dv.
+// After the outage the power-flow equations S(x) = p hold, with the shared slack and the remote regulation of
+// the study. For a watched quantity F(x), one transposed solve J' a = dF/dx gives dF/dp = a. The equation of
+// a held magnitude says that it equals its set-point, so there a is the gradient by that set-point.
 #pragma once
 
 #include <cstdint>
@@ -14,13 +14,21 @@
 
 namespace gridlane::opf {
 
-// The power into an end of a branch, along a direction in the plane of P and Q; or a bus's magnitude.
-// Where the rating is a current, the power is divided by that end's magnitude.
+// At the ends that a rating judges, the quantity is S, or S / |V| if the rating is a current.
+enum class Quantity : std::uint8_t {
+  kHeavierEnd,
+  kLighterEnd,
+  kMagnitude,
+  kUnitOutput,
+  kFromPower,
+  kToPower
+};
+
 struct Watched {
   std::int64_t outage;  // equal ones must be neighbours
-  std::int64_t branch;  // -1 for a magnitude
-  std::int64_t bus;     // the row in the file of that end, or of that bus
-  Complex direction;    // 0 for that of the power itself, which makes F = |S|
+  Quantity quantity;
+  std::int64_t element;  // the row in the file of the branch, the bus or the generator
+  Complex weight;        // F = Re(conj(weight) quantity)
 };
 
 struct OutageQuery {
@@ -28,13 +36,24 @@ struct OutageQuery {
   std::span<const Complex> voltages;  // the solution after each, in the file's order
   std::span<const double> settings;   // of the grid's devices after each; empty for the stored ones
   std::span<const Watched> watched;
-  std::span<const std::int64_t> buses;  // the rows in the file at which the gradients are wanted
-  bool dc;
+  // The controls by which gradients are wanted: the set-point at each bus (a row in the file), then the P of
+  // each generator, then the Q of each that holds no voltage.
+  std::span<const std::int64_t> set_points, active, reactive;
+  bool dc, p_limits;
+
+  [[nodiscard]] std::size_t controls() const { return set_points.size() + active.size() + reactive.size(); }
 };
 
-// Fills `powers` with each watched S or |V|, and `gradients` with (watched, 3, buses): by the P and the Q
-// that are injected, and by the magnitude that is held. Both are NaN where the Jacobian is singular.
+// Values are NaN after an outage without a regular solution, at a dead bus, and for a unit that takes up no
+// imbalance.
+struct OutageGradients {
+  std::span<Complex> values;        // per watched quantity
+  std::span<bool> at_to_end;        // per watched quantity: whether it is a branch's at that end
+  std::span<double> by_control;     // (watched, controls)
+  std::span<Complex> by_injection;  // (outages, buses): of the sum of an outage's F, by P and Q; may be empty
+};
+
 void outage_gradients(const Model& intact, const OutageQuery& query, const Execution& execution,
-                      std::span<Complex> powers, std::span<double> gradients);
+                      const OutageGradients& result);
 
 }  // namespace gridlane::opf

@@ -12,6 +12,7 @@ constexpr double kRigid = 1e30;  // on W's diagonal, it keeps an unknown where i
 // apart.
 constexpr double kStiffAllowance = 3e-7;
 constexpr double kStiffCompliance = 1e-6;
+constexpr double kMostCompliance = 1e6;  // across a circle; the rounding of more would swamp that along it
 
 Complex pair_at(const Vector& values, int bus) { return {values[2 * bus], values[2 * bus + 1]}; }
 
@@ -26,11 +27,9 @@ struct Cost {
 
 Cost voltage_cost(const Case& data, const CaseBus& bus, double v) {
   const double deviation = v * v - data.target * data.target;
-  const double move = v - bus.anchor;
   const double by_square = bus.level_cost + 2 * data.deviation_cost * deviation;
-  return {bus.level_cost * v * v + data.deviation_cost * deviation * deviation + bus.damping * move * move,
-          2 * v * by_square + 2 * bus.damping * move,
-          2 * by_square + 8 * data.deviation_cost * v * v + 2 * bus.damping};
+  return {bus.level_cost * v * v + data.deviation_cost * deviation * deviation, 2 * v * by_square,
+          2 * by_square + 8 * data.deviation_cost * v * v};
 }
 
 // By Horner's rule.
@@ -84,12 +83,15 @@ Problem::Problem(const Case& data, const BreachCosts& costs)
   for (const CaseBranch& branch : data.branches) {
     for (const auto& [near, far] : {std::pair(branch.from, branch.to), std::pair(branch.to, branch.from)}) {
       const bool rated = std::isfinite(branch.rating);
+      const double rating = branch.rating_at(static_cast<int>(sides_.size()));
       sides_.push_back({near, far, rated ? static_cast<int>(cost_of_each.size()) : -1,
-                        rated && branch.rates_current, 1 / branch.rating});
+                        rated && branch.rates_current, rating, 1 / rating});
       if (rated) cost_of_each.push_back(costs.flow);
       admittance[near] += std::sqrt(squared(branch.admittance.ft));
     }
   }
+  first_dense_ = static_cast<int>(cost_of_each.size());
+  for (const DenseLimits::Limit& dense : data.dense.limits) cost_of_each.push_back(dense.breach_cost);
   breach_cost = Vector::Map(cost_of_each.data(), std::ssize(cost_of_each));
   h.resize(inequalities());
   rounding.setZero(inequalities());
@@ -105,7 +107,7 @@ Problem::Problem(const Case& data, const BreachCosts& costs)
 }
 
 inline void Problem::evaluate_flows(int k) {
-  const auto& [from, to, y, tap, shift, rating, angle, rates_current] = data_->branches[k];
+  const auto& [from, to, y, tap, shift, rating, angle, rates_current, ratio] = data_->branches[k];
   if (data_->dc) {
     ends_[2 * k] = BranchEnd::linear(y.ft.imag(), across(x_, k) - shift);
     ends_[2 * k + 1] = BranchEnd::linear(y.ft.imag(), shift - across(x_, k));
@@ -123,7 +125,7 @@ void Problem::evaluate(const Vector& x) {
   const Case& data = *data_;
   x_ = x;
   per_magnitude_ = 1 / x(Eigen::seqN(1, std::ssize(data.buses), Eigen::fix<2>));
-  f = 0;
+  f = (data.damping * (x.head(data.anchor.size()) - data.anchor).square()).sum();
   g.setZero();
 
   for (int i = 0; i < std::ssize(data.buses); ++i) {
@@ -147,12 +149,11 @@ void Problem::evaluate(const Vector& x) {
   for (int k = 0; k < std::ssize(data.branches); ++k) {
     evaluate_flows(k);
     f += data.loss_cost * (ends_[2 * k].power + ends_[2 * k + 1].power).real();
-    const double rating = data.branches[k].rating;
     for (const int end : {2 * k, 2 * k + 1}) {
       const Side& side = sides_[end];
       add_pair(g, side.near, ends_[end].power);
       if (side.limit < 0) continue;
-      const double allowed = side.rates_current ? rating * magnitude(side.near) : rating;
+      const double allowed = side.rates_current ? side.rating * magnitude(side.near) : side.rating;
       h[side.limit] = (squared(ends_[end].power) - allowed * allowed) * side.per_rating / 2;
     }
   }
@@ -161,6 +162,42 @@ void Problem::evaluate(const Vector& x) {
   int i = 0;
   for (const auto& [index, sign, limit] : bounds_) h[i++] = sign * (x[index] - limit);
   for (const auto& [branch, sign, limit] : angle_limits_) h[i++] = sign * (across(x, branch) - limit);
+  evaluate_dense();
+}
+
+void Problem::evaluate_dense() {
+  const DenseLimits& dense = data_->dense;
+  if (dense.rows() == 0) return;
+  const Eigen::VectorXd held = x_(dense.unknowns);
+  dense_values_ = dense.slopes.transpose() * held + dense.constants;
+  dense_slope_.setOnes(dense.rows());
+  int i = first_dense_;
+  for (const auto& [row, circle, bound, cost] : dense.limits) {
+    // The small term rounds off the tip of the cone.
+    const double value =
+        circle ? std::sqrt(dense_values_.segment<2>(row).squaredNorm() + 1e-12) : dense_values_[row];
+    if (circle) dense_slope_.segment<2>(row) = dense_values_.segment<2>(row) / value;
+    h[i++] = value - bound;
+  }
+}
+
+// A circle's Hessian is z / length across its radius.
+void Problem::assemble_dense(const Vector& z, const Vector& stiffness, KktSystem& system) const {
+  const DenseLimits& dense = data_->dense;
+  system.dense_compliance.setZero(dense.rows(), dense.rows());
+  int i = first_dense_;
+  for (const auto& [row, circle, bound, cost] : dense.limits) {
+    if (circle) {
+      const Eigen::Vector2d along = dense_slope_.segment<2>(row);
+      const Eigen::Matrix2d radial = along * along.transpose();
+      system.dense_compliance.block<2, 2>(row, row) =
+          radial / stiffness[i] +
+          (Eigen::Matrix2d::Identity() - radial) * std::min((h[i] + bound) / z[i], kMostCompliance);
+    } else {
+      system.dense_compliance(row, row) = 1 / stiffness[i];
+    }
+    ++i;
+  }
 }
 
 // dL/dS at a branch end: the prices at its bus, the cost of losses, and the pull of its rating.
@@ -172,7 +209,7 @@ inline Complex Problem::power_weight(int end, const Vector& y, const Vector& z) 
 
 inline Slope Problem::rating_slope(int end) const {
   Slope slope = ends_[end].slope(ends_[end].power * sides_[end].per_rating);
-  if (sides_[end].rates_current) slope.near -= data_->branches[end / 2].rating * magnitude(sides_[end].near);
+  if (sides_[end].rates_current) slope.near -= sides_[end].rating * magnitude(sides_[end].near);
   return slope;
 }
 
@@ -193,8 +230,7 @@ void Problem::gradient(const Vector& y, const Vector& z, Vector& result) const {
   for (int end = 0; end < std::ssize(ends_); ++end) {
     const Side& side = sides_[end];
     Slope slope = ends_[end].slope(power_weight(end, y, z));
-    if (side.rates_current)
-      slope.near -= z[side.limit] * data.branches[end / 2].rating * magnitude(side.near);
+    if (side.rates_current) slope.near -= z[side.limit] * side.rating * magnitude(side.near);
     add_pair(result, side.near, {slope.angle, slope.near});
     add_pair(result, side.far, {-slope.angle, slope.far});
   }
@@ -206,15 +242,22 @@ void Problem::gradient(const Vector& y, const Vector& z, Vector& result) const {
     result[2 * sides_[2 * bound.index].near] += pull;
     result[2 * sides_[2 * bound.index].far] -= pull;
   }
+  result.head(data.anchor.size()) += 2 * data.damping * (x_.head(data.anchor.size()) - data.anchor);
+  if (data.dense.rows() == 0) return;
+  Eigen::VectorXd pulls = dense_slope_;
+  i = first_dense_;
+  for (const DenseLimits::Limit& limit : data.dense.limits) pulls.segment(limit.row, limit.rows()) *= z[i++];
+  result(data.dense.unknowns) += (data.dense.slopes * pulls).array();
 }
 
-void Problem::inequality_change(const Vector& dx, const KktSystem& system, Vector& result) const {
+void Problem::inequality_change(const Vector& dx, const Vector& stiffness, const KktSystem& system,
+                                Vector& result) const {
   result.resize(inequalities());
   int i = 0;
   for (const Bound& bound : bounds_) result[i++] = bound.sign * dx[bound.index];
   for (const Bound& bound : angle_limits_) result[i++] = bound.sign * across(dx, bound.index);
   for (int end = 0; end < std::ssize(ends_); ++end) {
-    const auto& [near, far, limit, rates_current, per_rating] = sides_[end];
+    const auto& [near, far, limit, rates_current, rating, per_rating] = sides_[end];
     if (limit < 0) continue;
     const BranchEnd& flow = ends_[end];
     const Complex change = system.has_flow_node(end)
@@ -222,14 +265,20 @@ void Problem::inequality_change(const Vector& dx, const KktSystem& system, Vecto
                                : flow.by_angle * (dx[2 * near] - dx[2 * far]) +
                                      flow.by_near * dx[2 * near + 1] + flow.by_far * dx[2 * far + 1];
     result[limit] = inner(flow.power, change) * per_rating;
-    if (rates_current) result[limit] -= data_->branches[end / 2].rating * magnitude(near) * dx[2 * near + 1];
+    if (rates_current) result[limit] -= rating * magnitude(near) * dx[2 * near + 1];
+  }
+  i = first_dense_;
+  for (const DenseLimits::Limit& limit : data_->dense.limits) {
+    const auto forces = system.dense_forces().segment(limit.row, limit.rows());
+    result[i] = dense_slope_.segment(limit.row, limit.rows()).dot(forces) / stiffness[i];
+    ++i;
   }
 }
 
 // The rating's Hessian is (P P'' + Q Q'' + P' P'^T + Q' Q'^T) / rating; the first two are in the weight.
 inline Curvature Problem::end_curvature(int end, const Vector& y, const Vector& z, const Vector& stiffness,
                                         KktSystem& system) const {
-  const auto& [near, far, limit, rates_current, per_rating] = sides_[end];
+  const auto& [near, far, limit, rates_current, rating, per_rating] = sides_[end];
   const CaseBranch& branch = data_->branches[end / 2];
   const Complex own = end % 2 == 0 ? branch.admittance.ff : branch.admittance.tt;
   const BranchEnd& flow = ends_[end];
@@ -237,10 +286,10 @@ inline Curvature Problem::end_curvature(int end, const Vector& y, const Vector& 
   if (!data_->dc)
     result = flow.curvature(power_weight(end, y, z), own, per_magnitude_[near], per_magnitude_[far]);
   if (limit < 0) return result;
-  if (rates_current) result.near_near -= z[limit] * branch.rating;
+  if (rates_current) result.near_near -= z[limit] * rating;
   if (system.has_flow_node(end)) [[unlikely]] {
     const Eigen::Vector3d slope(flow.power.real() * per_rating, flow.power.imag() * per_rating,
-                                rates_current ? -branch.rating * magnitude(near) : 0);
+                                rates_current ? -rating * magnitude(near) : 0);
     Eigen::Matrix3d form = stiffness[limit] * slope * slope.transpose();
     form.diagonal().head<2>().array() += z[limit] * per_rating;
     system.add_through_flow(end, flow, form);
@@ -256,6 +305,8 @@ void Problem::assemble(const Vector& y, const Vector& z, const Vector& stiffness
   const Case& data = *data_;
   system.clear();
   system.diagonal.tail(cost_curvature_.size()) = cost_curvature_;
+  system.diagonal.head(data.damping.size()) += 2 * data.damping;
+  assemble_dense(z, stiffness, system);
   int i = 0;
   for (const Bound& bound : bounds_) system.diagonal[bound.index] += stiffness[i++];
   for (const int index : fixed) system.diagonal[index] = kRigid;
@@ -314,7 +365,7 @@ double Problem::trusted_share(const Vector& dx) const {
 
 ShadowPrices Problem::shadow_prices(const Vector& y, const Vector& multipliers) const {
   const auto branches = std::ssize(data_->branches);
-  ShadowPrices prices{Vector::Zero(data_->unknowns()), Vector::Zero(branches), Vector::Zero(branches)};
+  ShadowPrices prices{Vector::Zero(data_->unknowns()), Vector::Zero(branches), Vector::Zero(branches), {}};
   Vector unbalanced;
   gradient(y, multipliers, unbalanced);
   for (const int index : fixed)
@@ -327,8 +378,11 @@ ShadowPrices Problem::shadow_prices(const Vector& y, const Vector& multipliers) 
   for (int end = 0; end < std::ssize(sides_); ++end) {
     // On the limit, -dh/d(rating) is 1, or |V|^2 for a current.
     const double scale = sides_[end].rates_current ? std::pow(magnitude(sides_[end].near), 2) : 1;
-    if (sides_[end].limit >= 0) prices.ratings[end / 2] += scale * z[sides_[end].limit];
+    if (sides_[end].limit >= 0)
+      prices.ratings[end / 2] +=
+          scale * z[sides_[end].limit] * sides_[end].rating / data_->branches[end / 2].rating;
   }
+  prices.dense = z.tail(z.size() - first_dense_);
   return prices;
 }
 

@@ -4,7 +4,8 @@
 //
 //     f  the outputs' costs + loss_cost sum(P into every branch end) + the costs of the voltages
 //     g  at each bus: load(|V|) + S into its branch ends - what its outputs inject;  then the linear rows
-//     h  the bounds of x;  the limits of angle differences;  (|S|^2 - rating^2) / (2 rating) at both ends
+//     h  the bounds of x;  the limits of angle differences;  (|S|^2 - rating^2) / (2 rating) at both ends;
+//        the dense limits
 //
 // A limit on the current has rating |V| for its rating. See Case for the order of x and g.
 #pragma once
@@ -29,7 +30,7 @@ struct BreachCosts {
 // Per unknown and per branch, what relaxing its limit by one unit saves: positive at an upper limit, and
 // negative at a lower one.
 struct ShadowPrices {
-  Vector bounds, angles, ratings;
+  Vector bounds, angles, ratings, dense;
 };
 
 class Problem {
@@ -46,7 +47,8 @@ class Problem {
   void gradient(const Vector& y, const Vector& z, Vector& result) const;
 
   // (dh/dx) dx, for the dx that `system` found last.
-  void inequality_change(const Vector& dx, const KktSystem& system, Vector& result) const;
+  void inequality_change(const Vector& dx, const Vector& stiffness, const KktSystem& system,
+                         Vector& result) const;
 
   // J = dg/dx, and W = d2L/dx2 + (dh/dx)' diag(stiffness) (dh/dx).
   void assemble(const Vector& y, const Vector& z, const Vector& stiffness, KktSystem& system) const;
@@ -56,8 +58,10 @@ class Problem {
 
   [[nodiscard]] ShadowPrices shadow_prices(const Vector& y, const Vector& multipliers) const;
 
-  // The largest h, less what rounding explains.
-  [[nodiscard]] double worst_breach() const { return h.size() > 0 ? (h - rounding).maxCoeff() : 0; }
+  // The largest h, less what rounding explains. The dense limits do not count, since they may be broken.
+  [[nodiscard]] double worst_breach() const {
+    return first_dense_ > 0 ? (h - rounding).head(first_dense_).maxCoeff() : 0;
+  }
   [[nodiscard]] BranchFlow flow(int branch) const {
     return {ends_[2 * branch].power, ends_[2 * branch + 1].power};
   }
@@ -81,7 +85,7 @@ class Problem {
     int near, far;
     int limit;  // in h, or -1
     bool rates_current;
-    double per_rating;
+    double rating, per_rating;
   };
 
   [[nodiscard]] double magnitude(int bus) const { return x_[2 * bus + 1]; }
@@ -89,6 +93,8 @@ class Problem {
     return x[2 * sides_[2 * branch].near] - x[2 * sides_[2 * branch].far];
   }
   void evaluate_flows(int branch);
+  void evaluate_dense();
+  void assemble_dense(const Vector& z, const Vector& stiffness, KktSystem& system) const;
   [[nodiscard]] Complex power_weight(int end, const Vector& y, const Vector& z) const;
   [[nodiscard]] Slope rating_slope(int end) const;
   Curvature end_curvature(int end, const Vector& y, const Vector& z, const Vector& stiffness,
@@ -97,11 +103,13 @@ class Problem {
   const Case* data_;
   std::vector<Bound> bounds_, angle_limits_;
   std::vector<Side> sides_;
+  int first_dense_;  // in h
 
   Vector x_, per_magnitude_;
   std::vector<Complex> voltage_;
   std::vector<BranchEnd> ends_;
-  Vector cost_slope_, cost_curvature_;  // of each output
+  Vector cost_slope_, cost_curvature_;          // of each output
+  Eigen::VectorXd dense_values_, dense_slope_;  // of each dense row: its value, and dh by that
 };
 
 }  // namespace gridlane::opf

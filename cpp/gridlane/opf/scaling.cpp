@@ -42,8 +42,7 @@ double typical_price(const Case& data) {
   int priced = 0;
   for (int j = 0; j < std::ssize(data.outputs); ++j) {
     const auto [low, high] = data.outputs[j].range;
-    const bool is_penalty = data.outputs[j].bus < 0 && std::isinf(high);
-    if (low == high || is_penalty) continue;
+    if (low == high || (data.outputs[j].bus < 0 && std::isinf(high))) continue;
     const double size = std::min(std::max(-low, high), buses);
     double price = 0;
     for (Eigen::Index k = data.costs.rows(); k-- > 0;) price = price * size + std::abs(data.costs(k, j));
@@ -85,9 +84,16 @@ Units rescale(Case& data) {
   data.costs /= units.cost;
   data.loss_cost /= units.cost;
   data.deviation_cost /= units.cost;
-  for (CaseBus& bus : data.buses) {
-    bus.level_cost /= units.cost;
-    bus.damping /= units.cost;
+  for (CaseBus& bus : data.buses) bus.level_cost /= units.cost;
+  data.anchor /= units.unknowns.head(data.anchor.size());
+  data.damping *= units.unknowns.head(data.damping.size()).square() / units.cost;
+
+  DenseLimits& dense = data.dense;
+  dense.slopes.array().colwise() *= units.unknowns(dense.unknowns) * per_power;
+  dense.constants *= per_power;
+  for (DenseLimits::Limit& limit : dense.limits) {
+    limit.bound *= per_power;
+    limit.breach_cost *= units.power / units.cost;
   }
   return units;
 }

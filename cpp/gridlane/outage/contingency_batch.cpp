@@ -3,7 +3,8 @@
 #include <algorithm>
 #include <numeric>
 
-#include "gridlane/outage/ac_worker.hpp"
+#include "gridlane/batch/fitted_starts.hpp"
+#include "gridlane/outage/ac_outages.hpp"
 #include "gridlane/outage/order.hpp"
 
 namespace gridlane {
@@ -54,24 +55,23 @@ class Gatherer {
 
  private:
   struct Found {
-    std::vector<RankedViolation> of_base, of_cells;
+    std::vector<Violation> of_base, of_cells;
   };
 
   void take(std::size_t task, std::span<const std::size_t> rows, const Contingencies& part) {
     const std::size_t scenario = task / parts_;
     for (const std::size_t row : rows) result.cells.copy_row(scenario * outages_ + row, part, row);
     const auto of_base =
-        std::span(part.violations).first(std::ranges::count(part.violations, -1, &RankedViolation::scenario));
-    for (const RankedViolation& violation : std::span(part.violations).subspan(of_base.size()))
+        std::span(part.violations).first(std::ranges::count(part.violations, -1, &Violation::scenario));
+    for (const Violation& violation : std::span(part.violations).subspan(of_base.size()))
       violations_[task].of_cells.emplace_back(violation).scenario +=
           static_cast<std::int64_t>(scenario * outages_);
     if (task % parts_ > 0) return;
     result.base[scenario] = part.base;
     result.base_violations[scenario] = std::ssize(of_base);
     if (of_base.empty()) return;
-    violations_[task]
-        .of_base.emplace_back(std::ranges::max(of_base, {}, &RankedViolation::severity))
-        .scenario = static_cast<std::int64_t>(scenario);
+    violations_[task].of_base.emplace_back(std::ranges::max(of_base, {}, &Violation::severity)).scenario =
+        static_cast<std::int64_t>(scenario);
   }
 
   const ContingencyRequest& request_;
@@ -81,30 +81,24 @@ class Gatherer {
 
 class ScenarioWorker {
  public:
-  ScenarioWorker(const Engine& engine, const ContingencyRequest& request, const Cuts& cuts)
+  ScenarioWorker(const Engine& engine, const Batch& batch, const ContingencyRequest& request,
+                 const Cuts& cuts, const FittedStarts& starts)
       : request_(request),
-        cuts_(cuts),
-        base_(engine.model, request.options.with_devices_locked()),
-        outages_(engine, request.options) {}
+        base_(engine.model, cuts, batch, request.options),
+        solver_(engine, request.options, &starts) {}
 
-  Contingencies solve(const Scenario& scenario, const State* solved, std::span<const std::size_t> rows,
+  Contingencies solve(std::size_t scenario, const Solution* solved, std::span<const std::size_t> rows,
                       const SolutionRows& kept) {
-    base_.solve(scenario, solved);
-    OutageBook book = open_book(base_, cuts_, request_);
-    outages_.use(base_, scenario, book);
-    const std::size_t width = lane_count();
-    for (std::size_t first = 0; first < rows.size(); first += width) {
-      checkpoint();
-      outages_.solve(first / width, rows.subspan(first, std::min(width, rows.size() - first)), kept);
-    }
-    return book.close();
+    const Anchor& base = base_.solve(scenario, solved);
+    ContingencyRequest own = request_;
+    own.kept = kept;
+    return solve_outages(solver_, base, base_.cuts(), own, rows, {1, relay_checkpoints()});
   }
 
  private:
   const ContingencyRequest& request_;
-  const Cuts& cuts_;
-  Anchor base_;
-  AcWorker outages_;
+  RowAnchor base_;
+  CaseSolver solver_;
 };
 
 }  // namespace
@@ -115,27 +109,34 @@ ContingencyBatch analyze_ac_batch(const Engine& engine, const Batch& batch, cons
                                   const Execution& execution) {
   if (batch.rows == 0) return {0, 0};
   std::vector<Outcome> outcomes(batch.rows);
-  std::vector<State> states(batch.rows);
+  std::vector<Solution> solutions(batch.rows);
+  std::vector<RowEffect> effects(batch.rows);
   const Progress none_done = [&](std::size_t /*rows*/) {
     if (execution.progress) execution.progress(0);
   };
-  solve_batch(engine, batch, request.options, {execution.threads, none_done}, {outcomes, {}, {}, states});
-  const auto solved = [&](std::size_t row) { return outcomes[row].converged() ? &states[row] : nullptr; };
+  solve_batch(engine, batch, request.options, {execution.threads, none_done}, {outcomes, {}, {}, solutions},
+              effects);
+  const auto solved = [&](std::size_t row) { return outcomes[row].converged() ? &solutions[row] : nullptr; };
 
   const Cuts cuts(engine.model);
-  Anchor typical(engine.model, request.options.with_devices_locked());
-  typical.solve(batch.scenario(batch.rows / 2), solved(batch.rows / 2));
+  RowAnchor middle(engine.model, cuts, batch, request.options);
+  const Anchor& typical = middle.solve(batch.rows / 2, solved(batch.rows / 2));
+  const std::vector<std::size_t> order = hardest_first(typical, middle.cuts(), request.outages);
+  const auto read = [&](std::size_t row, Outage& outage) { request.outages.read(row, engine.model, outage); };
+  const FittedStarts starts(engine, cuts, request.options, {batch, outcomes, solutions, order, read},
+                            {execution.threads, none_done});
   std::vector<std::unique_ptr<ScenarioWorker>> workers(execution.threads);
   ContingencyBatch result =
       Gatherer(batch, request, kOutagesPerTask)
-          .run(hardest_first(typical, cuts, request.outages), execution,
+          .run(order, execution,
                [&](std::size_t row, std::span<const std::size_t> outages, const SolutionRows& kept,
                    int worker) {
                  if (!workers[worker])
-                   workers[worker] = std::make_unique<ScenarioWorker>(engine, request, cuts);
-                 return workers[worker]->solve(batch.scenario(row), solved(row), outages, kept);
+                   workers[worker] = std::make_unique<ScenarioWorker>(engine, batch, request, cuts, starts);
+                 return workers[worker]->solve(row, solved(row), outages, kept);
                });
   result.base = std::move(outcomes);
+  result.base_effects = std::move(effects);
   return result;
 }
 
@@ -143,13 +144,21 @@ ContingencyBatch analyze_dc_batch(const Engine& engine, const Batch& batch, cons
                                   const Execution& execution) {
   std::vector<std::size_t> all(request.outages.size());
   std::iota(all.begin(), all.end(), 0);
-  return Gatherer(batch, request, all.size())
-      .run(all, execution,
-           [&](std::size_t row, std::span<const std::size_t> /*all*/, const SolutionRows& kept,
-               int /*worker*/) {
-             return analyze_dc(engine, {request.outages, request.options, request.most_violations, kept},
-                               {1, relay_checkpoints()}, batch.scenario(row));
-           });
+  std::vector<RowEffect> effects(batch.rows);
+  ContingencyBatch result =
+      Gatherer(batch, request, all.size())
+          .run(all, execution,
+               [&](std::size_t row, std::span<const std::size_t> /*all*/, const SolutionRows& kept,
+                   int /*worker*/) {
+                 const auto own = batch.switches() ? batch.model(row, engine.model) : nullptr;
+                 const Model& model = own ? *own : engine.model;
+                 effects[row] = row_effect(model, batch.scenario(row));
+                 ContingencyRequest of_row = request;
+                 of_row.kept = kept;
+                 return analyze_dc(model, of_row, {1, relay_checkpoints()}, batch.scenario(row));
+               });
+  result.base_effects = std::move(effects);
+  return result;
 }
 
 }  // namespace gridlane

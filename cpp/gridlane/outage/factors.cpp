@@ -1,6 +1,6 @@
 #include "gridlane/outage/factors.hpp"
 
-#include "gridlane/outage/cuts.hpp"
+#include "gridlane/cases/cuts.hpp"
 #include "gridlane/powerflow/dc.hpp"
 
 namespace gridlane {

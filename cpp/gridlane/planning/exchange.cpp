@@ -15,8 +15,9 @@ namespace {
 
 constexpr double kNoCeiling = std::numeric_limits<double>::infinity();
 constexpr std::size_t kStepsPerTie = 400;
-constexpr std::size_t kMostLinesSized =
-    30'000'000;  // in each of the two phases, which bounds a huge area's time
+constexpr std::size_t kMostWork = 30'000'000;  // in each of the two phases, which bounds a huge area's time
+// From a good start, an area with more ties than this runs only the cold end of the annealing.
+constexpr double kTiesAnnealedWhole = 20, kLeastShare = 0.05;
 // In units of a line's mean cost, at the start and at the end of the annealing.
 constexpr double kFirstTemperature = 1, kLastTemperature = 0.01;
 constexpr double kFirstPenalty = 10, kLastPenalty = 1e4;
@@ -44,7 +45,7 @@ class Tree {
     for (const std::vector<Complex>& demand : area.demands) {
       for (std::size_t node = 0; node < demand.size(); ++node) required_[node] |= demand[node] != 0.0;
     }
-    adopt(shortest_paths());
+    adopt(shortest_paths({}));
   }
 
   void adopt(std::vector<std::uint8_t> tree) {
@@ -120,23 +121,8 @@ class Tree {
     return result;
   }
 
-  std::vector<std::uint8_t> closed;
-  std::vector<int> ties;  // the corridors that could close
-  FeederScore total;
-  std::size_t lines_sized = 0;
-
- private:
-  [[nodiscard]] bool is_source(int node) const { return !std::isnan(area_.capacity[node]); }
-  [[nodiscard]] int across(int corridor, int node) const {
-    return area_.corridors[corridor].ends[0] + area_.corridors[corridor].ends[1] - node;
-  }
-  [[nodiscard]] int source_of(int head) const {
-    const auto [first, second] = area_.corridors[head].ends;
-    return is_source(first) ? first : second;
-  }
-
-  // Dijkstra's tree, which has the least voltage drops.
-  [[nodiscard]] std::vector<std::uint8_t> shortest_paths() const {
+  // Dijkstra's tree, which has the least voltage drops. Corridors that are `free` count as of no length.
+  [[nodiscard]] std::vector<std::uint8_t> shortest_paths(std::span<const bool> free) const {
     using Step = std::tuple<double, int, int>;  // distance, node, corridor
     std::priority_queue<Step, std::vector<Step>, std::greater<>> frontier;
     std::vector<std::uint8_t> reached(corridors_at_.size(), 0);
@@ -150,11 +136,27 @@ class Tree {
       if (std::exchange(reached[node], 1)) continue;
       if (corridor >= 0) tree[corridor] = 1;
       for (const int k : corridors_at_[node]) {
-        if (!reached[across(k, node)])
-          frontier.emplace(distance + area_.corridors[k].length, across(k, node), k);
+        const double length = !free.empty() && free[k] ? 0 : area_.corridors[k].length;
+        if (!reached[across(k, node)]) frontier.emplace(distance + length, across(k, node), k);
       }
     }
     return tree;
+  }
+
+  [[nodiscard]] std::size_t work() const { return sizer_.work; }
+
+  std::vector<std::uint8_t> closed;
+  std::vector<int> ties;  // the corridors that could close
+  FeederScore total;
+
+ private:
+  [[nodiscard]] bool is_source(int node) const { return !std::isnan(area_.capacity[node]); }
+  [[nodiscard]] int across(int corridor, int node) const {
+    return area_.corridors[corridor].ends[0] + area_.corridors[corridor].ends[1] - node;
+  }
+  [[nodiscard]] int source_of(int head) const {
+    const auto [first, second] = area_.corridors[head].ends;
+    return is_source(first) ? first : second;
   }
 
   // Lists the feeder that leaves a substation through `head`; it is empty if that is open.
@@ -180,7 +182,6 @@ class Tree {
   // Leaves in `lines_` those that lead to a load or a trunk.
   FeederScore size(int head, double ceiling) {
     walk(head);
-    lines_sized += lines_.size() + 1;
     places_.assign(lines_.size(), 0);
     for (int k = static_cast<int>(lines_.size()) - 1; k >= 0; --k) {
       places_[k] |= required_[lines_[k].node];
@@ -225,18 +226,19 @@ class Tree {
   std::vector<Complex> drawn_;
 };
 
-// Ends at the best tree that it met.
-void anneal(Tree& tree, double unit, std::uint64_t seed) {
+// Runs the last `share` of the schedule, and ends at the best tree that it met.
+void anneal(Tree& tree, double unit, double share, std::uint64_t seed) {
   std::mt19937_64 random(seed);  // its sequence is the same everywhere, unlike that of the distributions
   const auto uniform = [&] { return static_cast<double>((random() >> 11) + 1) * 0x1p-53; };
   const auto merit = [&] { return tree.total.cost + kStrictPenalty * unit * tree.total.excess; };
   std::vector<std::uint8_t> best = tree.closed;
   double best_merit = merit();
-  const std::size_t steps = kStepsPerTie * tree.ties.size();
-  for (std::size_t step = 0; step < steps && tree.lines_sized < kMostLinesSized; ++step) {
+  const auto steps = static_cast<double>(kStepsPerTie * tree.ties.size());
+  for (std::size_t step = 0; !tree.ties.empty(); ++step) {
     checkpoint();
-    const double done = std::max(static_cast<double>(step) / static_cast<double>(steps),
-                                 static_cast<double>(tree.lines_sized) / kMostLinesSized);
+    const double done =
+        1 - share + std::max(static_cast<double>(step) / steps, static_cast<double>(tree.work()) / kMostWork);
+    if (done >= 1) break;
     const double temperature =
         unit * kFirstTemperature * std::pow(kLastTemperature / kFirstTemperature, done);
     const double penalty = unit * kFirstPenalty * std::pow(kLastPenalty / kFirstPenalty, done);
@@ -256,8 +258,8 @@ void anneal(Tree& tree, double unit, std::uint64_t seed) {
   tree.adopt(std::move(best));
 }
 
-void descend(Tree& tree, double unit) {
-  const std::size_t most = tree.lines_sized + kMostLinesSized;
+void descend(Tree& tree, double unit, double share) {
+  const std::size_t most = tree.work() + static_cast<std::size_t>(share * kMostWork);
   const auto improve = [&](std::size_t place) {
     for (const std::vector<int>& side : tree.loop(tree.ties[place])) {
       for (const int line : side) {
@@ -268,7 +270,7 @@ void descend(Tree& tree, double unit) {
     return false;
   };
   std::size_t unchanged = 0;
-  for (std::size_t place = 0; unchanged < tree.ties.size() && tree.lines_sized < most;) {
+  for (std::size_t place = 0; unchanged < tree.ties.size() && tree.work() < most;) {
     unchanged = improve(place) ? 0 : unchanged + 1;
     place = (place + 1) % tree.ties.size();
   }
@@ -276,7 +278,7 @@ void descend(Tree& tree, double unit) {
 
 }  // namespace
 
-Layout best_layout(const Area& area, const Trunks& trunks, std::uint64_t seed) {
+Layout best_layout(const Area& area, const Trunks& trunks, std::span<const bool> start, std::uint64_t seed) {
   Tree tree(area, trunks);
   const double dearest = std::ranges::max(area.conductors, {}, &Conductor::cost).cost;
   double length = 0;
@@ -284,8 +286,13 @@ Layout best_layout(const Area& area, const Trunks& trunks, std::uint64_t seed) {
   const double mean_cost =
       (dearest * length + tree.total.cost) / static_cast<double>(2 * area.corridors.size());
   const double unit = mean_cost > 0 ? mean_cost : 1;
-  anneal(tree, unit, seed);
-  descend(tree, unit);
+  const double share =
+      start.empty()
+          ? 1
+          : std::clamp(kTiesAnnealedWhole / static_cast<double>(tree.ties.size() + 1), kLeastShare, 1.0);
+  if (share < 1) tree.adopt(tree.shortest_paths(start));
+  anneal(tree, unit, share, seed);
+  descend(tree, unit, share);
   return tree.layout();
 }
 

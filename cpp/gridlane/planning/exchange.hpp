@@ -7,6 +7,7 @@
 #pragma once
 
 #include <cstdint>
+#include <span>
 #include <vector>
 
 #include "gridlane/planning/sizing.hpp"
@@ -18,7 +19,9 @@ struct Layout {
   std::vector<std::uint8_t> closed;
 };
 
-// Every node must have a path to a substation. Calls checkpoint() now and then.
-Layout best_layout(const Area& area, const Trunks& trunks, std::uint64_t seed);
+// Every node must have a path to a substation. `start` is empty, or marks the closed corridors of a good
+// layout for similar trunks, from which a large area needs only a short search. Calls checkpoint() now and
+// then.
+Layout best_layout(const Area& area, const Trunks& trunks, std::span<const bool> start, std::uint64_t seed);
 
 }  // namespace gridlane::planning

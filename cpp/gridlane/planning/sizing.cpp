@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <limits>
+#include <utility>
 
 #include "gridlane/network/branch.hpp"
 #include "gridlane/parallel/threads.hpp"
@@ -154,11 +155,15 @@ void Sizer::choose_by_drop() {
   }
 }
 
+void Sizer::measure_rooms(std::size_t state) {
+  rooms_.resize(lines_.size());
+  for (int k = 0; k < std::ssize(lines_); ++k) rooms_[k] = room(state, k);
+}
+
 // With the currents as they are. Whether any conductor changed.
 bool Sizer::strengthen(std::size_t state) {
   const int count = static_cast<int>(lines_.size());
-  rooms_.resize(count);
-  for (int k = 0; k < count; ++k) rooms_[k] = room(state, k);
+  measure_rooms(state);
   for (bool changed = false;; changed = true) {
     checkpoint();
     least_room_ = rooms_;
@@ -184,47 +189,62 @@ bool Sizer::strengthen(std::size_t state) {
       }
     }
     if (best_line < 0) return changed;
-    lift_.assign(count, 0);
-    lift_[best_line] = gain(state, best_line, best_conductor);
-    for (int k = best_line + 1; k < count; ++k) lift_[k] = lift_[lines_[k].parent];
-    for (int k = best_line; k < count; ++k) rooms_[k] += lift_[k];
-    lines_[best_line].conductor = best_conductor;
+    exchange_conductor(state, best_line, best_conductor);
   }
 }
 
-// Takes the greatest saving that the voltages at peak have room for, until none is left or one fails in AC.
-void Sizer::trim() {
+// Moves `rooms_` by the linear estimate, and returns the conductor that the line had.
+int Sizer::exchange_conductor(std::size_t state, int line, int conductor) {
   const int count = static_cast<int>(lines_.size());
-  for (int rounds = 0; rounds < count; ++rounds) {
-    checkpoint();
-    least_room_.assign(count, kEndless);
-    double best_saving = 0;
-    int best_line = -1;
-    int best_conductor = -1;
-    for (int k = count - 1; k >= 0; --k) {
-      least_room_[k] = std::min(least_room_[k], room(0, k));
-      if (k > 0) least_room_[lines_[k].parent] = std::min(least_room_[lines_[k].parent], least_room_[k]);
-      for (int c = 0; c < std::ssize(area_.conductors); ++c) {
-        const double saving = lifetime_cost(k, lines_[k].conductor) - lifetime_cost(k, c);
-        if (saving <= best_saving || !carries(k, c) || least_room_[k] + gain(0, k, c) < 0) continue;
-        best_saving = saving;
-        best_line = k;
-        best_conductor = c;
-      }
+  work += lines_.size();
+  lift_.assign(count, 0);
+  lift_[line] = gain(state, line, conductor);
+  for (int k = line + 1; k < count; ++k) lift_[k] = lift_[lines_[k].parent];
+  for (int k = line; k < count; ++k) rooms_[k] += lift_[k];
+  return std::exchange(lines_[line].conductor, conductor);
+}
+
+// The line and the conductor of the greatest saving that `rooms_` allow at peak; the line is -1 if none.
+std::pair<int, int> Sizer::greatest_saving() {
+  least_room_ = rooms_;
+  double most = 0;
+  std::pair best{-1, -1};
+  for (int k = static_cast<int>(lines_.size()) - 1; k >= 0; --k) {
+    if (k > 0) least_room_[lines_[k].parent] = std::min(least_room_[lines_[k].parent], least_room_[k]);
+    const double cost = lifetime_cost(k, lines_[k].conductor);
+    for (int c = 0; c < std::ssize(area_.conductors); ++c) {
+      const double saving = cost - lifetime_cost(k, c);
+      if (saving <= most || !carries(k, c) || least_room_[k] + gain(0, k, c) < 0) continue;
+      most = saving;
+      best = {k, c};
     }
-    if (best_line < 0) return;
-    const double excess = score().excess;
-    const std::vector<Flow> before = flows_;
-    std::swap(lines_[best_line].conductor, best_conductor);
-    if (solve() && score().excess <= excess) continue;
-    lines_[best_line].conductor = best_conductor;
+  }
+  return best;
+}
+
+// Takes every saving that the voltages have room for by the linear estimate, the greatest first. Then the
+// last ones are undone until the AC power flow agrees.
+void Sizer::trim() {
+  const double excess = score().excess;
+  measure_rooms(0);
+  std::vector<std::pair<int, int>> former;  // a line, and the conductor that it had
+  for (auto next = greatest_saving(); next.first >= 0; next = greatest_saving()) {
+    checkpoint();
+    former.emplace_back(next.first, exchange_conductor(0, next.first, next.second));
+  }
+  if (former.empty()) return;
+  const std::vector<Flow> before = flows_;
+  for (; !former.empty(); former.pop_back()) {
+    work += lines_.size();
+    if (solve() && score().excess <= excess) return;
+    lines_[former.back().first].conductor = former.back().second;
     flows_ = before;
-    return;
   }
 }
 
 FeederScore Sizer::size(std::span<FeederLine> feeder, double ceiling) {
   lines_ = feeder;
+  work += lines_.size() + 1;
   if (lines_.empty()) return {};
   start_flat();
   choose_by_cost();

@@ -4,6 +4,7 @@
 #include <array>
 #include <complex>
 #include <span>
+#include <utility>
 #include <vector>
 
 namespace gridlane::planning {
@@ -60,6 +61,8 @@ class Sizer {
   // For a trunk that stands open.
   [[nodiscard]] int cheapest(int corridor) const;
 
+  std::size_t work = 0;  // lines visited so far, a measure of time that is the same on every machine
+
  private:
   struct Flow {
     std::vector<Complex> voltage, current;  // at each line's node, and through the line
@@ -79,6 +82,9 @@ class Sizer {
   bool choose_by_cost();
   void choose_by_drop();
   bool strengthen(std::size_t state);
+  void measure_rooms(std::size_t state);
+  int exchange_conductor(std::size_t state, int line, int conductor);
+  std::pair<int, int> greatest_saving();
   void trim();
 
   const Area& area_;

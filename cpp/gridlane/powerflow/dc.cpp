@@ -71,7 +71,7 @@ std::vector<double> DcSystem::angles() const {
   return result;
 }
 
-// A slack group shares that by weight. Otherwise the first unit of each reference bus gives what the flows
+// A slack group shares that by weight. Otherwise the slack unit of each reference bus gives what the flows
 // from there need.
 std::vector<double> DcSystem::outputs(std::span<const double> angles) const {
   const Model& model = *model_;
@@ -93,7 +93,7 @@ std::vector<double> DcSystem::outputs(std::span<const double> angles) const {
   for (const int bus : model.references) {
     const int group = model.slack_group_of[model.island[bus]];
     if (group < 0) {
-      result[model.sources[model.source_at[bus]].first_unit] += lacking[bus];
+      result[model.sources[model.source_at[bus]].slack_unit] += lacking[bus];
       continue;
     }
     for (const SlackUnit& unit : model.slack_groups[group].units)

@@ -120,7 +120,7 @@ Mismatch Equations::evaluate() {
     for (const int s : model->groups[group].sources) {
       const Source& source = model->sources[s];
       if (state.controls.limits[s] == Limit::kNone)
-        wanted_[source.bus] += Complex(0, source.share * group_output(group));
+        wanted_[source.bus] += Complex(0, source.output_at(group_output(group)));
     }
   }
   Mismatch mismatch = GRIDLANE_DISPATCH(power_mismatch)(*this, wanted_.data());
@@ -211,12 +211,12 @@ void Equations::add_regulation_nodes() {
   }
 }
 
-bool Equations::factorize() {
+BlockMatrix& Equations::linearize() {
   assemble(held.data());
   for (const auto& [bus, limit] : moving_limits_)
     jacobian_.diagonal[bus].d -= limit.slope(squared(state.voltage[bus]));
   add_regulation_nodes();
-  return lu.factorize(jacobian_, borders());
+  return jacobian_;
 }
 
 template <class Solve>

@@ -43,8 +43,11 @@ class Equations {
   // At `state`: fills `supplied` and `residual`.
   Mismatch evaluate();
 
-  // The Jacobian at the point last evaluated. False if it is singular.
-  bool factorize();
+  // The Jacobian at the point last evaluated, without its borders.
+  BlockMatrix& linearize();
+
+  // False if that, with its borders, is singular.
+  bool factorize() { return lu.factorize(linearize(), borders()); }
 
   // In place, with the last factors, on vectors in the layout of `residual`.
   void solve(std::span<Pair> x) const;

@@ -1,5 +1,6 @@
 #include "gridlane/powerflow/injections.hpp"
 
+#include <algorithm>
 #include <utility>
 
 namespace gridlane {
@@ -37,6 +38,8 @@ void Injections::assign_sum(const Injections& base, double factor, const Injecti
     load[bus] = base.load[bus] + factor * change.load[bus];
     generation[bus] = base.generation[bus] + factor * change.generation[bus];
   }
+  for (std::size_t g = 0; g < std::min(schedule.size(), change.schedule.size()); ++g)
+    schedule[g] = base.schedule[g] + factor * change.schedule[g];
 }
 
 bool Injections::finite() const {

@@ -14,6 +14,7 @@ struct Scenario {
   const double* load_q = nullptr;
   const double* gen_p = nullptr;
   const double* gen_q = nullptr;
+  const double* gen_vm = nullptr;  // set-points in p.u.
 };
 
 // Per bus, in per unit. `generation` leaves out what the solution decides: the sources' reactive power.

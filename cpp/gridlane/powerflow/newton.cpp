@@ -34,12 +34,12 @@ bool worth_reusing(const Pattern& pattern, double mismatch, double rate, double 
 void Newton::begin(const PreparedModel& model, const SolveOptions& options) {
   model_ = &model;
   options_ = options;
-  factorizations_ = 0;
   equations_.p_limits = options.p_limits;
 }
 
-void Newton::forget_shares() {
+void Newton::release_controls() {
   equations_.state.shared.clear();
+  equations_.state.controls.limits.clear();
   equations_.prepare();
 }
 
@@ -49,39 +49,52 @@ void Newton::return_to(State state) {
   equations_.evaluate();
 }
 
-double Newton::lowest_voltage() const {
+Pair Newton::square_range() const {
   double lowest = kInfinity;
-  for (const Complex v : equations_.state.voltage) lowest = std::min(lowest, squared(v));
-  return std::sqrt(lowest);
+  double highest = 0;
+  for (const Complex v : equations_.state.voltage) {
+    lowest = std::min(lowest, squared(v));
+    highest = std::max(highest, squared(v));
+  }
+  return Pair{lowest, highest};
 }
 
-Outcome Newton::from_voltages(std::span<const Complex> voltage) {
-  equations_.state.voltage.assign(voltage.begin(), voltage.end());
-  conform(*model_, equations_.state.voltage);
-  forget_shares();
-  return resume();
+float Newton::abnormality() const {
+  const Pair range = square_range();
+  return abnormality_of(range[0], range[1]);
+}
+
+Outcome Newton::from(Start start) {
+  const bool stored_first = model_->prefers_stored(start);
+  const auto attempt = [&](bool stored) { return stored ? from_stored() : from_flat(); };
+  const Outcome outcome = attempt(stored_first);
+  if (start != Start::kAuto || is_operable(outcome)) return outcome;
+  return better_of(outcome, [&] { return attempt(!stored_first); });
 }
 
 Outcome Newton::from_stored() {
   equations_.state.voltage = model_->stored();
-  forget_shares();
+  release_controls();
   return resume();
 }
 
-Outcome Newton::from_best_guess() {
-  if (model_->stored_is_promising() || !model_->linear_start().regular()) return from_stored();
-  forget_shares();
-  model_->linear_start().estimate(equations_.injections, step_, equations_.state.voltage);
-  return resume();
+void Newton::guess(Start start) {
+  std::vector<Complex>& voltage = equations_.state.voltage;
+  release_controls();
+  voltage = start == Start::kFlat ? flat_voltages(*model_) : model_->stored();
+  if (start == Start::kStored || !model_->linear_start().regular()) return;
+  const double of_stored = model_->prefers_stored(start) ? equations_.evaluate().sum_of_squares : kInfinity;
+  model_->linear_start().estimate(equations_.injections, step_, voltage);
+  if (of_stored < equations_.evaluate().sum_of_squares) voltage = model_->stored();
 }
 
 // The linear estimate, then steps on its factors, which stay near the high-voltage solution where Newton's
 // first steps may leap away. Plain Newton from flat is the second try.
 Outcome Newton::from_flat() {
-  forget_shares();
+  release_controls();
   const auto from_plain_flat = [&] {
     equations_.state.voltage = flat_voltages(*model_);
-    forget_shares();
+    release_controls();
     return resume();
   };
   const LinearStart& start = model_->linear_start();
@@ -153,7 +166,9 @@ Outcome Newton::iterate(Mismatch mismatch, int iterations) {
   bool was_at_floor = false;
   int short_steps = 0;
   for (;; ++iterations) {
-    const auto ended = [&](Status status) { return Outcome{status, iterations, mismatch.largest}; };
+    const auto ended = [&](Status status) {
+      return Outcome{status, iterations, mismatch.largest, false, abnormality()};
+    };
     if (mismatch.largest <= options_.tolerance &&
         (settled(mismatch) || iterations >= options_.max_iterations)) {
       return ended(Status::kSolved);
@@ -169,7 +184,6 @@ Outcome Newton::iterate(Mismatch mismatch, int iterations) {
 
     const bool fresh = !reuse;
     if (fresh) checkpoint();
-    factorizations_ += fresh;
     if (fresh && !equations_.factorize()) return ended(Status::kSingular);
     find_step(fresh);
 

@@ -24,22 +24,20 @@ class Newton {
   // From the equations' state.
   Outcome resume();
 
-  Outcome from_voltages(std::span<const Complex> voltage);
-  Outcome from_stored();
-  Outcome from_flat();
+  // With no source at a limit. kAuto tries the stored voltages and a flat start in turn.
+  Outcome from(Start start);
 
-  // From the stored voltages if they are promising, and else from the linear estimate.
-  Outcome from_best_guess();
+  // Only sets the voltages: to the stored ones, or to the linear estimate.
+  void guess(Start start);
 
-  // A solution beats none, a higher one a lower, and among failures the smaller mismatch wins.
   template <class Attempt>
   Outcome better_of(Outcome first, const Attempt& attempt) {
-    const double lowest = lowest_voltage();
     State first_end = equations_.state;
     Outcome second = attempt();
     first.iterations = second.iterations += first.iterations;
-    if (first.converged() ? second.converged() && lowest_voltage() > lowest
-                          : second.converged() || second.mismatch < first.mismatch) {
+    if (!first.converged() && !second.converged())
+      first.lost_to_limits = second.lost_to_limits |= first.lost_to_limits;
+    if (is_better(second, first)) {
       return second;
     }
     return_to(std::move(first_end));
@@ -48,18 +46,19 @@ class Newton {
 
   void return_to(State state);
 
-  // Since `begin`.
-  [[nodiscard]] int factorizations() const { return factorizations_; }
+  [[nodiscard]] float abnormality() const;  // of the present voltages
 
   [[nodiscard]] bool is_operable(const Outcome& outcome) const {
-    return outcome.converged() && lowest_voltage() > kLowVoltage;
+    return outcome.converged() && square_range()[0] > kLowVoltage * kLowVoltage;
   }
 
  private:
-  void forget_shares();
+  Outcome from_stored();
+  Outcome from_flat();
+  void release_controls();
   Outcome iterate(Mismatch mismatch, int iterations);
   void find_step(bool fresh_factors);
-  [[nodiscard]] double lowest_voltage() const;
+  [[nodiscard]] Pair square_range() const;  // the lowest and highest |V|^2
   [[nodiscard]] bool settled(const Mismatch& mismatch) const;
 
   // Moves along `step_` if that lowers the mismatch enough, and otherwise stays.
@@ -72,7 +71,6 @@ class Newton {
   std::vector<Complex> factored_at_;
   double next_step_ = 0;  // an estimate of its size, near the solution
   State before_step_;
-  int factorizations_ = 0;
 };
 
 }  // namespace gridlane

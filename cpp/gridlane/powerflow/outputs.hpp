@@ -2,6 +2,7 @@
 #pragma once
 
 #include <span>
+#include <utility>
 #include <vector>
 
 #include "gridlane/powerflow/equations.hpp"
@@ -22,6 +23,10 @@ std::vector<double> scheduled_outputs(const Injections& injections);
 // The next two are per generator, in per unit, at the point last evaluated.
 std::vector<Complex> generator_outputs(const Equations& equations);
 std::vector<double> active_outputs(const Equations& equations);
+
+// The units that take up the imbalance, each with its active power in per unit.
+using SlackOutputs = std::vector<std::pair<int, double>>;
+SlackOutputs slack_outputs(const Equations& equations);
 
 Excess worst_excess(const Equations& equations);
 

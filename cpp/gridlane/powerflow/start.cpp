@@ -4,8 +4,6 @@
 #include <cmath>
 #include <numbers>
 
-#include "gridlane/powerflow/device_gains.hpp"
-
 namespace gridlane {
 namespace {
 
@@ -60,16 +58,6 @@ std::vector<double> reference_angles(const Model& model) {
       angles[model.island[bus]] = model.grid->buses[bus].stored_angle;
   }
   return angles;
-}
-
-void hold_given_values(const Model& model, std::vector<Complex>& voltage) {
-  for (const Source& source : model.sources) {
-    Complex& v = voltage[source.bus];
-    if (source.group < 0) v *= model.set_point[source.bus] / std::sqrt(squared(v));
-  }
-  for (const int bus : model.references) {
-    voltage[bus] = std::polar(model.set_point[bus], model.grid->buses[bus].stored_angle);
-  }
 }
 
 }  // namespace
@@ -188,17 +176,18 @@ std::vector<Complex> stored_voltages(const Model& model) {
     const Bus& data = model.grid->buses[bus];
     if (model.live(bus)) voltage[bus] = std::polar(data.stored_vm, data.stored_angle);
   }
-  hold_given_values(model, voltage);
+  hold_given_values(model, {}, voltage);
   return voltage;
 }
 
 std::vector<Complex> flat_voltages(const Model& model) {
   std::vector<Complex> voltage(model.size(), 1);
-  conform(model, voltage);
+  turn_to_references(model, voltage);
+  hold_given_values(model, {}, voltage);
   return voltage;
 }
 
-void conform(const Model& model, std::vector<Complex>& voltage) {
+void turn_to_references(const Model& model, std::vector<Complex>& voltage) {
   for (Complex& v : voltage) {
     if (!std::isnormal(squared(v))) v = 1;
   }
@@ -210,17 +199,21 @@ void conform(const Model& model, std::vector<Complex>& voltage) {
   for (int bus = 0; bus < model.size(); ++bus) {
     voltage[bus] = model.live(bus) ? voltage[bus] * turn[model.island[bus]] : 1;
   }
-  hold_given_values(model, voltage);
+}
+
+void hold_given_values(const Model& model, std::span<const Limit> limits, std::vector<Complex>& voltage) {
+  for (const int bus : model.references)
+    voltage[bus] = std::polar(std::abs(voltage[bus]), model.grid->buses[bus].stored_angle);
+  for (std::size_t s = 0; s < model.sources.size(); ++s) {
+    const Source& source = model.sources[s];
+    if (source.group >= 0 || (!limits.empty() && limits[s] != Limit::kNone)) continue;
+    voltage[source.bus] *= model.set_point[source.bus] / std::sqrt(squared(voltage[source.bus]));
+  }
 }
 
 const LinearStart& PreparedModel::linear_start() const {
   std::call_once(linear_start_made_, [this] { linear_start_.emplace(*this); });
   return *linear_start_;  // NOLINT(bugprone-unchecked-optional-access)
-}
-
-std::span<const double> PreparedModel::gains() const {
-  std::call_once(gains_made_, [this] { gains_ = device_gains(*this, linear_start().factors()); });
-  return gains_;
 }
 
 const std::vector<Complex>& PreparedModel::stored() const {

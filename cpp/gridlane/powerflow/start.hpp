@@ -10,6 +10,8 @@
 
 namespace gridlane {
 
+enum class Start : std::uint8_t { kAuto, kStored, kFlat };
+
 // The power flow linearised in u = ln V about zero current: a branch with series admittance y and complex
 // ratio t takes conj(y (u_from - ln t - u_to)). Unlike a flat start it follows taps and phase shifts of any
 // size, and unlike the DC model it suits resistive feeders. Its matrix depends on the branches alone.
@@ -18,7 +20,6 @@ class LinearStart {
   explicit LinearStart(const Model& model);
 
   [[nodiscard]] bool regular() const { return regular_; }
-  [[nodiscard]] const Factors* factors() const { return regular_ ? lu_.plain_factors() : nullptr; }
 
   void estimate(const Injections& injections, std::vector<Pair>& work, std::vector<Complex>& voltage) const;
 
@@ -38,9 +39,13 @@ bool has_stored_solution(const Model& model);
 std::vector<Complex> stored_voltages(const Model& model);
 std::vector<Complex> flat_voltages(const Model& model);
 
-// Turns each island so that its reference has the file's angle, and puts held magnitudes at their
-// set-points. A voltage that is zero or not finite becomes 1.
-void conform(const Model& model, std::vector<Complex>& voltage);
+// Turns each island so that its reference has the file's angle. A voltage that is zero or not finite
+// becomes 1.
+void turn_to_references(const Model& model, std::vector<Complex>& voltage);
+
+// Gives references their angles, and the sources that hold their own bus its set-point. `limits` may be
+// empty.
+void hold_given_values(const Model& model, std::span<const Limit> limits, std::vector<Complex>& voltage);
 
 // A model, with the parts of its starts that are worth keeping. Safe to share between threads.
 class PreparedModel : public Model {
@@ -49,15 +54,17 @@ class PreparedModel : public Model {
 
   [[nodiscard]] const LinearStart& linear_start() const;
   [[nodiscard]] const std::vector<Complex>& stored() const;
-  [[nodiscard]] bool stored_is_promising() const;
-  [[nodiscard]] std::span<const double> gains() const;  // see device_gains
+  [[nodiscard]] bool prefers_stored(Start start) const {
+    return start == Start::kStored || (start == Start::kAuto && stored_is_promising());
+  }
 
  private:
-  mutable std::once_flag linear_start_made_, stored_made_, stored_judged_, gains_made_;
+  [[nodiscard]] bool stored_is_promising() const;
+
+  mutable std::once_flag linear_start_made_, stored_made_, stored_judged_;
   mutable bool stored_is_promising_ = false;
   mutable std::optional<LinearStart> linear_start_;
   mutable std::vector<Complex> stored_;
-  mutable std::vector<double> gains_;
 };
 
 }  // namespace gridlane

@@ -29,7 +29,8 @@ CapacityBase::CapacityBase(const Grid& grid, const SolvedCase& solution, std::sp
     ends_.push_back({static_cast<const BranchAdmittance&>(branch), grid.pattern.file_row[branch.from],
                      grid.pattern.file_row[branch.to], branch.rates_current, branch.device >= 0});
     lowest.insert(lowest.end(), 2, -kInfinity);
-    highest.insert(highest.end(), 2, ratings[row] * ratings[row]);
+    for (const double rating : {ratings[row], ratings[row] * branch.to_rating_ratio})
+      highest.push_back(rating * rating);
   }
   measure(solution, values);
 }

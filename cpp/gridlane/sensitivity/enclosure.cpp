@@ -6,7 +6,7 @@
 #include <numeric>
 #include <utility>
 
-#include "gridlane/sensitivity/spread.hpp"
+#include "gridlane/sensitivity/linear_bound.hpp"
 
 namespace gridlane {
 namespace {
@@ -175,7 +175,7 @@ void Enclosure::keep_at_limit(int index) {
       if (frame_.forecast.state.controls.limits[s] != Limit::kNone) continue;
       const Source& member = model.sources[s];
       const Interval limit = limit_range(source, upper ? Limit::kUpper : Limit::kLower);
-      const double at_release = (upper ? limit.high : limit.low) * member.share / source.share;
+      const double at_release = member.output_at(source.level_at(upper ? limit.high : limit.low));
       keep(output(member.bus, 1), at_release - frame_.forecast.source_output(member.bus), !upper);
       return;
     }

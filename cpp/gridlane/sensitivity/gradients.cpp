@@ -4,7 +4,7 @@
 #include <cmath>
 #include <memory>
 
-#include "gridlane/sensitivity/spread.hpp"
+#include "gridlane/sensitivity/linear_bound.hpp"
 
 namespace gridlane {
 namespace {

@@ -5,10 +5,11 @@ from typing import TypeAlias, type_check_only
 import numpy as np
 from numpy.typing import NDArray
 
-from gridlane._types import Complexes, Floats, Ints
+from gridlane._base.types import Complexes, Floats, Ints
 
 from . import bounds as bounds
 from . import detection as detection
+from . import feeder as feeder
 from . import files as files
 from . import opf as opf
 from . import search as search
@@ -65,7 +66,7 @@ class DeviceStates:
     standings: NDArray[np.int8]
 
 class Engine:
-    def __init__(self, tables: SimpleNamespace, /) -> None: ...
+    def __init__(self, tables: SimpleNamespace, like: Engine | None = None) -> None: ...
     def coordinates(self) -> Coordinates: ...
     def admittances(self) -> Complexes: ...
     def branch_model(
@@ -75,6 +76,7 @@ class Engine:
     def branch_flows(self, voltage: Complexes, settings: Floats | None = None) -> BranchFlows: ...
     def islands(self) -> Ints: ...
     def references(self) -> Ints: ...
+    def running_units(self) -> NDArray[np.bool_]: ...
 
 class OperatingPoint:
     def __init__(self, engine: Engine, voltage: Complexes, controls: bytes, /) -> None: ...
@@ -109,11 +111,13 @@ class BatchFields:
     settings: Floats | None
     outcomes: SimpleNamespace
     summaries: SimpleNamespace | None
+    effects: SimpleNamespace
 
 @type_check_only
 class OutageFields:
     settings: Floats | None
     base_settings: Floats
+    extremes: SimpleNamespace
     base_status: int
     outcomes: SimpleNamespace
     summaries: SimpleNamespace
@@ -125,6 +129,7 @@ class OutageBatchFields:
     settings: Floats | None
     base_status: NDArray[np.int8]
     base_violations: Ints
+    base_effects: SimpleNamespace
     worst_of_base: _Records
     outcomes: SimpleNamespace
     summaries: SimpleNamespace
@@ -154,15 +159,27 @@ def power_flow_batch(
     progress: _Progress,
     /,
 ) -> BatchFields: ...
+def batch_gradient(
+    engine: Engine,
+    scenarios: object,
+    options: object,
+    voltage: Complexes,
+    settings: Floats | None,
+    weights: object,
+    threads: int,
+    /,
+) -> SimpleNamespace: ...
 def summarize(engine: Engine, voltage: Complexes, /) -> SimpleNamespace: ...
 def contingency_analysis(
     engine: Engine,
     outages: object,
+    criteria: object,
     options: object,
     dc: bool,
     most_violations: int,
     voltage: Complexes | None,
     keep_settings: bool,
+    all_extremes: bool,
     threads: int,
     progress: _Progress,
     /,
@@ -171,6 +188,7 @@ def contingency_batch(
     engine: Engine,
     scenarios: object,
     outages: object,
+    criteria: object,
     options: object,
     dc: bool,
     most_violations: int,

@@ -1,12 +1,14 @@
-from typing import Any, type_check_only
+from typing import type_check_only
 
+from gridlane._base.types import Bools, Complexes, Floats, Ints
 from gridlane._core import Engine
-from gridlane._types import Bools, Complexes, Floats, Ints
+from gridlane._study.access import SolvedPoint
 
-def spread(
-    engine: Engine,
-    voltage: Complexes,
-    controls: bytes,
+def derivatives(
+    point: SolvedPoint, of: int, rows: Ints, to: int, columns: Ints, threads: int, /
+) -> Floats: ...
+def linear_bound(
+    point: SolvedPoint,
     injections: Ints,
     columns: Ints,
     powers: Floats,
@@ -14,9 +16,7 @@ def spread(
     /,
 ) -> Floats: ...
 def gradients(
-    engine: Engine,
-    voltage: Complexes,
-    controls: bytes,
+    point: SolvedPoint,
     voltages: Complexes,
     points: Ints,
     unknowns: Ints,
@@ -26,12 +26,10 @@ def gradients(
     /,
 ) -> Floats: ...
 def growth_response(
-    engine: Engine, voltage: Complexes, controls: bytes, solution: Complexes, find_limits: bool, /
+    point: SolvedPoint, solution: Complexes, direction: object, find_limits: bool, /
 ) -> Floats: ...
 def sum_gradient(
-    engine: Engine,
-    voltage: Complexes,
-    controls: bytes,
+    point: SolvedPoint,
     solution: Complexes,
     weights: Floats,
     find_limits: bool,
@@ -49,10 +47,7 @@ class Quantities:
 class Prover:
     def __init__(
         self,
-        engine: Engine,
-        voltage: Complexes,
-        controls: bytes,
-        options: Any,
+        point: SolvedPoint,
         injections: Ints,
         columns: Ints,
         powers: Floats,
@@ -110,6 +105,7 @@ def best_layouts(
     loss_value: float,
     trunks: Bools,
     allowed: Bools,
+    start: Bools,
     seed: int,
     threads: int,
     /,

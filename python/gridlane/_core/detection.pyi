@@ -1,7 +1,7 @@
 from collections.abc import Callable
 from typing import ClassVar
 
-from gridlane._types import Bools, Floats, Ints
+from gridlane._base.types import Bools, Floats, Ints
 
 class Suspect:
     first: int
@@ -43,7 +43,7 @@ class Alarm:
     baseline: Floats
     baseline_variance: float
     variance: float
-    caution: float
+    threshold_factor: float
     tuning: Tuning
 
 class GraphBlocks:
@@ -106,7 +106,7 @@ class SwitchingGains:
 
 def step_gains(gradient: Floats, information: Floats, mean: Floats, covariance: Floats) -> Floats: ...
 def switching_gains(
-    power: Floats, jacobian: Floats, doubt: Floats, solution: Floats, inverse: Floats
+    power: Floats, jacobian: Floats, power_covariance: Floats, solution: Floats, inverse: Floats
 ) -> SwitchingGains: ...
 
 class Sticking:

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gridlane._types import Floats, Ints
+from gridlane._base.types import Floats, Ints
 
 def number_rows(text: bytes, start: int) -> tuple[Floats, Ints, int]: ...
 def text_rows(text: bytes, start: int) -> tuple[tuple[str, ...], int]: ...

@@ -4,8 +4,8 @@ from typing import Any, TypeAlias, type_check_only
 import numpy as np
 from numpy.typing import NDArray
 
+from gridlane._base.types import Bools, Complexes, Floats, Ints
 from gridlane._core import Engine
-from gridlane._types import Bools, Complexes, Floats, Ints
 
 _Progress: TypeAlias = Callable[[int], object] | None
 
@@ -25,18 +25,9 @@ class Dispatch:
     bound_prices: Floats
     angle_prices: Floats
     rating_prices: Floats
-
-@type_check_only
-class Dispatches:
-    """The same with a row per scenario, which is NaN unless it was solved."""
-
-    outcome: NDArray[np.int8]
-    iterations: NDArray[np.int32]
-    x: Floats
-    into_from: Complexes
-    into_to: Complexes
-    mismatch: Floats
-    prices: Complexes
+    dense_prices: Floats
+    y: Floats
+    z: Floats
 
 @type_check_only
 class FirstPoint:
@@ -65,7 +56,6 @@ class Case:
         held_angle: Floats,
         magnitude: Floats,
         level_cost: Floats,
-        damping: Floats,
         reactive_gain: Floats,
         branch_rows: Ints,
         rating: Floats,
@@ -77,19 +67,30 @@ class Case:
         deviation_cost: float,
         target: float,
     ) -> None: ...
-    def solve(self, max_iterations: int, start: Floats | None, progress: _Progress, /) -> Dispatch: ...
-    def solve_scenarios(
-        self, loads: Complexes, max_iterations: int, threads: int, progress: _Progress, /
-    ) -> Dispatches: ...
+    def solve(
+        self,
+        max_iterations: int,
+        start: Floats | None = None,
+        progress: _Progress = None,
+        multipliers: tuple[Floats, Floats] | None = None,
+        dense_limits: object = None,
+        damping: Floats | None = None,
+    ) -> Dispatch: ...
     def first_point(self) -> FirstPoint: ...
     def linearise(
         self, x: Floats, y: Floats, z: Floats, stiffness: Floats, a: Floats, b: Floats, /
     ) -> Linearisation: ...
 
+def solve_rows(
+    cases: list[Case], loads: list[Complexes], max_iterations: int, threads: int, progress: _Progress, /
+) -> list[Dispatch]: ...
+
 @type_check_only
 class OutageGradients:
     values: Complexes
-    gradients: Floats
+    at_to_end: Bools
+    by_control: Floats
+    by_injection: Complexes
 
 def outage_gradients(
     engine: Engine,
@@ -97,10 +98,14 @@ def outage_gradients(
     voltages: Complexes,
     settings: Floats | None,
     outage: Ints,
-    branch: Ints,
-    bus: Ints,
-    direction: Complexes,
-    buses: Ints,
+    quantity: Ints,
+    element: Ints,
+    weight: Complexes,
+    set_points: Ints,
+    active: Ints,
+    reactive: Ints,
     dc: bool,
+    p_limits: bool,
+    by_injection: bool,
     threads: int,
 ) -> OutageGradients: ...

@@ -1,6 +1,6 @@
 from collections.abc import Callable
 
-from gridlane._types import Floats
+from gridlane._base.types import Floats
 
 def spider_search(
     evaluate: Callable[[Floats], Floats],

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gridlane._plotting import canvas, draw_limits, label_buses, legend
-from gridlane._types import Floats, Ints
+from gridlane._base.types import Floats, Ints
+from gridlane._study.plotting import canvas, draw_limits, label_buses, legend
 from gridlane.bounds.problem import Problem
 
 if TYPE_CHECKING:

@@ -6,8 +6,9 @@ from functools import cache
 
 import numpy as np
 
-from gridlane._types import Bools, Floats
-from gridlane.bounds.problem import LIMIT_TOLERANCE_PU, SIGNS, Problem
+from gridlane._base.types import Bools, Floats
+from gridlane._study.criteria import ALLOWANCE
+from gridlane.bounds.problem import SIGNS, Problem
 from gridlane.bounds.search import greatest, search_range
 
 _PRECISION = 1e-5
@@ -18,7 +19,7 @@ _FEW_BUSES, _FEW_SIDES = 10, 3
 
 def _headroom(problem: Problem) -> Floats:
     """(2, buses), from the forecast to each limit. NaN at buses that are not judged."""
-    headroom = SIGNS * (problem.limits_pu - problem.forecast.vm_pu) + LIMIT_TOLERANCE_PU
+    headroom = SIGNS * (problem.limits_pu - problem.forecast.vm_pu) + ALLOWANCE
     return np.where(problem.judged, headroom, np.nan)
 
 

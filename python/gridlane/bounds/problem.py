@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gridlane import _core
-from gridlane._types import Bools, Complexes, Floats, Ints
+from gridlane._base.types import Bools, Complexes, Floats, Ints
+from gridlane._study.criteria import ALLOWANCE, Limits
 from gridlane.bounds.uncertainty import ACTIVE, REACTIVE, Box, Uncertainty
 from gridlane.flow import Batch, PowerFlow
-from gridlane.injection import Injector
+from gridlane.flow.injection import Injector
 from gridlane.network import Network
 
 if TYPE_CHECKING:
@@ -22,14 +23,12 @@ ANGLE, MAGNITUDE = 0, 1
 SIGNS = np.array([[-1.0], [1.0]])
 """Arrays of (2, buses) hold the low side, then the high. Times these, worse is always larger."""
 
-LIMIT_TOLERANCE_PU = 1e-7  # a bus that is held exactly at its limit is within it
-
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     injector: Injector
     uncertainty: Uncertainty
-    limits_pu: Floats
+    limits: Limits
     judged: Bools
     """The energized buses that the verdict is about."""
 
@@ -42,18 +41,23 @@ class Problem:
         return self.forecast.network
 
     @cached_property
+    def limits_pu(self) -> Floats:
+        """(2, buses)"""
+        return np.array([self.limits.vm_min_pu, self.limits.vm_max_pu])
+
+    @cached_property
     def held(self) -> Bools:
         """The buses whose magnitude no injection can move."""
-        return self.forecast._magnitude_held() & (not self.injector.limits_act)
+        return self.forecast.magnitude_held & (not self.injector.limits_act)
 
     def room(self, low: Floats, high: Floats, rows: Ints | slice = slice(None)) -> Floats:
         """How far each voltage stays from its nearer limit; negative beyond it."""
         lower, upper = self.limits_pu[:, rows]
-        return np.minimum(low - lower, upper - high) + LIMIT_TOLERANCE_PU
+        return np.minimum(low - lower, upper - high) + ALLOWANCE
 
     def beyond(self, band: Floats) -> Floats:
         """(2, buses): how far each end of a band lies past its limit; negative within it."""
-        return SIGNS * (band - self.limits_pu) - LIMIT_TOLERANCE_PU
+        return SIGNS * (band - self.limits_pu) - ALLOWANCE
 
     @cached_property
     def linear_half_widths(self) -> tuple[Floats, Floats]:
@@ -62,9 +66,8 @@ class Problem:
         sums = np.full((len(net.bus), 4), np.nan)
         if self.forecast.converged:
             injections, columns, values = uncertainty.entries()
-            sums = _core.bounds.spread(
-                self.forecast._engine,
-                *self.forecast._end[:2],
+            sums = _core.bounds.linear_bound(
+                self.forecast.solved_point,
                 injections,
                 columns,
                 values / net.base_mva,
@@ -83,16 +86,15 @@ class Problem:
 
         An unknown is twice its bus's row, plus ANGLE or MAGNITUDE.
         """
-        voltage, controls, _ = self.forecast._end
+        base = self.forecast.solved_point
         find_limits = voltages is not None and self.injector.limits_act
         if voltages is None or which is None:
-            voltages, which = voltage[None], np.zeros_like(unknowns)
+            voltages, which = base.voltage[None], np.zeros_like(unknowns)
         order = np.argsort(which, kind="stable")
         injections = self.uncertainty.injections
         rows = np.empty((len(unknowns), len(injections)))
-        base = self.forecast._engine, voltage, controls
         rows[order] = _core.bounds.gradients(
-            *base, voltages, which[order], unknowns[order], injections, find_limits, self.injector.threads
+            base, voltages, which[order], unknowns[order], injections, find_limits, self.injector.threads
         )
         return self.uncertainty.pull_back(rows / self.network.base_mva)
 

@@ -14,16 +14,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane._arguments import floats, listed
-from gridlane._labels import Labels, aligned
-from gridlane._plotting import BLUE, GREEN, ORANGE, RED, SKY, canvas, legend
-from gridlane._types import Bools, Floats, Ints
+from gridlane._base.arguments import floats
+from gridlane._base.errors import InputError, listed
+from gridlane._base.labels import Labels, aligned
+from gridlane._base.types import Bools, Floats, Ints
+from gridlane._study.access import labels_of
+from gridlane._study.plotting import BLUE, GREEN, ORANGE, RED, SKY, canvas, legend
+from gridlane._study.result import Result
 from gridlane.bounds.problem import ANGLE, MAGNITUDE, Problem
 from gridlane.bounds.sampling import Samples
 from gridlane.bounds.uncertainty import Box
-from gridlane.errors import InputError
-from gridlane.injection import bus_rows
-from gridlane.result import Result
+from gridlane.flow.injection import bus_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,7 +78,7 @@ def _along_axes(name: str, value: Any, problem: Problem, unknowns: Ints) -> Floa
     names, rows = _axis_names(problem, unknowns), unknowns // 2
     given = value.axes[-1] if hasattr(value, "axes") else value if isinstance(value, Mapping) else ()
     by_bus = len(np.unique(rows)) == len(rows) and not any(label in names for label in given)
-    labels = problem.network._bus_labels.at(rows) if by_bus else Labels("axis", names)
+    labels = labels_of(problem.network, "bus").at(rows) if by_bus else Labels("axis", names)
     return np.atleast_2d(floats(name, aligned(name, value, labels)))
 
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gridlane import _core
-from gridlane._types import Floats, Ints
+from gridlane._base.types import Floats, Ints
 from gridlane.bounds.problem import SIGNS, Problem
 from gridlane.bounds.uncertainty import Box
-from gridlane.quantities import bus_name
+from gridlane.network.names import bus_name
 
 ALLOWANCE_PU = 1e-8  # on each end of the band, which is the tolerance of a held voltage
 _LEAST_ALLOWANCE = 1e-6  # relative, on every bound
@@ -103,13 +103,15 @@ def _uncovered(problem: Problem) -> str:
         return "the forecast has no solution"
     if np.isnan(problem.linear_half_widths[0][:, problem.forecast.energized]).any():
         return "the Jacobian is singular at the forecast"
-    net, controls = problem.network, problem.injector.controls
+    net, options = problem.network, problem.forecast.options
+    if options.p_limits:
+        return "the argument does not cover units that stop at their active limits (p_limits)"
     devices = {
         "taps": net.branch_controls,
         "shunts": net.switched_shunts,
         "phase_shifters": net.branch_controls,
     }
-    if moving := [name for name, table in devices.items() if controls[name] and table is not None]:
+    if moving := [name for name, table in devices.items() if getattr(options, name) and table is not None]:
         return f"the argument does not cover controls that may move ({', '.join(moving)})"
     return ""
 
@@ -133,9 +135,7 @@ class _Prover:
         errors = injections, columns, values / net.base_mva
         largest = uncertainty.injections, uncertainty.largest_errors / net.base_mva
         ball = not isinstance(uncertainty, Box)
-        self.core = _core.bounds.Prover(
-            problem.forecast._engine, *problem.forecast._end, *errors, *largest, ball
-        )
+        self.core = _core.bounds.Prover(problem.forecast.solved_point, *errors, *largest, ball)
         self.effort = _FINE if len(net.bus) <= _MOST_BUSES_FINE else _COARSE
         self.quantities = self.core.describe()
         self.allowance = max(_LEAST_ALLOWANCE, _ALLOWANCE_PER_ERROR * self.quantities.solve_error)

@@ -8,23 +8,25 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from gridlane._arguments import choice, listed
-from gridlane._plotting import BLUE, GREEN, RED, SKY, dot_size, leave_empty
-from gridlane._types import Bools, Floats, Ints, Progress
+from gridlane._base.arguments import choice
+from gridlane._base.errors import InputError, listed
+from gridlane._base.status import Status
+from gridlane._base.types import Bools, Floats, Ints, Progress
+from gridlane._study.criteria import BrokenLimits
+from gridlane._study.plotting import BLUE, GREEN, RED, SKY, dot_size, leave_empty
+from gridlane._study.quantities import bus_table, kilovolts, name_column
+from gridlane._study.result import Result
+from gridlane._study.supply import Unserved
 from gridlane.bounds import _plots, multiple
 from gridlane.bounds.problem import ANGLE, MAGNITUDE, Problem
 from gridlane.bounds.projection import Projection, project
 from gridlane.bounds.proof import Proof, largest_share, prove
 from gridlane.bounds.sampling import Samples, sample
 from gridlane.bounds.search import Range, search_range
-from gridlane.errors import InputError
 from gridlane.flow import PowerFlow
-from gridlane.injection import bus_rows
-from gridlane.limits import BrokenLimits, broken_limits
+from gridlane.flow.injection import bus_rows
 from gridlane.network import Network
-from gridlane.quantities import bus_name, bus_table, name_column
-from gridlane.result import Result
-from gridlane.status import Status
+from gridlane.network.names import bus_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -236,6 +238,8 @@ class VoltageBounds(Result):
             lower_limit_pu=self._problem.limits_pu[0],
             upper_limit_pu=self._problem.limits_pu[1],
             room_pu=self._room,
+            vm_min_kv=kilovolts(self.network, self.vm_min_pu),
+            vm_max_kv=kilovolts(self.network, self.vm_max_pu),
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -266,7 +270,8 @@ class VoltageBounds(Result):
             "search_gap_pu": self.search_gap_pu,
             **{name: getattr(self, name) for name in _OF_PROOF if self._ac},
             **self._broken.summary(),
-            **self._problem.injector.controls,
+            **Unserved.of(self.network).summary(),
+            **self._problem.injector.solver,
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -294,7 +299,7 @@ class VoltageBounds(Result):
         net = self.network
         if not self.forecast.converged:
             return f"{net.name}: there are no bounds, because the forecast has no solution.\n{self.forecast}"
-        lines = [f"{net.name}: {self._verdict()}", *self._broken.lines()]
+        lines = [f"{net.name}: {self._verdict()}", *self._broken.lines(), *Unserved.of(net).lines()]
         if self._critical is not None:
             (row, side), widths = self._critical, self._band[1] - self._band[0]
             bounded = self._ac and self.proved and not self.watched[row]
@@ -305,7 +310,7 @@ class VoltageBounds(Result):
                 f"against a limit of {self._problem.limits_pu[side, row]:.4f}",
                 f"  widest     {np.nanmax(widths):.3g} p.u., at bus {net.bus_ids[np.nanargmax(widths)]}",
             ]
-        lines.append(f"  settings   {self.forecast._options.words()}")
+        lines.append(f"  settings   {self.forecast.options.words()}")
         if self._ac:
             lines.append(f"  proof      {self._proof.standing(self.proved_share)}")
         if self.watched.any():
@@ -358,8 +363,7 @@ class VoltageBounds(Result):
 
     @property
     def _broken(self) -> BrokenLimits:
-        low, high = self._problem.limits_pu
-        return broken_limits(self.network, vm_pu=self._band, vm_min_pu=low, vm_max_pu=high)
+        return self._problem.limits.broken(vm_pu=self._band)
 
     def _solved_problem(self) -> Problem:
         if not self.forecast.converged:

@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane import _arguments
-from gridlane._memory import require_memory
-from gridlane._plotting import BLUE, SKY, dot_size
-from gridlane._types import Bools, Floats, Ints, Progress
+from gridlane._base import arguments
+from gridlane._base.errors import InputError
+from gridlane._base.memory import require_memory
+from gridlane._base.types import Bools, Floats, Ints, Progress
+from gridlane._study.access import voltages_of
+from gridlane._study.plotting import BLUE, SKY, dot_size
+from gridlane._study.quantities import name_column
+from gridlane._study.result import Result
 from gridlane.bounds import _plots
 from gridlane.bounds.problem import MAGNITUDE, Problem
-from gridlane.errors import InputError
-from gridlane.injection import bus_rows
-from gridlane.quantities import name_column
-from gridlane.result import Result
+from gridlane.flow.injection import bus_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,14 +48,14 @@ def sample(
     threads: int | None,
     progress: Progress | None,
 ) -> Samples:
-    count, net = _arguments.count("count", count), problem.network
-    _arguments.choice("distribution", distribution, ("uniform", "normal"))
-    random = np.random.default_rng(_arguments.count("seed", seed, least=0))
-    report = _arguments.reporter(progress, count)
+    count, net = arguments.count("count", count), problem.network
+    arguments.choice("distribution", distribution, ("uniform", "normal"))
+    random = np.random.default_rng(arguments.count("seed", seed, least=0))
+    report = arguments.reporter(progress, count)
     kept = np.flatnonzero(problem.judged) if buses is None else bus_rows(net, "buses", buses)
     if threads is not None:
         problem = replace(
-            problem, injector=replace(problem.injector, threads=_arguments.thread_count(threads))
+            problem, injector=replace(problem.injector, threads=arguments.thread_count(threads))
         )
     require_memory(
         f"keeping {count:,} samples of {len(kept):,} buses",
@@ -72,7 +73,7 @@ def sample(
         span = slice(first, first + problem.injector.chunk_rows)
         batch = problem.solve(points[span])
         converged[span], vm_pu[span] = batch.converged, batch.vm_pu[:, kept]
-        va_deg[span] = np.angle(batch._voltages()[:, kept], deg=True)
+        va_deg[span] = np.angle(voltages_of(batch)[:, kept], deg=True)
         outside = (problem.room(batch.vm_pu, batch.vm_pu) < 0) & problem.judged
         violated[span] = outside.any(axis=1) | ~batch.converged
         if report is not None:
@@ -113,7 +114,7 @@ class Samples(Result):
 
     def percentile(self, percent: ArrayLike) -> Floats:
         """Of each bus's magnitude, over the samples that were solved."""
-        percents = _arguments.floats("percent", percent)
+        percents = arguments.floats("percent", percent)
         if not ((percents >= 0) & (percents <= 100)).all():
             raise InputError(f"a percentile must lie between 0 and 100, not {percent!r}")
         if not self.converged.any():

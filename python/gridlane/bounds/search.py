@@ -14,15 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from gridlane._types import Bools, Complexes, Floats, Ints, Progress
+from gridlane._base.status import Status
+from gridlane._base.types import Bools, Complexes, Floats, Ints, Progress
+from gridlane._study.access import voltages_of
 from gridlane.bounds.problem import MAGNITUDE, SIGNS, Problem
 from gridlane.bounds.uncertainty import Box
-from gridlane.status import Status
 
 Watch = Callable[[Floats, Floats], Bools]
 """Given each bus's lowest and highest voltage so far, which buses are to be searched."""
 Refine = Callable[[Floats], Bools]
-"""Given those voltages as (2, buses), which sides deserve more than their linear worst case."""
+"""Given those voltages as (2, buses), which sides need gradient steps beyond their linear worst case."""
 
 _GAIN_PU = 1e-7  # a climb ends when the gradient promises less than this anywhere in the set
 _MOST_STEPS = 60
@@ -122,7 +123,7 @@ class _Search:
             self.searched = watch(*(SIGNS * self.worst))
             return
         self.visit_landmarks()
-        # The search of some buses may show that others deserve one.
+        # The power flows of one bus's search may bring other buses near their limits.
         while (added := watch(*(SIGNS * self.worst)) & ~self.searched).any():
             self.searched |= added
             self.visit_linear_extremes(np.flatnonzero(added & ~self.problem.held))
@@ -190,7 +191,7 @@ class _Search:
             kept = {row: _compact(points[row]) for row in set(causes)}
             for bus, row in zip(buses.tolist(), causes, strict=True):
                 self.points[side][bus] = kept[row]
-        return batch._voltages(), which
+        return voltages_of(batch), which
 
     def climb_where_improved(self) -> bool:
         """Climb for each target that has not yet climbed from its worst point. False if there is none."""
@@ -247,7 +248,7 @@ class _Search:
             recent[:, steps % _REMEMBERED_STEPS] = value
 
     def note_ceilings(self, sides: Ints, rows: Ints, tangent_tops: Floats) -> None:
-        """Keep each target's lowest top of a tangent plane, unless a solution has passed it."""
+        """Keep each target's least upper bound from a tangent plane, unless a solution has exceeded it."""
         old = self.ceilings[sides, rows]
         standing = old >= self.worst[sides, rows]
         self.ceilings[sides, rows] = np.where(standing, np.minimum(old, tangent_tops), tangent_tops)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from gridlane._arguments import listed
-from gridlane._types import Floats, Ints
-from gridlane.errors import InputError, warn
+from gridlane._base.errors import InputError
+from gridlane._base.types import Floats, Ints
+from gridlane._study.access import engine_of
 from gridlane.io.tables import Table, TableSource, read_table
 from gridlane.network import Network
 
@@ -37,10 +37,9 @@ def read_sources(source: TableSource, net: Network) -> tuple[HalfWidths, HalfWid
         table.column(*_P, *_Q)  # refuses, naming the columns that would do
     if (unknown := ~np.isin(buses, net.bus_ids)).any():
         raise table.error(int(unknown.argmax()), table.column(*_BUS), f"is not a bus of {net.name}")
-    read = {table.find(*_BUS), table.find("name"), *headings}
-    if unread := [name for name in dict.fromkeys(table.columns) if name not in read]:
-        warn(f"{table.source}: column {listed(map(repr, unread))} is not used")
-    return _by_bus(buses, _half_widths(table, _P)), _by_bus(buses, _half_widths(table, _Q))
+    widths = _by_bus(buses, _half_widths(table, _P)), _by_bus(buses, _half_widths(table, _Q))
+    table.refuse_unread(*_P, *_Q)
+    return widths
 
 
 def _half_widths(table: Table, names: tuple[str, ...]) -> Floats:
@@ -58,7 +57,7 @@ def share_of_generation(net: Network, share: float) -> HalfWidths:
     buses = net.bus_ids[net.gen_bus_rows]
     chosen = net.gen_in_service & (net.gen_p_mw != 0)
     if net.slack_weights is None:
-        chosen &= ~np.isin(net.gen_bus_rows, net._engine.references())
+        chosen &= ~np.isin(net.gen_bus_rows, engine_of(net).references())
     if not chosen.any():
         raise InputError(f"{net.name} has no generation except at its reference; list the sources in a file")
     return _by_bus(buses[chosen], share * np.abs(net.gen_p_mw[chosen]))

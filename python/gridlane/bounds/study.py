@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 
-from gridlane._arguments import choice, listed, positive, reporter, thread_count
-from gridlane._types import Bools, Floats, Progress
+from gridlane._base.arguments import choice, positive, reporter, thread_count
+from gridlane._base.errors import InputError, listed, warn
+from gridlane._base.status import Status
+from gridlane._base.types import Bools, Floats, Progress
+from gridlane._study.criteria import network_limits
+from gridlane._study.options import (
+    SolverKeywords,
+    takes_solver_options,
+)
 from gridlane.bounds.problem import MAGNITUDE, SIGNS, Problem
 from gridlane.bounds.proof import Proof
 from gridlane.bounds.proof import prove as find_proof
 from gridlane.bounds.result import VoltageBounds
 from gridlane.bounds.search import Range, greatest, search_range
 from gridlane.bounds.uncertainty import REACTIVE, Ellipsoid, uncertainty_from
-from gridlane.errors import InputError, warn
+from gridlane.feeder.bounds import feeder_bounds
+from gridlane.feeder.handover import hands_feeders_to
 from gridlane.flow import PowerFlow, power_flow
-from gridlane.injection import Injector, bus_rows, voltage_limits
+from gridlane.flow.injection import Injector, bus_rows
 from gridlane.network.model import Network, require_network
-from gridlane.options import QLimits
-from gridlane.status import Status
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -30,6 +36,8 @@ _UNPROVED_WIDENING = 2  # without a proof, a bus is open if it would cross a lim
 _FULLY_SEARCHED_BUSES = 30
 
 
+@hands_feeders_to(feeder_bounds)
+@takes_solver_options
 def voltage_bounds(
     net: Network,
     *,
@@ -43,12 +51,9 @@ def voltage_bounds(
     search: Literal["auto", "open", "all"] = "auto",
     buses: ArrayLike | None = None,
     near_limit_pu: float | None = None,
-    q_limits: QLimits = None,
-    taps: bool = False,
-    shunts: bool = False,
-    phase_shifters: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
+    **solver: Unpack[SolverKeywords],
 ) -> VoltageBounds:
     """How far each voltage can move if injections miss their forecasts, which are the network's own.
 
@@ -66,7 +71,7 @@ def voltage_bounds(
     """
     require_network(net)
     uncertainty = uncertainty_from(net, p_mw, q_mvar, ellipsoid)
-    limits, workers = voltage_limits(net, vm_min_pu, vm_max_pu), thread_count(threads)
+    limits, workers = network_limits(net, vm_min_pu, vm_max_pu), thread_count(threads)
     near = None if near_limit_pu is None else positive("near_limit_pu", near_limit_pu, or_zero=True)
     choice("search", search, ("auto", "open", "all"))
     if search != "auto" and (near is not None or not ac):
@@ -74,7 +79,7 @@ def voltage_bounds(
     if near is not None and not ac:
         warn("near_limit_pu has no effect with ac=False, which searches no bus")
     reporter(progress, 0)  # refuses what cannot be called
-    forecast = power_flow(net, q_limits=q_limits, taps=taps, shunts=shunts, phase_shifters=phase_shifters)
+    forecast = power_flow(net, **solver)
     injector = Injector(forecast, uncertainty.injections // 2, workers)
     problem = Problem(injector, uncertainty, limits, _judged(forecast, buses))
     _check_sources(problem)

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane._arguments import floats
-from gridlane._labels import aligned, has_default_labels, is_pandas
-from gridlane._types import Floats, Ints
-from gridlane.errors import InputError
-from gridlane.injection import bus_rows
+from gridlane._base.arguments import floats
+from gridlane._base.errors import InputError
+from gridlane._base.labels import aligned, has_default_labels, is_pandas
+from gridlane._base.types import Floats, Ints
+from gridlane._study.access import labels_of
+from gridlane.flow.injection import bus_rows
 from gridlane.network import Network
 
 if TYPE_CHECKING:
@@ -162,7 +163,10 @@ def _sides(net: Network, name: str, given: Any, half: int) -> tuple[Ints, Floats
         rows = bus_rows(net, name, [bus for bus, _ in pairs])
         widths = floats(name, [width for _, width in pairs])
     else:
-        rows, widths = np.arange(len(net.bus)), floats(name, aligned(name, given, net._bus_labels, fill=0.0))
+        rows, widths = (
+            np.arange(len(net.bus)),
+            floats(name, aligned(name, given, labels_of(net, "bus"), fill=0.0)),
+        )
         if widths.shape != rows.shape:
             raise InputError(
                 f"{name} must map bus numbers to half-widths, as in {{2: 0.5}}, "
@@ -216,7 +220,9 @@ def _order(net: Network, labels: Any, active: Ints, reactive: Ints) -> Ints:
     if len(np.unique(rows)) < len(rows):  # the MW come first, unless labels such as q_7 say otherwise
         places = places.iloc[np.argsort([str(label)[:1] in "qQ" for label in labels], kind="stable")]
         parts = [(places.iloc[: len(active)], active), (places.iloc[len(active) :], reactive)]
-    return np.concatenate([aligned("the shape matrix", part, net._bus_labels.at(at)) for part, at in parts])
+    return np.concatenate(
+        [aligned("the shape matrix", part, labels_of(net, "bus").at(at)) for part, at in parts]
+    )
 
 
 def _square_root(shape: Floats) -> Floats:

@@ -13,6 +13,9 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 import gridlane as gl
+from gridlane._base.unmodelled import ignoring
+from gridlane.cli.files import guarded
+from gridlane.cli.options import Group
 
 _BAD_INPUT = 2
 
@@ -31,7 +34,7 @@ def _options(
         ),
     ] = False,
 ) -> None:
-    """Power-system studies. Exit status: 0 solved, 1 not solved, 2 bad input.
+    """Power-system studies. Exit status: 0 solved, 1 not solved or no acceptable design, 2 bad input.
 
     To begin: gridlane study case24_ieee_rts
     """
@@ -46,6 +49,10 @@ def _without_flag_types(parameters: list[Any]) -> list[Any]:
 
 
 class _Command(TyperCommand):
+    def invoke(self, ctx: Any) -> Any:
+        with guarded(ctx):
+            return super().invoke(ctx)
+
     def get_params(self, ctx: Any) -> list[Any]:
         return _without_flag_types(super().get_params(ctx))
 
@@ -53,6 +60,49 @@ class _Command(TyperCommand):
 class _Group(TyperGroup):
     def get_params(self, ctx: Any) -> list[Any]:
         return _without_flag_types(super().get_params(ctx))
+
+
+def _go_on_without(context: typer.Context, kinds: str | None) -> None:
+    if kinds is not None:
+        context.with_resource(ignoring(kinds, at_once=True))
+
+
+_IGNORE = inspect.Parameter(
+    "ignore",
+    inspect.Parameter.KEYWORD_ONLY,
+    default=None,
+    annotation=Annotated[
+        str | None,
+        typer.Option(
+            metavar="KINDS",
+            help="Go on without these kinds of input, which a refusal has named; or all.",
+            callback=_go_on_without,
+            is_eager=True,
+        ),
+    ],
+)
+
+
+def _with_groups(command: Callable[..., Any], *more: inspect.Parameter) -> Callable[..., Any]:
+    """The same function, with the flags of each `Group` in place of the parameter that stands for them."""
+    parameters: list[inspect.Parameter] = []
+    groups: dict[str, Callable[..., Any]] = {}
+    for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
+        if isinstance(group := getattr(parameter.annotation, "__metadata__", [None])[0], Group):
+            groups[name] = _with_groups(group.read)
+            parameters += inspect.signature(groups[name]).parameters.values()
+        else:
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+
+    def call(**given: Any) -> Any:
+        for name, read in groups.items():
+            given[name] = read(**{flag: given.pop(flag) for flag in inspect.signature(read).parameters})
+        return command(**{name: given[name] for name in inspect.signature(command).parameters})
+
+    parameters += more
+    call.__signature__, call.__doc__ = inspect.Signature(parameters), command.__doc__  # type: ignore[attr-defined]
+    call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return call
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -82,7 +132,8 @@ def run(names: Sequence[str], arguments: Sequence[str]) -> int:
     )
     app.callback()(_options)
     commands = [
-        app.command(name, cls=_Command)(import_module(f"gridlane.cli.{name}").command) for name in names
+        app.command(name, cls=_Command)(_with_groups(import_module(f"gridlane.cli.{name}").command, _IGNORE))
+        for name in names
     ]
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning

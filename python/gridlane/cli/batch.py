@@ -1,5 +1,6 @@
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,106 +8,49 @@ import numpy as np
 import typer
 
 import gridlane as gl
-from gridlane._arguments import count, positive, task_threads
-from gridlane._memory import require_memory
-from gridlane._types import Floats, Progress
-from gridlane.cli import options
-from gridlane.cli.output import JSON_CELL_BYTES, check_files, finish, progress_bar
-from gridlane.flow.batch import Batch, Block, join_batches
-from gridlane.flow.row_limits import TightestBuses, extremes_suffice, tightest_buses
-from gridlane.flow.rows import as_block, solve_block
-from gridlane.options import solve_options
-from gridlane.outcomes import joined
+from gridlane._base.arguments import count, positive
+from gridlane._base.memory import require_memory
+from gridlane._base.types import Floats
+from gridlane._study.scenarios import FLOW_INPUTS
+from gridlane.cli import feeder, options
+from gridlane.cli.output import JSON_CELL_BYTES, finish, progress_bar
+from gridlane.feeder.many import step_seconds
 
-_CHUNK_VALUES = 1 << 22
-_LEAST_CHUNK_ROWS = 256
 _MOST_VALUES_PLOTTED = 1 << 24
-_ROW_BYTES, _BUS_BYTES = 300, 48  # of a result and its tables, while the chunks are joined
+_ROW_BYTES, _BUS_BYTES = 300, 48  # of a result and its tables
 _SCENARIO_COLUMNS = 12
+_SERIES_OPTIONS = "taps", "shunts", "tolerance"
 
 
 @dataclass(frozen=True)
 class _Draws:
-    """Rows of random loads. They are drawn where they are solved, and do not depend on how they are split."""
+    """An array of random loads, each part drawn where it is solved. The split does not change the draws."""
 
+    loads: Floats
     rows: range
     spread: float
     seed: int
+    dtype = np.dtype(np.float64)
 
-    def __len__(self) -> int:
-        return len(self.rows)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.loads)
 
-    def part(self, span: slice) -> "_Draws":
-        return replace(self, rows=self.rows[span])
+    def __getitem__(self, rows: slice) -> "_Draws":
+        return replace(self, rows=self.rows[rows])
 
-    def inputs(self, net: gl.Network) -> dict[str, Floats]:
-        bits = np.random.PCG64(self.seed).advance(self.rows.start * len(net.bus))
-        factors = np.random.Generator(bits).uniform(
-            1 - self.spread, 1 + self.spread, (len(self), len(net.bus))
-        )
-        return {"load_p_mw": factors * net.load_p_mw, "load_q_mvar": factors * net.load_q_mvar}
+    def __array__(self, *_: object, **__: object) -> Floats:
+        return _factors(self.rows, len(self.loads), self.spread, self.seed) * self.loads
 
 
-@dataclass(frozen=True)
-class _Profiles:
-    arrays: dict[str, Floats]
-
-    def __len__(self) -> int:
-        return len(self.arrays["load_p_mw"])
-
-    def part(self, span: slice) -> "_Profiles":
-        return _Profiles({name: array[span] for name, array in self.arrays.items()})
-
-    def inputs(self, _: gl.Network) -> dict[str, Floats]:
-        return self.arrays
-
-
-_Scenarios = _Draws | _Profiles
-
-
-def _split(scenarios: _Scenarios, size: int) -> list[_Scenarios]:
-    return [scenarios.part(slice(first, first + size)) for first in range(0, max(len(scenarios), 1), size)]
-
-
-def _solve_part(net: gl.Network, part: _Scenarios, keep: str, **settings: Any) -> tuple[Block, TightestBuses]:
-    """Where the buses' limits differ, the voltages are needed to judge them, if only for a moment."""
-    needed = keep if extremes_suffice(net) else "voltages"
-    batch = Batch(net, *solve_block(net, part.inputs(net), keep=needed, **settings))
-    tightest = tightest_buses(net, batch._summaries, batch.voltage)
-    return as_block(batch, with_voltages=keep == "voltages"), tightest
-
-
-def _solve(
-    net: gl.Network,
-    scenarios: _Scenarios,
-    client: Any,
-    threads: int | None,
-    progress: Progress | None,
-    **settings: Any,
-) -> Batch:
-    """A chunk at a time, so that memory does not grow with the samples."""
-    size = max(_CHUNK_VALUES // len(net.bus), _LEAST_CHUNK_ROWS)
-    if client is not None:
-        from gridlane.cluster.tasks import part_size, spread
-
-        size = part_size(client, len(scenarios), least=_LEAST_CHUNK_ROWS, most=size)
-        job = partial(_solve_part, net, threads=task_threads(threads), **settings)
-        blocks = spread(client, job, _split(scenarios, size), progress)
-    else:
-        blocks = []
-
-        def report(done: int, _: int) -> None:
-            if progress is not None:
-                progress(len(blocks) * size + done, len(scenarios))
-
-        for part in _split(scenarios, size):
-            blocks.append(_solve_part(net, part, threads=threads, progress=report, **settings))
-    tightest = joined([buses for _, buses in blocks])
-    return replace(join_batches([Batch(net, *block) for block, _ in blocks]), _tightest=tightest)
+@lru_cache(1)  # a part's MW and its MVAr take the same
+def _factors(rows: range, buses: int, spread: float, seed: int) -> Floats:
+    bits = np.random.PCG64(seed).advance(rows.start * buses)
+    return np.random.Generator(bits).uniform(1 - spread, 1 + spread, (len(rows), buses))
 
 
 def command(
-    case: options.Case,
+    case: feeder.Case,
     profiles: Annotated[
         Path | None,
         typer.Argument(
@@ -123,13 +67,11 @@ def command(
     voltages: Annotated[
         bool, typer.Option("--voltages", help="Add every bus's voltage to the tables.")
     ] = False,
-    q_limits: options.QLimits = None,
-    taps: options.Taps = False,
-    shunts: options.Shunts = False,
-    phase_shifters: options.PhaseShifters = False,
-    p_limits: options.PLimits = False,
-    distributed_slack: options.DistributedSlack = False,
-    inject_dclines: options.InjectDclines = False,
+    steps: feeder.Steps = None,
+    step_s: feeder.StepSeconds = None,
+    *,
+    solver: options.Solver,
+    load: feeder.Loader,
     threads: options.Threads = None,
     scheduler: options.Scheduler = None,
     as_json: options.Json = False,
@@ -137,45 +79,54 @@ def command(
     plot: options.Plot = None,
 ) -> None:
     """Solve many load scenarios, from a table or drawn at random."""
-    check_files(out=out, plot=plot)
-    net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
-    scenarios: _Scenarios
+    net = load(case)
+    inputs: dict[str, Any]
     labels = None
-    if profiles is None:
+    is_feeder = isinstance(net, gl.Feeder)
+    in_series = (steps, step_s) != (None, None)
+    if in_series:
+        if not is_feeder:
+            raise gl.InputError("--steps and --step-s are for an OpenDSS script")
+        feeder.refuse(**{name: value for name, value in solver.items() if name not in _SERIES_OPTIONS})
+        solver = {name: value for name, value in solver.items() if name in _SERIES_OPTIONS}
+    if steps is not None:
+        if (profiles, samples, spread, seed) != (None, None, None, None):
+            raise gl.InputError(
+                "--steps follows the script's shapes, so it takes no table and no random draws"
+            )
+        inputs = {"steps": (rows := count("--steps", steps))}
+    elif profiles is None:
         rows = count("--samples", 1000 if samples is None else samples)
         width = positive("--spread", 0.1 if spread is None else spread, or_zero=True)
-        scenarios = _Draws(range(rows), width, count("--seed", seed or 0, least=0))
+        draws = _Draws(net.load_p_mw, range(rows), width, count("--seed", seed or 0, least=0))
+        inputs = {"load_p_mw": draws, "load_q_mvar": replace(draws, loads=net.load_q_mvar)}
     elif (samples, spread, seed) != (None, None, None):
         raise gl.InputError("give a table of profiles, or --samples, --spread and --seed, not both")
     else:
-        from gridlane.io.profiles import read_profiles
+        inputs, labels = feeder.read_profiles(profiles, net, takes=FLOW_INPUTS)
+        rows = len(inputs["load_p_mw"])
 
-        inputs, labels = read_profiles(profiles, net)
-        scenarios = _Profiles(inputs)
-
-    plotted = plot is not None and len(scenarios) * len(net.bus) <= _MOST_VALUES_PLOTTED
-    keep = "voltages" if voltages or plotted else "summary"
-    row_bytes = _ROW_BYTES + _BUS_BYTES * len(net.bus) * voltages
-    row_bytes += JSON_CELL_BYTES * (_SCENARIO_COLUMNS + 2 * len(net.bus) * voltages) * as_json
+    study: Callable[..., Any] = gl.power_flow_batch
+    if in_series:
+        study = partial(gl.time_series, step_s=step_seconds(step_s, labels))
+    buses = len(net.node_names if isinstance(net, gl.Feeder) else net.bus)
+    plotted = plot is not None and not is_feeder and rows * buses <= _MOST_VALUES_PLOTTED
+    row_bytes = _ROW_BYTES + _BUS_BYTES * buses * voltages
+    row_bytes += JSON_CELL_BYTES * (_SCENARIO_COLUMNS + 2 * buses * voltages) * as_json
     require_memory(
-        f"the result of {len(scenarios):,} {'scenarios' if profiles else 'samples'}",
-        len(scenarios) * row_bytes,
+        f"the result of {rows:,} {'scenarios' if profiles else 'samples'}",
+        rows * row_bytes,
         "ask for fewer" + ", or leave out --voltages" * voltages + ", or use --out for --json" * as_json,
     )
     with options.cluster_client(scheduler) as client, progress_bar("Solving") as progress:
-        result = _solve(
+        result = study(
             net,
-            scenarios,
-            client,
-            threads,
-            progress,
-            options=solve_options(net, q_limits, taps, shunts, phase_shifters, p_limits),
-            keep=keep,
+            **inputs,
+            **solver,
+            keep="voltages" if voltages or plotted else "summary",
+            threads=threads,
+            progress=progress,
+            client=client,
         )
-    shown = replace(
-        result,
-        voltage=result.voltage if voltages else None,
-        _settings=result._settings if voltages else None,
-        labels=labels,
-    )
+    shown = replace(result if voltages else result.without_voltages(), labels=labels)
     finish(shown, solved=bool(result.converged.all()), as_json=as_json, out=out, plot=plot, drawn=result)

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 import typer
 
 import gridlane as gl
-from gridlane._arguments import count, positive
+from gridlane._base.arguments import count, positive
+from gridlane._study.result import Result
 from gridlane.bounds import Projection, Samples, VoltageBounds
 from gridlane.bounds import sources as widths
-from gridlane.cli import options, output
-from gridlane.result import Result
+from gridlane.cli import feeder, options, output
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,7 +62,7 @@ def _box(
 
 
 def command(
-    case: options.Case,
+    case: feeder.Case,
     sources: Annotated[
         Path | None, typer.Option(help="A table of half-widths, with columns bus and p_mw or q_mvar.")
     ] = None,
@@ -72,12 +72,8 @@ def command(
     load_percent: Annotated[
         float | None, typer.Option(help="Each load may miss its MW and its MVAr by this percentage.")
     ] = None,
-    vm_min: Annotated[
-        float | None, options.per_unit("Lower limit.", "--vm-min-pu", "--vm-min", show_default="the case's")
-    ] = None,
-    vm_max: Annotated[
-        float | None, options.per_unit("Upper limit.", "--vm-max-pu", "--vm-max", show_default="the case's")
-    ] = None,
+    vm_min_pu: Annotated[float | None, options.per_unit("Lower limit.", show_default="the case's")] = None,
+    vm_max_pu: Annotated[float | None, options.per_unit("Upper limit.", show_default="the case's")] = None,
     linear: Annotated[bool, typer.Option("--linear", help="Skip the AC search and the proof.")] = False,
     no_proof: Annotated[bool, typer.Option("--no-proof", help="Skip the proved band.")] = False,
     search: Annotated[
@@ -91,12 +87,9 @@ def command(
     ellipses: Annotated[
         str | None, typer.Option(help="Two buses, as in 2,34: --plot then draws their bounding ellipses.")
     ] = None,
-    q_limits: options.QLimits = None,
-    taps: options.Taps = False,
-    shunts: options.Shunts = False,
-    phase_shifters: options.PhaseShifters = False,
-    distributed_slack: options.DistributedSlack = False,
-    inject_dclines: options.InjectDclines = False,
+    *,
+    solver: options.Solver,
+    load: feeder.Loader,
     seed: options.Seed = 0,
     threads: options.Threads = None,
     as_json: options.Json = False,
@@ -104,8 +97,29 @@ def command(
     plot: options.Plot = None,
 ) -> None:
     """Bound the voltages when generation or load misses its forecast."""
-    output.check_files(out=out, plot=plot)
-    net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
+    net = load(case)
+    if isinstance(net, gl.Feeder):
+        feeder.refuse(
+            search=search != "auto",
+            near_limit=near_limit is not None,
+            samples=samples,
+            seed=seed,
+            ellipses=ellipses,
+        )
+        with output.progress_bar("Searching") as progress:
+            found = gl.voltage_bounds(
+                net,
+                **feeder.half_widths(net, sources, percent, load_percent),
+                vm_min_pu=vm_min_pu,
+                vm_max_pu=vm_max_pu,
+                ac=not linear,
+                buses=feeder.places(buses),
+                **solver,
+                threads=threads,
+                progress=progress,
+            )
+        output.finish(found, solved=found.converged, as_json=as_json, out=out, plot=plot)
+        return
     p_mw, q_mvar = _box(net, sources, percent, load_percent)
     count("--samples", samples, least=0)
     if linear and (near_limit is not None or search != "auto"):
@@ -121,17 +135,14 @@ def command(
             net,
             p_mw=p_mw,
             q_mvar=q_mvar,
-            vm_min_pu=vm_min,
-            vm_max_pu=vm_max,
+            vm_min_pu=vm_min_pu,
+            vm_max_pu=vm_max_pu,
             ac=not linear,
             prove=not no_proof,
             search=cast(Any, search),
             buses=watched,
             near_limit_pu=near_limit,
-            q_limits=q_limits,
-            taps=taps,
-            shunts=shunts,
-            phase_shifters=phase_shifters,
+            **solver,
             threads=threads,
             progress=progress,
         )

@@ -1,3 +1,4 @@
+import inspect
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,8 +8,11 @@ import typer
 
 import gridlane as gl
 from gridlane.cli import options
-from gridlane.cli.output import check_files, finish, progress_bar
+from gridlane.cli.criteria import Judging
+from gridlane.cli.output import finish, progress_bar
 from gridlane.outages import Contingencies, ContingencyBatch
+
+_ROW_INPUTS = "load_", "gen_", "branch_"
 
 
 def command(
@@ -22,50 +26,55 @@ def command(
         typer.Option(help="Check the outages in every row of this table, which is written as for batch."),
     ] = None,
     dc: Annotated[bool, typer.Option("--dc", help="Screen for overloads with the DC model.")] = False,
-    q_limits: options.QLimits = None,
-    taps: options.Taps = False,
-    shunts: options.Shunts = False,
-    phase_shifters: options.PhaseShifters = False,
-    p_limits: options.PLimits = False,
-    distributed_slack: options.DistributedSlack = False,
-    inject_dclines: options.InjectDclines = False,
+    require_secure: Annotated[
+        bool,
+        typer.Option(
+            "--require-secure",
+            help="Exit with 1 if the intact network breaks a limit, or an outage is not secure.",
+        ),
+    ] = False,
+    *,
+    criteria: Judging,
+    solver: options.Solver,
+    load: options.Loader,
     threads: options.Threads = None,
     scheduler: options.Scheduler = None,
     as_json: options.Json = False,
     out: options.Out = None,
     plot: options.Plot = None,
 ) -> None:
-    """Check outages, by default that of every branch, and rank them."""
-    check_files(out=out, plot=plot)
-    controls: dict[str, Any] = {
-        "q_limits": q_limits,
-        "p_limits": p_limits,
-        "taps": taps,
-        "shunts": shunts,
-        "phase_shifters": phase_shifters,
-    }
-    options.check_dc(dc, **controls)
-    net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
+    """Check outages, by default that of every line and transformer, and rank them."""
+    options.check_dc(dc, **solver)
+    net = load(case)
     settings: dict[str, Any] = {
         "branches": options.outage_rows(net, "branch", branches),
         "generators": options.outage_rows(net, "generator", generators),
-        "outages": options.listed_outages(net, outages, subsystems),
+        "outages": criteria.outages(net, outages, subsystems),
+        "criteria": criteria.read(net, subsystems),
         "model": "dc" if dc else "ac",
-        **controls,
         "threads": threads,
+        **solver,
     }
     result: Contingencies | ContingencyBatch
     with options.cluster_client(scheduler) as client, progress_bar("Outages") as progress:
+        settings |= {"progress": progress, "client": client}
         if profile is None:
-            result = gl.contingency_analysis(net, progress=progress, client=client, **settings)
+            result = gl.contingency_analysis(net, **settings)
+            secure = (
+                result.secure.all() and not result.summary()["base_violations"] if require_secure else True
+            )
         else:
             from gridlane.io.profiles import read_profiles
 
-            inputs, labels = read_profiles(profile, net)
+            takes = [
+                name
+                for name in inspect.signature(gl.contingency_batch).parameters
+                if name.startswith(_ROW_INPUTS)
+            ]
+            inputs, labels = read_profiles(profile, net, takes)
             settings |= inputs
-            result = replace(
-                gl.contingency_batch(net, progress=progress, client=client, **settings), labels=labels
-            )
+            result = replace(gl.contingency_batch(net, **settings), labels=labels)
+            secure = result.secure_rows.all() or not require_secure
     # An outage without a solution is a finding of the study, not a failure of it.
-    solved = bool(np.all(result.base_status <= gl.Status.SOLVED_TO_ROUNDING))
-    finish(result, solved=solved, as_json=as_json, out=out, plot=plot)
+    solved = np.all(result.base_status <= gl.Status.SOLVED_TO_ROUNDING)
+    finish(result, solved=bool(solved and secure), as_json=as_json, out=out, plot=plot)

@@ -9,7 +9,7 @@ import typer
 
 import gridlane as gl
 from gridlane.cli.options import Json, Out, Plot
-from gridlane.cli.output import check_files, finish, progress_bar
+from gridlane.cli.output import finish, progress_bar
 
 if TYPE_CHECKING:
     from gridlane.io.tables import Table
@@ -32,7 +32,7 @@ def command(
     ] = None,
     returns: Annotated[str, typer.Option(help="Returns to scale: constant or variable.")] = "constant",
     orientation: Annotated[str, typer.Option(help="What a score scales: input or output.")] = "input",
-    sheet: Annotated[str | None, typer.Option(help="The worksheet.", show_default="the first")] = None,
+    sheet: Annotated[str | None, typer.Option(help="The worksheet.", show_default="the only table")] = None,
     as_json: Json = False,
     out: Out = None,
     plot: Plot = None,
@@ -42,7 +42,6 @@ def command(
 
     from gridlane.io.tables import read_table
 
-    check_files(out=out, plot=plot)
     table = read_table(file, sheet=sheet)
     used, made = _columns(table, inputs, "in"), _columns(table, outputs, "out")
     if not used:

@@ -8,11 +8,11 @@ import typer
 
 import gridlane as gl
 from gridlane import detection
-from gridlane._arguments import count
-from gridlane._types import Ints
-from gridlane.cli.options import Case, InjectDclines, Json, Out, Plot, Seed, Threads, load_case, whole_numbers
-from gridlane.cli.output import check_files, finish, progress_bar
-from gridlane.result import Result
+from gridlane._base.arguments import count
+from gridlane._base.types import Ints
+from gridlane._study.result import Result
+from gridlane.cli.options import Case, Json, Out, Plot, Reader, Seed, Threads, whole_numbers
+from gridlane.cli.output import finish, progress_bar
 
 _SIMULATED_FRAMES, _SIMULATED_ONSET = 600, 300
 
@@ -61,7 +61,8 @@ def command(
         float, typer.Option(help="Wanted time between false alarms.")
     ] = 86400.0,
     model: Annotated[str, typer.Option(help="ac or dc.")] = "ac",
-    inject_dclines: InjectDclines = False,
+    *,
+    load: Reader,
     seed: Seed = 0,
     threads: Threads = None,
     as_json: Json = False,
@@ -69,7 +70,6 @@ def command(
     plot: Plot = None,
 ) -> None:
     """Name the lines that open and close in a PMU recording."""
-    check_files(out=out, plot=plot)
     modes = (recording is not None) + simulate + evaluate
     if modes > 1 or (not modes and place is None):
         raise gl.InputError("give one of a recording, --simulate and --evaluate, or ask for --place")
@@ -77,7 +77,7 @@ def command(
         raise gl.InputError("--outage, --pmus and --place do not apply to a recording")
     if recording is None and (channels or radians or fit_frames):
         raise gl.InputError("--channels, --radians and --fit-frames need a recording")
-    net = load_case(case, inject_dclines=inject_dclines)
+    net = load(case)
     buses: Ints | None = None if pmus is None else np.array(whole_numbers("--pmus", pmus))
     branches = None if outage is None else whole_numbers("--outage", outage)
     stream: dict[str, Any] = {

@@ -7,12 +7,14 @@ import numpy as np
 import typer
 
 import gridlane as gl
-from gridlane._arguments import positive
-from gridlane.cli import options
-from gridlane.cli.output import check_files, finish, progress_bar
+from gridlane._base.arguments import positive
+from gridlane.cli import feeder, options
+from gridlane.cli.output import finish, progress_bar
 
 
-def _scenarios(net: gl.Network, profiles: Path | None, load_scale: str | None) -> dict[str, Any]:
+def _scenarios(
+    net: "gl.Network | gl.Feeder", profiles: Path | None, load_scale: str | None
+) -> dict[str, Any]:
     if profiles is None and load_scale is None:
         return {}
     import pandas as pd
@@ -28,16 +30,16 @@ def _scenarios(net: gl.Network, profiles: Path | None, load_scale: str | None) -
     elif load_scale is not None:
         raise gl.InputError("give a table of profiles or --load-scale, not both")
     else:
-        from gridlane.io.profiles import read_profiles
-
-        inputs, labels = read_profiles(profiles, net)
+        inputs, labels = feeder.read_profiles(profiles, net)
+    if isinstance(net, gl.Feeder):
+        return inputs
     return inputs | {
         "load_p_mw": pd.DataFrame(inputs["load_p_mw"], labels, pd.Index(net.bus_ids, name="bus"))
     }
 
 
 def command(
-    case: options.Case,
+    case: feeder.Case,
     profiles: Annotated[
         Path | None, typer.Argument(help="A table of scenarios, as for the batch command. The worst counts.")
     ] = None,
@@ -57,34 +59,31 @@ def command(
         bool,
         typer.Option("--allow-existing", help="Limits that are broken already may stay so, but no worse."),
     ] = False,
-    q_limits: options.QLimits = None,
-    taps: options.Taps = False,
-    shunts: options.Shunts = False,
-    phase_shifters: options.PhaseShifters = False,
-    distributed_slack: options.DistributedSlack = False,
-    inject_dclines: options.InjectDclines = False,
+    *,
+    solver: options.Solver,
+    load: feeder.Loader,
     threads: options.Threads = None,
     as_json: options.Json = False,
     out: options.Out = None,
     plot: options.Plot = None,
 ) -> None:
     """Find how much generation each bus can take before the first limit."""
-    check_files(out=out, plot=plot)
-    net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
+    net = load(case)
+    if isinstance(net, gl.Feeder):
+        places: Any = feeder.places(buses)
+    else:
+        places = None if buses is None else options.whole_numbers("--buses", buses)
     with progress_bar("Searching") as progress:
         room = gl.hosting_capacity(
             net,
-            None if buses is None else options.whole_numbers("--buses", buses),
+            places,
             vm_max_pu=vm_max_pu,
             vm_min_pu=vm_min_pu,
             max_loading=max_loading,
             power_factor=power_factor,
             **_scenarios(net, profiles, load_scale),
             allow_existing=allow_existing,
-            q_limits=q_limits,
-            taps=taps,
-            shunts=shunts,
-            phase_shifters=phase_shifters,
+            **solver,
             threads=threads,
             progress=progress,
         )

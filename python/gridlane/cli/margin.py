@@ -4,9 +4,9 @@ from typing import Annotated, Any
 import typer
 
 import gridlane as gl
-from gridlane._arguments import thread_count
+from gridlane._base.arguments import thread_count
 from gridlane.cli import options
-from gridlane.cli.output import check_files, finish, progress_bar
+from gridlane.cli.output import finish, progress_bar
 
 
 def _number_or_word(text: str | None) -> Any:
@@ -34,12 +34,9 @@ def command(
     generators: options.Generators = None,
     outages: options.Outages = None,
     subsystems: options.Subsystems = None,
-    q_limits: options.QLimits = None,
-    taps: options.Taps = False,
-    shunts: options.Shunts = False,
-    phase_shifters: options.PhaseShifters = False,
-    distributed_slack: options.DistributedSlack = False,
-    inject_dclines: options.InjectDclines = False,
+    *,
+    solver: options.Solver,
+    load: options.Loader,
     threads: options.Threads = None,
     scheduler: options.Scheduler = None,
     as_json: options.Json = False,
@@ -47,14 +44,10 @@ def command(
     plot: options.Plot = None,
 ) -> None:
     """Trace the PV curve to voltage collapse, or rank the margins after outages."""
-    check_files(out=out, plot=plot)
-    net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
+    net = load(case)
     settings: dict[str, Any] = {
-        "target": None if target is None else options.load_case(target, inject_dclines=inject_dclines),
-        "q_limits": q_limits,
-        "taps": taps,
-        "shunts": shunts,
-        "phase_shifters": phase_shifters,
+        "target": None if target is None else load(target),
+        **solver,
         "vm_min_pu": _number_or_word(vm_min_pu),
         "max_loading": max_loading,
     }

@@ -1,6 +1,7 @@
 """gridlane opf"""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,13 +11,15 @@ import numpy as np
 import typer
 
 import gridlane as gl
-from gridlane._arguments import choice, finite, positive
+from gridlane._base.arguments import choice, finite, positive
 from gridlane.cli import options
+from gridlane.cli.criteria import Judging
 from gridlane.cli.options import Case, Json, Out, Plot, per_unit
-from gridlane.cli.output import check_files, finish, progress_bar
+from gridlane.cli.output import finish, progress_bar
+from gridlane.io.profiles import read_profiles
 from gridlane.network import columns as col
-from gridlane.opf import add_generators
-from gridlane.opf.interior import MAX_ITERATIONS
+from gridlane.opf import OpfBatch, add_generators
+from gridlane.opf.batch import ROW_INPUTS
 from gridlane.opf.result import VIEWS
 
 
@@ -67,11 +70,22 @@ def _outages(
     ]
 
 
+def _dispatch_profile(net: gl.Network, profile: Path, problem: dict[str, Any]) -> OpfBatch:
+    inputs, labels = read_profiles(profile, net, takes=ROW_INPUTS)
+    keywords: dict[str, Any] = problem | inputs | {"method": problem["method"].replace("auto", "ac")}
+    with progress_bar("Dispatch") as progress:
+        return replace(gl.optimal_power_flow_batch(net, **keywords, progress=progress), index=labels)
+
+
 def command(
     case: Case,
     objective: Annotated[
-        str, typer.Option(help="loss, cost, voltage, voltage_drop, voltage_level, or a mix: cost=1,loss=50.")
-    ] = "loss",
+        str | None,
+        typer.Option(
+            help="cost, loss, voltage, voltage_drop, voltage_level, or a mix: cost=1,loss=50. "
+            "The default is cost if the case has costs, and else loss."
+        ),
+    ] = None,
     method: Annotated[
         str,
         typer.Option(help="ac: a local optimum, quickly. cone: a bound. auto: both. dc: the linear model."),
@@ -95,16 +109,28 @@ def command(
     generator_outages: options.Generators = None,
     outages: options.Outages = None,
     subsystems: options.Subsystems = None,
-    outage_loading: Annotated[float, per_unit("The loading allowed after an outage: 1.2 is 120 %.")] = 1.0,
+    outage_loading: Annotated[
+        float | None, per_unit("The loading allowed after an outage: 1.2 is 120 %.", show_default="1")
+    ] = None,
     secure_voltages: Annotated[
-        bool, typer.Option("--secure-voltages", help="Keep the voltage limits after each outage too.")
-    ] = False,
-    q_limits: options.QLimits = None,
-    taps: options.Taps = False,
-    shunts: options.Shunts = False,
-    phase_shifters: options.PhaseShifters = False,
-    distributed_slack: options.DistributedSlack = False,
-    max_iterations: Annotated[int, typer.Option(help="Of the interior-point method.")] = MAX_ITERATIONS,
+        bool | None,
+        typer.Option(
+            "--secure-voltages/--no-secure-voltages",
+            help="Keep the voltage limits after each outage too.",
+            show_default="on",
+        ),
+    ] = None,
+    profile: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Dispatch each row of this table of loads, units' limits, commitment and topology.",
+        ),
+    ] = None,
+    *,
+    judging: Judging,
+    solver: options.Solver,
+    load: options.Loader,
     loop_constraints: Annotated[
         bool, typer.Option("--loop-constraints", help="Close the loops of a mesh with linear angles.")
     ] = False,
@@ -112,9 +138,6 @@ def command(
         int, typer.Option(help="Convex steps allowed from an inexact relaxation to a feasible dispatch.")
     ] = 60,
     save: Annotated[Path | None, typer.Option(help="Write the dispatched network to a case file.")] = None,
-    inject_dclines: Annotated[
-        bool, typer.Option("--inject-dclines", help="Hold DC lines at their schedules; do not dispatch them.")
-    ] = False,
     threads: options.Threads = None,
     as_json: Json = False,
     out: Out = None,
@@ -125,38 +148,48 @@ def command(
 ) -> None:
     """Find the best dispatch and its prices, secure against outages if asked.
 
-    With outages, the dispatch keeps the ratings after each. --q-limits, --taps, --shunts and
-    --phase-shifters are for the power flows after them.
+    With outages, the exit status is 1 unless every one is secured. The solver's options are for the power
+    flows after them, but --max-iterations is the interior-point method's, which is 500 by default.
     """
-    check_files(out=out, plot=plot, save=save)
     if show is not None:
         choice("--show", show, VIEWS)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r".*DC lines \(.* are ignored")  # by power flows, but not here
-        net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
-    net = _with_voltage_limits(net, vm_min_pu, vm_max_pu)
+        net = _with_voltage_limits(load(case), vm_min_pu, vm_max_pu)
     if substation_cost is not None:
         net = _with_substation_cost(net, substation_cost)
     if generators is not None:
         net = add_generators(net, generators)
-    chosen: dict[str, Any] = {"method": method, "flow_limit": flow_limit}  # the study checks them
+    problem: dict[str, Any] = {
+        "objective": None if objective is None else _objective(objective),
+        "method": method,
+        "vm_target_pu": vm_target_pu,
+        "flow_limit": flow_limit,
+        "threads": threads,
+    }
+    listed = _outages(net, branches, generator_outages, judging.outages(net, outages, subsystems))
+    criteria = judging.read(net, subsystems)
+    if profile is not None:
+        of_one = listed, criteria, outage_loading, secure_voltages, show
+        if any(given is not None for given in of_one) or solver.keys() - {"max_iterations"}:
+            raise gl.InputError(
+                "--profile takes no outages, no options for them, and no --show; "
+                "write the dispatch with --out, and give that to contingency --profile"
+            )
+        day = _dispatch_profile(net, profile, problem | solver)
+        if save is not None:
+            gl.save(day.network, save)
+        finish(day, solved=bool(day.converged.all()), as_json=as_json, out=out, plot=plot)
+
     with progress_bar("Dispatch") as progress:
         result = gl.optimal_power_flow(
             net,
-            _objective(objective),
-            vm_target_pu=vm_target_pu,
-            **chosen,
-            outages=_outages(
-                net, branches, generator_outages, options.listed_outages(net, outages, subsystems)
-            ),
+            **problem,
+            **solver,
+            outages=listed,
+            criteria=criteria,
             outage_loading=outage_loading,
             secure_voltages=secure_voltages,
-            q_limits=q_limits,
-            taps=taps,
-            shunts=shunts,
-            phase_shifters=phase_shifters,
-            max_iterations=max_iterations,
-            threads=threads,
             loop_constraints=loop_constraints,
             max_recovery_steps=max_recovery_steps,
             progress=progress,
@@ -165,6 +198,6 @@ def command(
         gl.save(result.network, save)
     elif save is not None:
         typer.echo(f"warning: there is no dispatch, so {save} was not written", err=True)
-    # An outage that cannot be secured is a finding of the study, not a failure of it.
     drawn: Any = SimpleNamespace(plot=partial(result.plot, show=show))
-    finish(result, solved=result.converged, as_json=as_json, out=out, plot=plot, drawn=drawn)
+    solved = result.converged if listed is None else result.secure
+    finish(result, solved=solved, as_json=as_json, out=out, plot=plot, drawn=drawn)

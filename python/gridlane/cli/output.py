@@ -14,18 +14,15 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import typer
 
-from gridlane._memory import require_memory
-from gridlane._types import Progress
-from gridlane.errors import InputError
+from gridlane._base.memory import require_memory
+from gridlane._base.types import Progress
+from gridlane._study.result import Result
 from gridlane.io.atomic import atomic_path
-from gridlane.io.networks import case_suffix
-from gridlane.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_PLOT_FORMATS = (".png", ".svg", ".pdf")
 JSON_CELL_BYTES = 150  # as Python objects, twice, and as text
 
 
@@ -68,36 +65,6 @@ def _json_value(value: Any) -> Any:
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
     return table.reset_index(drop=not any(table.index.names)).to_dict("records")
-
-
-def check_files(*, out: Path | None = None, plot: Path | None = None, save: Path | None = None) -> None:
-    """Refuse a name that cannot be written before the study runs, rather than after it."""
-    for path in (out, plot, save):
-        if path is not None and str(path).startswith("--"):
-            raise InputError(f"a file name is missing before {path}")
-    new_folders: list[Path] = []
-    if out is not None:
-        from gridlane.io.tables.writing import table_suffix
-
-        if table_suffix(out):
-            require_folder("--out", out)
-        elif out.is_file():
-            raise InputError(f"cannot make the folder {out}: it is a file")
-        else:
-            new_folders = [out.resolve(), *out.resolve().parents]
-    if plot is not None:
-        if plot.suffix.lower() not in _PLOT_FORMATS:
-            raise InputError(f"--plot {plot}: the name must end in .png, .svg or .pdf")
-        if plot.resolve().parent not in new_folders:
-            require_folder("--plot", plot)
-    if save is not None:
-        case_suffix(save)
-        require_folder("--save", save)
-
-
-def require_folder(option: str, file: Path) -> None:
-    if not file.parent.is_dir():
-        raise InputError(f"{option}: cannot write {file}: there is no folder {file.parent}")
 
 
 def _save_figure(figure: Figure, path: Path) -> None:

@@ -5,7 +5,7 @@ import typer
 
 import gridlane as gl
 from gridlane.cli import options
-from gridlane.cli.output import check_files, finish, progress_bar
+from gridlane.cli.output import finish, progress_bar
 from gridlane.placement.loop import round_unit_mw
 
 
@@ -25,22 +25,18 @@ def command(
     max_per_bus_mw: Annotated[float | None, typer.Option(help="The most at one bus.")] = None,
     budget_mw: Annotated[float | None, typer.Option(help="The most in all.")] = None,
     save: Annotated[
-        Path | None, typer.Option(help="Save the network with its new units as .m or .mat.")
+        Path | None, typer.Option(help="Save the network with its new units as .m, .mat or .raw.")
     ] = None,
-    q_limits: options.QLimits = None,
-    taps: options.Taps = False,
-    shunts: options.Shunts = False,
-    phase_shifters: options.PhaseShifters = False,
-    distributed_slack: options.DistributedSlack = False,
-    inject_dclines: options.InjectDclines = False,
+    *,
+    solver: options.Solver,
+    load: options.Loader,
     threads: options.Threads = None,
     as_json: options.Json = False,
     out: options.Out = None,
     plot: options.Plot = None,
 ) -> None:
     """Place distributed generation until no bus is under a voltage limit."""
-    check_files(out=out, plot=plot, save=save)
-    net = options.load_case(case, distributed_slack=distributed_slack, inject_dclines=inject_dclines)
+    net = load(case)
     with progress_bar("Placing") as progress:
         placed = gl.place_generation(
             net,
@@ -51,13 +47,10 @@ def command(
             candidates=None if candidates is None else options.whole_numbers("--candidates", candidates),
             max_per_bus_mw=max_per_bus_mw,
             budget_mw=budget_mw,
-            q_limits=q_limits,
-            taps=taps,
-            shunts=shunts,
-            phase_shifters=phase_shifters,
+            **solver,
             threads=threads,
             progress=progress,
         )
     if save is not None:
         gl.save(placed.network, save)
-    finish(placed, solved=placed.converged, as_json=as_json, out=out, plot=plot)
+    finish(placed, solved=placed.converged and not placed.broken_limits, as_json=as_json, out=out, plot=plot)

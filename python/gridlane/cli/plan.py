@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 import typer
 
 import gridlane as gl
-from gridlane._arguments import finite
+from gridlane._base.arguments import finite
 from gridlane.cli.options import Json, Out, Plot, Seed, Threads, per_unit
-from gridlane.cli.output import check_files, finish, progress_bar
+from gridlane.cli.output import finish, progress_bar
 
 if TYPE_CHECKING:
     from gridlane.planning.transfer import Transfer
@@ -52,10 +52,7 @@ def command(
     choose: Annotated[
         str, typer.Option(help="The whole plan of least lifetime cost, or the first by dea.")
     ] = "cost",
-    save_network: Annotated[
-        Path | None,
-        typer.Option("--save", "--save-network", help="Write the planned network as a case file."),
-    ] = None,
+    save: Annotated[Path | None, typer.Option(help="Write the planned network as a case file.")] = None,
     seed: Seed = 0,
     threads: Threads = None,
     as_json: Json = False,
@@ -63,7 +60,6 @@ def command(
     plot: Plot = None,
 ) -> None:
     """Plan the feeders of an area: trunks between substations, laterals, conductors and open points."""
-    check_files(out=out, plot=plot, save=save_network)
     if no_trunks and serve == "routes":
         raise gl.InputError("--serve routes builds only trunks, so it cannot honour --no-trunks")
     with progress_bar("Planning") as progress:
@@ -89,10 +85,10 @@ def command(
             threads=threads,
             progress=progress,
         )
-    if save_network is not None and plan.network is not None:
-        gl.save(plan.network, save_network)
-    elif save_network is not None:
-        typer.echo(f"warning: there is no feeder, so {save_network} was not written", err=True)
+    if save is not None and plan.network is not None:
+        gl.save(plan.network, save)
+    elif save is not None:
+        typer.echo(f"warning: there is no feeder, so {save} was not written", err=True)
     solved = plan.within_limits if serve == "all" else plan.converged
     finish(plan, solved=solved, as_json=as_json, out=out, plot=plot)
 

@@ -9,27 +9,25 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gridlane._arguments import choice, count, positive, reporter
-from gridlane._types import Floats, Ints, Progress
-from gridlane.detection.coverage import coverage_table
-from gridlane.detection.events import Disturbance, OutageEvent
-from gridlane.detection.intake import Intake, require_per_unit
-from gridlane.detection.model import AngleModel
-from gridlane.detection.region import Case
+from gridlane._base.arguments import choice, count, positive, reporter
+from gridlane._base.errors import InputError, listed, warn
+from gridlane._base.types import Floats, Ints, Progress
+from gridlane.detection.findings import Disturbance, OutageEvent, Rules
+from gridlane.detection.model import AngleModel, coverage_table
+from gridlane.detection.plots import traces_of
 from gridlane.detection.result import DetectionReport
-from gridlane.detection.rules import Rules
 from gridlane.detection.settings import alarm_threshold, frames_of, make_settings, radians_per
-from gridlane.detection.traces import traces_of
+from gridlane.detection.stream.screening import Screening, require_per_unit
+from gridlane.detection.swing.region import BaseCase
 from gridlane.detection.tracker import Tracker
-from gridlane.errors import InputError, warn
 from gridlane.network import Network
-from gridlane.quantities import branch_name, bus_name
+from gridlane.network.names import branch_name, bus_name
 
 if TYPE_CHECKING:
     import pandas as pd
     from numpy.typing import ArrayLike
 
-_BUS_FRAMES_PER_CALL = 100_000  # Ctrl-C is heard between calls to the core
+_BUS_FRAMES_PER_CALL = 100_000  # Ctrl-C is reporting between calls to the core
 _LARGEST_BLOCK = 1000
 
 
@@ -85,7 +83,7 @@ class OutageDetector:
             count("seed", seed, least=0),
         )
         self._initial = AngleModel(net, settings)
-        self._case = cache(partial(Case, self._initial))
+        self._case = cache(partial(BaseCase, self._initial))
         self._block = int(np.clip(_BUS_FRAMES_PER_CALL // len(net.bus), 1, _LARGEST_BLOCK))
         self._lock = threading.RLock()
         self.reset()
@@ -93,7 +91,7 @@ class OutageDetector:
     @property
     def network(self) -> Network:
         """The network after the trips and reclosings that have been found."""
-        return self._tracker.belief.model.net
+        return self._tracker.topology.model.net
 
     @property
     def pmu_buses(self) -> Ints:
@@ -111,7 +109,7 @@ class OutageDetector:
     def reset(self) -> None:
         """Forget all frames, and return to the network as it was given."""
         with self._lock:
-            self._intake = Intake(self._initial, self._rules.rate_hz)
+            self._screening = Screening(self._initial, self._rules.rate_hz)
             self._tracker = Tracker(self._initial, self._case, self._rules, self._block)
 
     def process(
@@ -123,7 +121,7 @@ class OutageDetector:
         unit: str = "deg",
         progress: Progress | None = None,
     ) -> list[OutageEvent]:
-        """Take the next frames, of shape (frames, PMUs), and return the switchings that they settle.
+        """Take the next frames, of shape (frames, PMUs), and return the switchings that they confirm.
 
         The magnitudes are optional. A table goes by the bus numbers in its headings. NaN marks a missing
         reading. A dropped frame is a row of NaN, or a gap in `times_s`, and keeps its number. With
@@ -131,13 +129,13 @@ class OutageDetector:
         """
         with self._lock:
             self._run(self._checked(angles_deg, vm_pu, unit), times_s, progress)
-            return self._tell()[0]
+            return self._take_findings()[0]
 
     def flush(self) -> list[OutageEvent]:
-        """At the end of a stream: settle an alarm that is still waiting for frames."""
+        """At the end of a stream: decide on an alarm that is still waiting for frames."""
         with self._lock:
             self._tracker.flush()
-            return self._tell()[0]
+            return self._take_findings()[0]
 
     def analyze(
         self,
@@ -155,9 +153,9 @@ class OutageDetector:
             coverage = self.coverage()
             frames, scores = self._run(stream, times_s, progress)
             self._tracker.flush()
-            events, notes = self._tell()
+            events, notes = self._take_findings()
             named = [bus for event in events for ends in event.buses for bus in ends]
-            named += [item.bus for item in self.disturbances if item.bus is not None]
+            named += [bus for item in self.disturbances for bus in item.buses]
             traces = traces_of(stream.angles, stream.to_radians, stream.vm_pu, self.pmu_buses, named)
             rate_hz = self._rules.rate_hz
             return DetectionReport(
@@ -175,12 +173,12 @@ class OutageDetector:
     def coverage(self) -> pd.DataFrame:
         """For each branch, whether these PMUs can name its outage, and its parallel twins."""
         with self._lock:
-            return coverage_table(self._tracker.belief.model, self.threshold)
+            return coverage_table(self._tracker.topology.model, self.threshold)
 
     def __repr__(self) -> str:
         return (
             f"<OutageDetector on {self.network.name}: {len(self.pmu_buses):,} PMUs, "
-            f"threshold {self.threshold:.1f}, at frame {self._intake.next_frame:,}>"
+            f"threshold {self.threshold:.1f}, at frame {self._screening.next_frame:,}>"
         )
 
     def _checked(self, angles_deg: ArrayLike, vm_pu: ArrayLike | None, unit: str) -> _Stream:
@@ -197,25 +195,25 @@ class OutageDetector:
     def _run(
         self, stream: _Stream, times_s: ArrayLike | None, progress: Progress | None
     ) -> tuple[Ints, Floats]:
-        """The frames' numbers and scores."""
+        """Feeds the stream to the tracker in blocks. Returns each frame's number and score."""
         report = reporter(progress, len(stream.angles))
-        frames = self._intake.number(len(stream.angles), times_s)
+        frames = self._screening.number(len(stream.angles), times_s)
         scores = np.empty(len(frames))
         for start in range(0, len(frames), self._block):
             rows = slice(start, start + self._block)
             vm_pu = None if stream.vm_pu is None else stream.vm_pu[rows]
-            readings = self._intake.readings(stream.angles[rows] * stream.to_radians, vm_pu, frames[rows])
+            readings = self._screening.readings(stream.angles[rows] * stream.to_radians, vm_pu, frames[rows])
             scores[rows] = self._tracker.feed(readings, frames[rows])
             if report is not None:
                 report(start + len(readings))
         return frames, scores
 
-    def _tell(self) -> tuple[list[OutageEvent], list[str]]:
-        """The new events, and the warnings, which are issued here."""
-        net, notes = self._initial.net, self._intake.take_notes()
-        news, self._tracker.news = self._tracker.news, []
+    def _take_findings(self) -> tuple[list[OutageEvent], list[str]]:
+        """Returns the events and the warnings since the last call, and issues those warnings."""
+        net, notes = self._initial.net, self._screening.take_notes()
+        new_findings, self._tracker.new_findings = self._tracker.new_findings, []
         jumped = set()
-        for item in news:
+        for item in new_findings:
             if item.kind == "correction":
                 notes.append(
                     f"{branch_name(net, item.branches[0])} was reported out, but is in service by frame "
@@ -223,8 +221,12 @@ class OutageDetector:
                 )
             elif isinstance(item, Disturbance) and item.kind == "pmu_jump" and item.bus not in jumped:
                 jumped.add(item.bus)
-                pmu = bus_name(net, np.argmax(net.bus_ids == item.bus))
-                notes.append(f"the PMU at {pmu} jumps alone at frame {item.frame:,}; check its clock")
+                pmus = listed(bus_name(net, row) for row in net.bus_rows(item.buses))
+                notes.append(
+                    f"the PMUs at {pmus} move together from frame {item.frame:,}; check their clock"
+                    if item.same_clock
+                    else f"the PMU at {pmus} jumps alone at frame {item.frame:,}; check its clock"
+                )
         for note in notes:
             warn(note)
-        return [item for item in news if isinstance(item, OutageEvent)], notes
+        return [item for item in new_findings if isinstance(item, OutageEvent)], notes

@@ -1,24 +1,32 @@
-"""One topology at its operating point, as the PMUs see it."""
+"""One topology, linearised at its operating point, and which of its outages the PMUs can name."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from gridlane import _core
-from gridlane._types import Bools, Complexes, Floats, Ints
+from gridlane._base.errors import InputError
+from gridlane._base.types import Bools, Complexes, Floats, Ints
+from gridlane._study.access import engine_of
+from gridlane._study.options import ControlKeywords
 from gridlane.detection.settings import Settings
-from gridlane.errors import InputError
 from gridlane.flow import PowerFlow, dc_power_flow, power_flow
 from gridlane.network import Network
 from gridlane.network import columns as col
 
-# K would lose all its digits to the power flow's closed switch, and no PMU can tell that from a short line.
+if TYPE_CHECKING:
+    import pandas as pd
+
+# In p.u. The power flow's closed switch has a far smaller reactance, which would make the estimator's matrix
+# ill-conditioned. No PMU can tell the two apart.
 SHORTEST_LINE = 1e-5
 _SAMPLES = 16
+# Taps and switched shunts take many seconds to move, so the frames around an event see them where they were.
+DEVICES_STILL: ControlKeywords = {"taps": False, "shunts": False, "phase_shifters": False}
 
 
 class _OperatingPoint(NamedTuple):
@@ -41,7 +49,7 @@ class AngleModel:
             voltage, self.angles, self.holds_voltage = before.voltage, before.angles, before.holds_voltage
         else:
             raise InputError(f"the power flow of {net.name} has no solution, so its angles are unknown")
-        island, references = net._engine.islands(), net._engine.references()
+        island, references = engine_of(net).islands(), engine_of(net).references()
         live = self.live = island >= 0
         self.voltage: Complexes = np.where(live, voltage, 1)
         self.angles = np.where(live, self.angles, 0)
@@ -82,7 +90,7 @@ class AngleModel:
 
     @cached_property
     def islands(self) -> int:
-        """Each dead bus counts as one."""
+        """The number of islands. Each dead bus counts as one."""
         return len(np.unique(self.reference))
 
     @cached_property
@@ -97,7 +105,7 @@ class AngleModel:
 
     @cached_property
     def neighbouring_pmus(self) -> Ints:
-        """Pairs of channels. Each bus belongs to its nearest PMU, and a branch joins those of its ends."""
+        """Pairs of adjacent channels: each bus belongs to its nearest PMU, and branches join those PMUs."""
         nearest = np.full(len(self.live), -1)
         nearest[self.settings.pmu_rows] = np.arange(len(self.settings.pmu_rows))
         ways = np.vstack([self.ends, self.ends[:, ::-1]])
@@ -122,13 +130,13 @@ class AngleModel:
             return []
         ends = np.sort(self.ends, axis=1)
         parallel = self.branches[(ends == ends[np.searchsorted(self.branches, branch)]).all(1)]
-        model, rows = self.net._engine.branch_model(), [branch, *parallel]
+        model, rows = engine_of(self.net).branch_model(), [branch, *parallel]
         impedance, ratio = 1 / model.series[rows], model.tap[rows] * np.exp(1j * model.shift[rows])
         alike = (abs(impedance - impedance[0]) <= 0.02 * abs(impedance[0])) & (abs(ratio - ratio[0]) < 1e-3)
         return [int(other) for other in parallel[alike[1:]] if other != branch]
 
     def twin_outages(self, branches: tuple[int, ...]) -> list[tuple[int, ...]]:
-        """These branches, with one of them exchanged for a twin."""
+        """The outages that differ from this one by a parallel twin in place of one of its branches."""
         return [
             tuple(sorted({*branches, twin} - {branch}))
             for branch in branches
@@ -137,10 +145,10 @@ class AngleModel:
         ]
 
     def _ac_branches(self, impedance: Complexes) -> tuple[Floats, Floats]:
-        """Each end's power is a term in its own magnitude squared plus one in V_own conj(V_other)."""
+        """The branches' Jacobians and flows, from S_a = conj(y_aa) |V_a|^2 + V_a conj(y_ab V_b)."""
         every = np.zeros(len(self.net.branch), complex)
         every[self.branches] = impedance
-        model = self.net._engine.branch_model(every)
+        model = engine_of(self.net).branch_model(every)
         own_admittance = np.column_stack([model.ff, model.tt])[self.branches]
         mutual_admittance = np.column_stack([model.ft, model.tf])[self.branches]
         voltage = self.voltage[self.ends]
@@ -156,7 +164,7 @@ class AngleModel:
         )
 
     def _dc_branches(self, impedance: Complexes) -> tuple[Floats, Floats]:
-        model = self.net._engine.branch_model()
+        model = engine_of(self.net).branch_model()
         susceptance = 1 / (impedance.imag * model.tap[self.branches])
         across = self.angles[self.ends] @ [1, -1] - model.shift[self.branches]
         incidence = np.array([1.0, 0, -1, 0])
@@ -165,7 +173,7 @@ class AngleModel:
         )
 
     def _bus_jacobian(self) -> Floats:
-        """What shunts and voltage-dependent loads draw, by the relative change of the magnitude."""
+        """dP/dln|V| and dQ/dln|V| of each bus's shunt and voltage-dependent load, in p.u."""
         net, magnitude = self.net, abs(self.voltage)[:, None]
         drawn = 2 * net.bus[:, [col.GS, col.BS]] * [1, -1] * magnitude**2
         if net.load_shares is not None:
@@ -175,7 +183,7 @@ class AngleModel:
 
 
 def switched(net: Network, branches: Sequence[int] | Ints) -> Network:
-    """With each of these branches opened if it is closed, and closed if it is open."""
+    """The network with each of these branches opened if it is closed, and closed if it is open."""
     if not len(branches):
         return net
     rows, table = np.array(branches), net.branch.copy()
@@ -184,8 +192,7 @@ def switched(net: Network, branches: Sequence[int] | Ints) -> Network:
 
 
 def solve_ac(net: Network, start: Complexes | None = None) -> PowerFlow:
-    """Every AC power flow of the detector, with the controls that are the default for this network."""
-    return power_flow(net, start="auto" if start is None else start)
+    return power_flow(net, start="auto" if start is None else start, **DEVICES_STILL)
 
 
 def _operating_point(net: Network, ac: bool, before: AngleModel | None) -> _OperatingPoint | None:
@@ -216,3 +223,30 @@ def _island_references(island: Ints, live: Bools, references: Ints) -> Ints:
     found = np.arange(len(island))
     found[live] = references[first][np.searchsorted(labels, island[live])]
     return found
+
+
+def coverage_table(model: AngleModel, threshold: float) -> pd.DataFrame:
+    """For each branch, the chance that the model's PMUs name its outage."""
+    import pandas as pd
+
+    net, settings = model.net, model.settings
+    score = _core.detection.PlacementScore(model.grid, float(np.median(settings.weights)), threshold)
+    chance, bridges = score.chances(settings.pmu_rows), model.grid.bridges()
+    table = pd.DataFrame(
+        {
+            "from_bus": net.bus_ids[net.from_bus_rows],
+            "to_bus": net.bus_ids[net.to_bus_rows],
+            "status": "not in use",
+            "chance": np.nan,
+            "twins": "",
+        }
+    ).rename_axis("branch")
+    table.loc[model.branches, "status"] = np.select(
+        [bridges, ~model.estimator.visible_lines(), chance < 0.5],
+        ["islanding", "unseen", "doubtful"],
+        "covered",
+    )
+    table.loc[model.branches, "chance"] = np.where(bridges, np.nan, chance)
+    parallel = model.branches[pd.DataFrame(np.sort(model.ends, axis=1)).duplicated(keep=False)]
+    table.loc[parallel, "twins"] = [" ".join(map(str, model.twins(branch))) for branch in parallel]
+    return table

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gridlane._plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, canvas, leave_empty, legend
-from gridlane._types import Floats, Ints
-from gridlane.detection.events import Disturbance, OutageEvent
+from gridlane._base.types import Floats, Ints
+from gridlane._study.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, canvas, leave_empty, legend
+from gridlane.detection.findings import Disturbance, OutageEvent
+from gridlane.detection.stream.history import mean_of_known, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _CHANNEL_COLOURS = BLUE, PURPLE, SKY, "black"
+_MOST_CHANNELS, _MOST_FRAMES_RANKED = 24, 2000
 _MOST_LABELS = 12
 _LEAST_LABEL_GAP = 0.045  # of the axis
 
@@ -65,7 +68,7 @@ def draw_scores(
     ax: Axes, times_s: Floats, scores: Floats, threshold: float, events: Sequence[OutageEvent], *, title: str
 ) -> None:
     canvas(ax, title=title, xlabel="Time (s)", ylabel="Score")
-    ax.plot(times_s, scores, color=BLUE, linewidth=0.8, label="highest of any line;\nit rests in swings")
+    ax.plot(times_s, scores, color=BLUE, linewidth=0.8, label="highest of any line;\nnot computed in swings")
     reported = [event.score for event in events]
     if events:
         ax.plot(
@@ -118,3 +121,46 @@ def mark(ax: Axes, markers: Sequence[Marker], *, labelled: bool) -> None:
             fontsize=11,
             pad=12 + 2.3 * max(len(marker.text) for marker in shown),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Traces:
+    """The few channels of a recording that are kept for its plot."""
+
+    buses: Ints
+    """The buses that the findings name come first, then those that move the most."""
+    angles_deg: Floats
+    """The change since the first reading, without the rotation that all share."""
+    vm_pu: Floats | None
+
+
+def traces_of(
+    angles: Floats, to_radians: float, vm_pu: Floats | None, buses: Ints, named: Sequence[int]
+) -> Traces:
+    every = max(1, len(angles) // _MOST_FRAMES_RANKED)
+    movement = np.nan_to_num(abs(_changes(angles[::every] * to_radians))).max(0, initial=0)
+    order = np.lexsort((-movement, ~np.isin(buses, named)))
+    # Some quiet channels are kept too: they show the usual movement, and fix the common rotation.
+    loud, rest = np.split(order, [_MOST_CHANNELS // 2])
+    kept = np.concatenate([loud, rest[:: max(1, -(-len(rest) // (_MOST_CHANNELS // 2)))]])
+    magnitudes = (
+        None
+        if vm_pu is None
+        else np.where((vm_pu[:, kept] > 0) & (vm_pu[:, kept] < 2), vm_pu[:, kept], np.nan)
+    )
+    if magnitudes is not None and np.isnan(magnitudes).all():
+        magnitudes = None
+    return Traces(buses[kept], np.degrees(_changes(angles[:, kept] * to_radians)), magnitudes)
+
+
+def _changes(angles: Floats) -> Floats:
+    read = abs(angles) < 1e9
+    if not read.any():
+        return np.full(angles.shape, np.nan)
+    angles = np.where(read, angles, np.nan)
+    relative = angles - angles[:, [read.sum(0).argmax()]]
+    changes = wrapped(relative - relative[np.isfinite(relative).argmax(0), np.arange(angles.shape[1])])
+    # The common rotation is each frame's interquartile mean: smoother than the median, and as robust.
+    completed = np.sort(np.where(np.isnan(changes), mean_of_known(changes, 1)[:, None], changes), axis=1)
+    quarter = angles.shape[1] // 4
+    return changes - completed[:, quarter : angles.shape[1] - quarter].mean(1, keepdims=True)

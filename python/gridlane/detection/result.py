@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING, Any, cast
 
-from gridlane._types import Floats
+from gridlane._base.types import Floats
+from gridlane._study.result import Result
 from gridlane.detection import plots
-from gridlane.detection.events import Disturbance, OutageEvent, joined
-from gridlane.detection.traces import Traces
-from gridlane.result import Result
+from gridlane.detection.findings import Disturbance, OutageEvent, joined
+from gridlane.detection.plots import Traces
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +32,7 @@ class DetectionReport(Result):
     coverage: pd.DataFrame
     """What `OutageDetector.coverage` gave before the first frame."""
     warnings: tuple[str, ...]
-    """Of bad data, and of lines that went back into the model."""
+    """The warnings about bad data, and about lines that went back into the model."""
     _traces: Traces
     _rate_hz: float
 
@@ -65,7 +65,11 @@ class DetectionReport(Result):
     def tables(self) -> dict[str, pd.DataFrame]:
         import pandas as pd
 
-        rows = [asdict(item) | {"branches": "; ".join(map(str, item.branches))} for item in self.disturbances]
+        rows = [
+            asdict(item)
+            | {name: "; ".join(map(str, getattr(item, name))) for name in ("branches", "same_clock")}
+            for item in self.disturbances
+        ]
         disturbances = pd.DataFrame(rows, columns=[field.name for field in fields(Disturbance)])
         return {
             "events": self.table,

@@ -1,4 +1,4 @@
-"""The checked description of the PMUs and of the randomness that they see."""
+"""The checked arguments that describe the PMUs, their noise, and the fluctuation of the injections."""
 
 from __future__ import annotations
 
@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane._arguments import choice, floats, positive
-from gridlane._labels import Labels, aligned
-from gridlane._types import Floats, Ints
-from gridlane.errors import InputError
+from gridlane._base.arguments import choice, floats, positive
+from gridlane._base.errors import InputError
+from gridlane._base.labels import Labels, aligned
+from gridlane._base.types import Floats, Ints
+from gridlane._study.access import labels_of
 from gridlane.network.model import Network, require_network
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-# The linear model is not exact, so nothing may be taken as perfectly known.
+# Floors on the noise and the fluctuation, which cover the error of the linear model.
 LEAST_NOISE_DEG = 1e-4
 _LEAST_SHARE_OF_FLUCTUATION = 0.02
 
@@ -27,9 +28,9 @@ _LEAST_SHARE_OF_FLUCTUATION = 0.02
 class Settings:
     pmu_rows: Ints
     weights: Floats
-    """Of each channel: 1 / its noise variance in radians."""
+    """1 / the variance of each channel's noise, in 1 / rad^2."""
     variance_pu: Floats
-    """(buses, 2): of P and Q."""
+    """The variances of each bus's P and Q, of shape (buses, 2)."""
     ac: bool
 
 
@@ -52,11 +53,11 @@ def deviations(name: str, value: Any, labels: Labels, item: str, fill: float | N
 
 
 def bus_deviations(net: Network, name: str, value: ArrayLike | Mapping[int, float]) -> Floats:
-    return deviations(name, value, net._bus_labels, "bus", fill=0.0)
+    return deviations(name, value, labels_of(net, "bus"), "bus", fill=0.0)
 
 
 def noise_deviations(net: Network, rows: Ints, angle_noise_deg: ArrayLike) -> Floats:
-    return deviations("angle_noise_deg", angle_noise_deg, net._bus_labels.at(rows), "PMU")
+    return deviations("angle_noise_deg", angle_noise_deg, labels_of(net, "bus").at(rows), "PMU")
 
 
 def make_settings(
@@ -95,8 +96,11 @@ def radians_per(unit: str) -> float:
 
 
 def frames_of(name: str, value: ArrayLike, net: Network, rows: Ints, fill: float | None = None) -> Floats:
-    """(frames, PMUs), from an array or from a table whose labels are buses."""
-    frames, channels = floats(name, aligned(name, value, net._bus_labels.at(rows), fill=fill)), len(rows)
+    """Readings of shape (frames, PMUs), from an array or from a table whose labels are buses."""
+    frames, channels = (
+        floats(name, aligned(name, value, labels_of(net, "bus").at(rows), fill=fill)),
+        len(rows),
+    )
     if frames.ndim == 1 and len(frames) in (0, channels):
         frames = frames.reshape(-1, channels)
     if frames.ndim != 2 or frames.shape[1] != channels:

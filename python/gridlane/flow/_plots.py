@@ -6,7 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gridlane._plotting import (
+from gridlane._base.status import Status
+from gridlane._base.types import Floats
+from gridlane._study.criteria import breaks, network_limits
+from gridlane._study.outcomes import RowOutcomes
+from gridlane._study.plotting import (
     BLUE,
     ORANGE,
     RED,
@@ -18,13 +22,9 @@ from gridlane._plotting import (
     leave_empty,
     legend,
 )
-from gridlane._types import Floats
 from gridlane.flow.solution import Solution
-from gridlane.limits import ALLOWANCE
 from gridlane.network import Network
 from gridlane.network import columns as col
-from gridlane.quantities import RowSummaries
-from gridlane.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,9 +45,8 @@ def plot_profile(flow: Solution, ax: Axes | None) -> Figure:
     if not flow.converged:
         leave_empty(ax, f"No solution ({flow.status})")
         return figure
-    outside = (flow.vm_pu < net.bus[:, col.VMIN] - ALLOWANCE) | (
-        flow.vm_pu > net.bus[:, col.VMAX] + ALLOWANCE
-    )
+    limits = network_limits(net)
+    outside = breaks(flow.vm_pu, limits.vm_min_pu, limits.vm_max_pu)
     size = dot_size(len(net.bus))
     for shown, colour, label in ((~outside, BLUE, "within limits"), (outside, RED, "outside")):
         if shown.any():
@@ -66,7 +65,7 @@ def _draw_rows(ax: Axes, values: Floats, colour: str, label: str) -> None:
     ax.fill_between(edges.repeat(2)[1:-1], low, high, color=colour, linewidth=1, label=label)
 
 
-def plot_batch(batch: RowSummaries, vm_pu: Floats | None, ax: Axes | None) -> Figure:
+def plot_batch(batch: RowOutcomes, vm_pu: Floats | None, ax: Axes | None) -> Figure:
     net, rows, solved = batch.network, len(batch.status), np.count_nonzero(batch.converged)
     title = f"{net.name}: voltages in {rows:,} scenarios"
     title += f", {rows - solved:,} not solved" if solved < rows else ""

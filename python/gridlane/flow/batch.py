@@ -2,45 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from gridlane import _core
-from gridlane._types import Complexes, Floats
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError
+from gridlane._base.status import failure_counts, status_names
+from gridlane._base.types import Bools, Complexes, Floats
+from gridlane._study.access import engine_of
+from gridlane._study.options import SolveOptions
+from gridlane._study.outcomes import Outcomes, RowOutcomes
+from gridlane._study.quantities import Summaries, VoltageQuantities
+from gridlane._study.result import Result
+from gridlane._study.scenarios import label_columns
 from gridlane.flow._plots import plot_batch
+from gridlane.flow.gradient import Gradient, GradientInputs, batch_gradient
 from gridlane.flow.row_limits import RowLimits, TightestBuses, tightest_buses
 from gridlane.network.model import Network
-from gridlane.options import SolveOptions
-from gridlane.outcomes import Outcomes, RowOutcomes, joined, stacked
-from gridlane.quantities import Summaries, VoltageQuantities, branch_name
-from gridlane.result import Result
-from gridlane.scenarios import label_columns
-from gridlane.status import failure_counts, status_names
+from gridlane.network.names import branch_name
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-Block: TypeAlias = tuple[SolveOptions, Outcomes, Complexes | None, Floats | None, Summaries]
-"""The fields of a `Batch` after its network, which need not travel back from a worker."""
+    from numpy.typing import ArrayLike
 
 
-def join_batches(parts: Sequence[Batch]) -> Batch:
-    """The rows of several batches of one network, in order."""
-    return Batch(
-        parts[0].network,
-        parts[0]._options,
-        joined([batch._outcomes for batch in parts]),
-        stacked([batch.voltage for batch in parts]),
-        stacked([batch._settings for batch in parts]),
-        joined([batch._summaries for batch in parts]),
-    )
+class SolvedRows(NamedTuple):
+    """What the solver leaves of a batch."""
+
+    outcomes: Outcomes
+    islanded: Bools
+    lost_load_mw: Floats
+    closed_branches: Bools | None
+    voltage: Complexes | None
+    settings: Floats | None
+    summaries: Summaries | None
+    tightest: TightestBuses | None
+    """This and `summaries` are None where they can still be found from the voltages."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,15 +51,49 @@ class Batch(VoltageQuantities, RowOutcomes, Result):
 
     network: Network
     _options: SolveOptions
-    _outcomes: Outcomes
     voltage: Complexes | None
     """(rows, buses); None if only the summary was kept."""
-    _settings: Floats | None
-    _kept_summaries: Summaries | None
+    _rows: SolvedRows
+    _inputs: GradientInputs | None
     labels: pd.Index | None = None
     """What the input called its rows, such as their times."""
-    _tightest: TightestBuses | None = None
-    """Found before the voltages were dropped."""
+
+    @property
+    def islanded(self) -> Bools:
+        """Whether the row splits an island of the network. Its figures are then those of what stays live."""
+        return self._rows.islanded
+
+    @property
+    def lost_load_mw(self) -> Floats:
+        """On the buses that have no supply. A negative load cancels none of it."""
+        return self._rows.lost_load_mw
+
+    def gradient(
+        self,
+        *,
+        vm_pu: ArrayLike | None = None,
+        va_deg: ArrayLike | None = None,
+        p_from_mw: ArrayLike | None = None,
+        loss_mw: ArrayLike | None = None,
+        threads: int | None = None,
+    ) -> Gradient:
+        """The derivatives of sum(weights * field) in each row by that row's inputs, as in `sensitivity`.
+
+        Each argument holds the weights of its field, in that field's shape; one row of them serves all.
+        """
+        voltage, weights = (
+            self._voltages(),
+            {"vm_pu": vm_pu, "va_deg": va_deg, "p_from_mw": p_from_mw, "loss_mw": loss_mw},
+        )
+        assert self._inputs is not None  # they are kept with the voltages
+        return batch_gradient(
+            self.network, self.options, self._inputs, voltage, self._settings, weights, threads
+        )
+
+    def without_voltages(self) -> Batch:
+        """As if it had been solved with `keep="summary"`."""
+        rows = self._rows._replace(settings=None, summaries=self._summaries, tightest=self._tightest)
+        return replace(self, voltage=None, _rows=rows)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -65,6 +101,7 @@ class Batch(VoltageQuantities, RowOutcomes, Result):
 
         columns = {"status": status_names(self.status), **self._summaries.columns(self.network)}
         columns |= {"mismatch_pu": self.mismatch_pu, "broken_limits": self._limits.column()}
+        columns |= {"islanded": self.islanded, "lost_load_mw": self.lost_load_mw}
         columns |= self._outcomes.columns(self.network, self._options) | self._summaries.names(self.network)
         return pd.DataFrame(columns | label_columns(self.labels, columns)).rename_axis("row")
 
@@ -96,7 +133,9 @@ class Batch(VoltageQuantities, RowOutcomes, Result):
             "max_vm_pu": np.fmax.reduce(self.max_vm_pu, initial=np.nan),
             "max_loading": np.fmax.reduce(self.max_loading, initial=np.nan),
             "mean_loss_mw": self.loss_mw[solved].mean() if solved.any() else np.nan,
-            **self._limits.summary(),
+            "islanded": int(self.islanded.sum()),
+            "max_lost_load_mw": np.fmax.reduce(self.lost_load_mw, initial=0),
+            "broken_limits": self._limits.sentences(),
             **self._outcome_figures(),
         }
 
@@ -130,16 +169,35 @@ class Batch(VoltageQuantities, RowOutcomes, Result):
                 f"on {branch_name(net, self.worst_branch[row])} in row {row}"
             )
         lines.append(f"  settings {self._options.words()}")
+        if self.islanded.any():
+            lines.append(
+                f"  the network splits in {self.islanded.sum():,}, first in row {self.islanded.argmax()}"
+            )
         lines += [f"  {sentence}" for sentence in self._limits.sentences()]
         return "\n".join(lines + self._outcome_lines(lambda row: f"in row {row}"))
 
     def _shown_tables(self) -> dict[str, pd.DataFrame]:
         return {"scenarios": self.table}
 
+    @property
+    def _outcomes(self) -> Outcomes:  # type: ignore[override]
+        return self._rows.outcomes
+
+    @property
+    def _settings(self) -> Floats | None:  # type: ignore[override]
+        return self._rows.settings
+
+    @cached_property
+    def _tightest(self) -> TightestBuses:
+        return self._rows.tightest or tightest_buses(self.network, self._summaries, self.voltage)
+
     @cached_property
     def _limits(self) -> RowLimits:
-        buses = self._tightest or tightest_buses(self.network, self._summaries, self.voltage)
-        return RowLimits(self.network, self._summaries, buses)
+        return RowLimits(self, self._tightest, self.lost_load_mw)
+
+    def _closed_branches(self) -> Bools:
+        closed = self._rows.closed_branches
+        return self.network.branch_in_service if closed is None else closed | ~self.converged[:, None]
 
     def _voltages(self) -> Complexes:
         if self.voltage is None:
@@ -148,6 +206,6 @@ class Batch(VoltageQuantities, RowOutcomes, Result):
 
     @cached_property
     def _summaries(self) -> Summaries:  # type: ignore[override]
-        return self._kept_summaries or Summaries(
-            **vars(_core.summarize(self.network._engine, self._voltages()))
+        return self._rows.summaries or Summaries(
+            **vars(_core.summarize(engine_of(self.network), self._voltages()))
         )

@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridlane import _core
-from gridlane._types import Floats
+from gridlane._base.status import Status
+from gridlane._base.types import Floats
+from gridlane._study.access import engine_of
+from gridlane._study.criteria import BrokenLimits, network_limits
+from gridlane._study.quantities import branch_table, bus_table, gen_table, ratings_mva
+from gridlane._study.result import Result
+from gridlane._study.supply import Unserved
 from gridlane.flow._plots import plot_angles
-from gridlane.limits import BrokenLimits, broken_limits
 from gridlane.network.model import Network, require_network
-from gridlane.quantities import branch_name, branch_table, bus_table, gen_table, ratings_mva
-from gridlane.result import Result
-from gridlane.status import Status
+from gridlane.network.names import branch_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +28,7 @@ if TYPE_CHECKING:
 def dc_power_flow(net: Network) -> DcPowerFlow:
     """Solve the lossless linear model with every voltage at 1 p.u., as MATPOWER's `rundcpf` does."""
     require_network(net)
-    found = _core.dc_power_flow(net._engine)
+    found = _core.dc_power_flow(engine_of(net))
     status = Status(found.status)
     outputs = found.outputs_pu * (net.base_mva if status.converged else np.nan)
     return DcPowerFlow(net, status, np.degrees(found.angles), found.flows_pu * net.base_mva, outputs)
@@ -64,7 +67,7 @@ class DcPowerFlow(Result):
     @property
     def broken_limits(self) -> BrokenLimits:
         """True if a loading or a generator's output is outside its limits."""
-        return broken_limits(self.network, loading=self.loading, gen_p_mw=self.gen_p_mw)
+        return network_limits(self.network).broken(loading=self.loading, gen_p_mw=self.gen_p_mw)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"bus": self.bus, "branch": self.branch, "gen": self.gen}
@@ -76,6 +79,7 @@ class DcPowerFlow(Result):
             "status": self.status,
             "max_loading": np.fmax.reduce(self.loading, initial=np.nan),
             **self.broken_limits.summary(),
+            **Unserved.of(self.network).summary(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -93,4 +97,4 @@ class DcPowerFlow(Result):
         if np.isfinite(self.loading).any():
             worst = int(np.nanargmax(self.loading))
             lines.append(f"  loading  up to {self.loading[worst]:.1%}, on {branch_name(net, worst)}")
-        return "\n".join(lines + self.broken_limits.lines())
+        return "\n".join(lines + self.broken_limits.lines() + Unserved.of(net).lines())

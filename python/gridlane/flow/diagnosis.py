@@ -4,23 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from gridlane import _core
-from gridlane._arguments import listed
-from gridlane.devices import OUT_OF_BAND
+from gridlane._base.errors import listed
+from gridlane._base.status import Status
+from gridlane._base.types import Floats
+from gridlane._study.devices import OUT_OF_BAND
+from gridlane._study.options import MAX_ITERATIONS, TOLERANCE, SolveOptions
+from gridlane._study.scenarios import Scenarios
 from gridlane.flow.solution import LOW_VOLTAGE_PU, Solution
 from gridlane.network import Network
 from gridlane.network import columns as col
-from gridlane.options import MAX_ITERATIONS, TOLERANCE, SolveOptions
-from gridlane.quantities import branch_name
-from gridlane.scenarios import Scenarios
-from gridlane.status import Status
+from gridlane.network.names import branch_name
 
 _HIGH_VOLTAGE_PU = 1.5
-_SWITCH_PU = 1e-6
-_LEAST_SHARE = 1e-7
+_SWITCH_PU = 1e-6  # on 100 MVA
+_HEAVIER_SHARES = 1.2 ** np.arange(1, 13)
 _UNIT_ERROR_SHARE = 0.05  # no real case is twenty times too heavy
 
 
@@ -31,7 +33,8 @@ class Diagnosis:
     worst_buses: tuple[int, ...] = ()
     """Where the most power was unbalanced when the solver stopped."""
     solvable_share: float = np.nan
-    """The largest share of all load and generation that does solve: 0 if none, NaN if not sought."""
+    """The nearest share of all load and generation that does solve: 0 if none, NaN if not sought. It is
+    above 1 where there is too little load."""
 
     @property
     def overloaded(self) -> bool:
@@ -81,13 +84,13 @@ def remarks(flow: Solution) -> Iterator[str]:
             "and use reactive limits if generators regulate remote buses."
         )
     if flow.status == Status.SOLVED_TO_ROUNDING:
-        impedance = np.where(net.branch_in_service, np.hypot(*net.branch[:, [col.BR_R, col.BR_X]].T), np.inf)
+        impedance = np.where(net.branch_in_service, _impedances(net), np.inf)
         yield (
             "It is solved as far as rounding allows, which is short of the tolerance: "
             f"{branch_name(net, int(impedance.argmin()))} has an impedance of {impedance.min():.2g} p.u."
         )
-    if flow._options.moves_devices:
-        left = flow._devices.free(flow._options) & (flow._device_states.standings == OUT_OF_BAND)
+    if flow.options.moves_devices:
+        left = flow._devices.free(flow.options) & (flow._device_states.standings == OUT_OF_BAND)
         if left.any():
             yield (
                 f"Left out of band, since moving on would hunt or would not help: "
@@ -95,6 +98,13 @@ def remarks(flow: Solution) -> Iterator[str]:
             )
     yield from _topology(flow)
     yield from _fighting_generators(net)
+
+
+def _impedances(net: Network) -> Floats:
+    """Per branch, in p.u.; zero for a line that its file counts as a bus tie."""
+    r, x = net.branch[:, [col.BR_R, col.BR_X]].T
+    largest_tie = 0 if net.tie_reactances is None else net.tie_reactances
+    return np.where((r == 0) & (abs(x) <= largest_tie), 0, np.hypot(r, x))
 
 
 def _topology(flow: Solution) -> Iterator[str]:
@@ -126,21 +136,20 @@ def _fighting_generators(net: Network) -> Iterator[str]:
     holding = net.gen_in_service & (net.bus[net.gen_bus_rows, col.BUS_TYPE] != col.PQ)
     set_point = np.full(len(net.bus), np.nan)
     set_point[net.gen_bus_rows[holding]] = net.gen[holding, col.VG]
-    switches = net.branch_in_service & (np.hypot(*net.branch[:, [col.BR_R, col.BR_X]].T) < _SWITCH_PU)
+    switches = net.branch_in_service & (_impedances(net) * 100 / net.base_mva < _SWITCH_PU)
     differing = np.abs(set_point[net.from_bus_rows] - set_point[net.to_bus_rows]) > 1e-7
     if (fighting := np.flatnonzero(switches & differing)).size:
         yield (
-            "Generators hold different voltages across the zero impedance of "
-            f"{listed(branch_name(net, row) for row in fighting)}."
+            "Generators have different set-points across the zero impedance of "
+            f"{listed(branch_name(net, row) for row in fighting)}. As on one bus, the last one's holds."
         )
 
 
 def _suspect_data(net: Network) -> Iterator[str]:
-    yield from _fighting_generators(net)
-    impedance = np.hypot(*net.branch[:, [col.BR_R, col.BR_X]].T)
+    impedance = _impedances(net)
     tap = np.where(net.branch[:, col.TAP] == 0, 1, net.branch[:, col.TAP])
     for suspect, cause in (
-        (impedance == 0, "Zero impedance, taken as a closed switch"),
+        (~net.branch[:, [col.BR_R, col.BR_X]].any(axis=1), "Zero impedance, taken as a closed switch"),
         (impedance > 50 * max(1, net.base_mva / 10), "An impedance too large to be in p.u."),
         ((tap < 0.5) | (tap > 2), "A tap ratio far from 1 (it is in p.u. of the bus voltages)"),
     ):
@@ -161,23 +170,35 @@ def _solves(net: Network, share: float, options: SolveOptions) -> bool:
 
 
 def _solvable_share(flow: Solution) -> float:
-    """By stepping down from the full case and then bisecting: a very light case may fail too."""
-    net, options = flow.network, flow._options
-    solved = failed = 1.0
-    while not _solves(net, solved, options):
-        failed, solved = solved, solved * (0.8 if solved > 0.5 else 0.25)
-        if solved < _LEAST_SHARE:
-            return 0.0
-    while failed > 1.005 * solved:
-        middle = (failed + solved) / 2
-        solved, failed = (middle, failed) if _solves(net, middle, options) else (solved, middle)
-    return solved
+    """By steps from the full case, then by bisection. Within reactive limits, a light case may fail too."""
+    net, options = flow.network, flow.options
+    if _solves(net, 1, options):
+        return 1.0
+    lighter = np.r_[0.8 ** np.arange(1, 5), 0.4 * 0.25 ** np.arange(1, 12)]
+    for shares in [_HEAVIER_SHARES, lighter] if _fails_by_limits(flow) else [lighter]:
+        for failed, solved in pairwise([1.0, *shares]):
+            if not _solves(net, solved, options):
+                continue
+            while abs(failed - solved) > 0.005 * solved:
+                middle = (failed + solved) / 2
+                solved, failed = (middle, failed) if _solves(net, middle, options) else (solved, middle)
+            return float(solved)
+    return 0.0
+
+
+def _fails_by_limits(flow: Solution) -> bool:
+    return bool(flow.options.q_limits) and _solves(flow.network, 1, flow.options._replace(q_limits=0))
 
 
 def _loading(flow: Solution, share: float) -> Iterator[str]:
     net = flow.network
     if share == 1:
         yield "It does solve with the default start, tolerance and number of iterations."
+    elif share > 1:
+        yield (
+            "There is too little load: the generators cannot absorb the reactive power of the lines and "
+            f"shunts. It solves from {share:.1%} of its load and generation upwards."
+        )
     elif share > _UNIT_ERROR_SHARE:
         yield f"The network is overloaded: it solves only up to {share:.1%} of its load and generation."
     elif share > 0:
@@ -189,13 +210,13 @@ def _loading(flow: Solution, share: float) -> Iterator[str]:
         )
     else:
         yield "It does not solve at any share of its load, so the cause is not an overload."
-    if share < 1 and flow._options.q_limits and _solves(net, 1, flow._options._replace(q_limits=0)):
-        yield "It solves without reactive limits: the generators lack the reactive power that it needs."
-    controlled = flow._options._replace(shunts=True)
+    if share < 1 and _fails_by_limits(flow):
+        yield "It solves without reactive limits: the generators lack the reactive range that it needs."
+    controlled = flow.options._replace(shunts=True)
     if (
-        share < 1
+        share != 1
         and net.switched_shunts is not None
-        and not flow._options.shunts
+        and not flow.options.shunts
         and _solves(net, 1, controlled)
     ):
         yield "It solves if the switched shunts may move: use shunts=True or --shunts."

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from gridlane import _core
-from gridlane._types import Floats
+from gridlane._base.types import Floats
+from gridlane._study.access import engine_of
 from gridlane.network.model import Network, require_network
 
 if TYPE_CHECKING:
@@ -29,8 +30,8 @@ def admittance_matrix(net: Network) -> LabelledMatrix:
     from scipy.sparse import csr_array
 
     require_network(net)
-    at = net._engine.coordinates()
-    matrix = csr_array((net._engine.admittances(), (at.rows, at.columns)), shape=(len(net.bus),) * 2)
+    at = engine_of(net).coordinates()
+    matrix = csr_array((engine_of(net).admittances(), (at.rows, at.columns)), shape=(len(net.bus),) * 2)
     matrix.eliminate_zeros()
     return LabelledMatrix(matrix, net.bus_ids.tolist(), net.bus_ids.tolist())
 
@@ -39,7 +40,7 @@ def jacobian(net: Network, point: _core.OperatingPoint, vm_pu: Floats, reduced: 
     from scipy.sparse import csr_array
 
     size = len(net.bus)
-    places = net._engine.coordinates()
+    places = engine_of(net).coordinates()
     rows, columns = places.rows, places.columns
     entries = point.jacobian()
     entries[:, 2:] /= np.nan_to_num(vm_pu, nan=1.0)[columns, None]

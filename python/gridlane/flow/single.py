@@ -4,25 +4,35 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 
 from gridlane import _core
-from gridlane._arguments import choice
-from gridlane._labels import aligned
-from gridlane._types import Complexes
-from gridlane.devices import AT_LIMIT, IN_BAND, OFF, OUT_OF_BAND, OVERRULED
-from gridlane.errors import InputError
+from gridlane._base.arguments import choice
+from gridlane._base.errors import InputError
+from gridlane._base.labels import aligned
+from gridlane._base.status import Status
+from gridlane._base.types import Complexes
+from gridlane._study.access import engine_of, labels_of
+from gridlane._study.criteria import BrokenLimits, network_limits
+from gridlane._study.devices import AT_LIMIT, IN_BAND, OFF, OUT_OF_BAND, OVERRULED
+from gridlane._study.options import (
+    SolverKeywords,
+    solve_options,
+    takes_solver_options,
+)
+from gridlane._study.quantities import branch_fields, branch_table, bus_fields, bus_table, gen_table
+from gridlane._study.result import Result
+from gridlane.feeder.flow import feeder_flow
+from gridlane.feeder.handover import hands_feeders_to
 from gridlane.flow._plots import plot_profile
+from gridlane.flow.areas import area_table
 from gridlane.flow.diagnosis import Diagnosis, diagnose, remarks
+from gridlane.flow.sensitivity import sensitivity
 from gridlane.flow.solution import Solution
-from gridlane.limits import BrokenLimits, broken_limits
 from gridlane.network.model import Network, require_network
-from gridlane.options import MAX_ITERATIONS, TOLERANCE, QLimits, solve_options
-from gridlane.quantities import branch_name, branch_table, bus_table, gen_table
-from gridlane.result import Result
-from gridlane.status import Status
+from gridlane.network.names import branch_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,33 +45,22 @@ _STATUSES = tuple(Status)
 _LAST_CONVERGED = int(Status.SOLVED_TO_ROUNDING)
 
 
+@hands_feeders_to(feeder_flow)
+@takes_solver_options
 def power_flow(
     net: Network,
     *,
     start: Literal["auto", "stored", "flat"] | ArrayLike = "auto",
-    q_limits: QLimits = None,
-    p_limits: bool = False,
-    taps: bool = False,
-    shunts: bool = False,
-    phase_shifters: bool = False,
-    tolerance: float = TOLERANCE,
-    max_iterations: int = MAX_ITERATIONS,
+    **solver: Unpack[SolverKeywords],
 ) -> PowerFlow:
     """Solve the AC power flow.
 
     Args:
         start: "stored" begins at the file's voltages, "flat" takes only the reference angle from them, and
             "auto" tries the one and then the other. Or give one complex voltage per bus.
-        q_limits: True lets generators leave their set-points at their reactive limits, and return;
-            "all" limits the reference buses too. None does what the file's own tool does: True for RAW,
-            and False for MATPOWER and pandapower.
-        p_limits: True stops each unit that shares the slack at PMIN and PMAX; the others take the rest.
-        taps, shunts, phase_shifters: let the devices of that kind move towards their bands.
-        tolerance: the largest power mismatch, in p.u.
-        max_iterations: the most steps from one start, or in one round of limits.
     """
     require_network(net)
-    options = solve_options(net, q_limits, taps, shunts, phase_shifters, p_limits, tolerance, max_iterations)
+    options = solve_options(net, **solver)
     engine = options.engine(net)
     if isinstance(start, str):
         ended = _core.power_flow(engine, _STARTS[choice("start", start, _STARTS)], None, options)
@@ -75,7 +74,9 @@ def power_flow(
 
 
 def _start_voltages(net: Network, start: ArrayLike) -> Complexes:
-    start = aligned("start", start, net._bus_labels, fill=None if net.auxiliary_buses is None else np.nan)
+    start = aligned(
+        "start", start, labels_of(net, "bus"), fill=None if net.auxiliary_buses is None else np.nan
+    )
     try:
         voltage = np.asarray(start, dtype=np.complex128)
     except (TypeError, ValueError):
@@ -87,7 +88,7 @@ def _start_voltages(net: Network, start: ArrayLike) -> Complexes:
     if not np.isfinite(voltage.sum()):
         if net.auxiliary_buses is not None:
             voltage = _from_neighbours(net, voltage)
-        unusable = ~np.isfinite(voltage) & (net._engine.islands() >= 0)
+        unusable = ~np.isfinite(voltage) & (engine_of(net).islands() >= 0)
         if unusable.any():
             raise InputError(f"start: the voltage of bus {net.bus_ids[unusable.argmax()]} is not finite")
     return voltage
@@ -115,8 +116,7 @@ class PowerFlow(Solution, Result):
     @cached_property
     def broken_limits(self) -> BrokenLimits:
         """True if a voltage, a loading or a generator's output is outside its limits."""
-        return broken_limits(
-            self.network,
+        return network_limits(self.network).broken(
             vm_pu=self.vm_pu,
             loading=self.loading,
             gen_p_mw=self.gen_p_mw,
@@ -129,29 +129,17 @@ class PowerFlow(Solution, Result):
         net = self.network
         return bus_table(
             net,
-            vm_pu=self.vm_pu,
-            va_deg=self.va_deg,
+            **bus_fields(self),
             load_p_mw=load.real,
             load_q_mvar=load.imag,
             gen_p_mw=np.bincount(net.gen_bus_rows, self.gen_p_mw, len(net.bus)),
             gen_q_mvar=np.bincount(net.gen_bus_rows, self.gen_q_mvar, len(net.bus)),
             island=self.island,
-            vm_kv=self.vm_kv,
         )
 
     @cached_property
     def branch(self) -> pd.DataFrame:
-        return branch_table(
-            self.network,
-            p_from_mw=self.p_from_mw,
-            q_from_mvar=self.q_from_mvar,
-            p_to_mw=self.p_to_mw,
-            q_to_mvar=self.q_to_mvar,
-            loss_mw=self.p_from_mw + self.p_to_mw,
-            loading=self.loading,
-            i_from_ka=self.i_from_ka,
-            i_to_ka=self.i_to_ka,
-        )
+        return branch_table(self.network, **branch_fields(self))
 
     @cached_property
     def gen(self) -> pd.DataFrame:
@@ -162,6 +150,32 @@ class PowerFlow(Solution, Result):
             q_mvar=self.gen_q_mvar,
             q_limit=np.array(["", "upper", "lower"])[self.gen_q_limit],
         )
+
+    @cached_property
+    def areas(self) -> pd.DataFrame:
+        """By area: its load, generation, losses and export, with each tie metered at its from end."""
+        return area_table(self, self._at_buses[1].real)
+
+    def sensitivity(
+        self,
+        of: str = "vm_pu",
+        to: str = "load_q_mvar",
+        rows: ArrayLike | None = None,
+        columns: ArrayLike | None = None,
+        *,
+        threads: int | None = None,
+    ) -> pd.DataFrame:
+        """The derivative of each result by each input, in the units of their names.
+
+        The slack is shared and voltages are held as in this solution. Generators at a limit stay there, and
+        taps, phase shifters and stepped shunts stand still.
+
+        Args:
+            of: "vm_pu", "va_deg", "p_from_mw", "q_from_mvar", "loading", "loss_mw" or "gen_q_mvar".
+            to: "load_p_mw", "load_q_mvar", "gen_p_mw", "gen_q_mvar", "gen_vm_pu", "tap_ratio" or "shift_deg".
+            rows, columns: bus numbers, rows or names of branches or generators, or a mask; None is all.
+        """
+        return sensitivity(self, of, to, rows, columns, threads)
 
     @cached_property
     def controls(self) -> pd.DataFrame:
@@ -183,6 +197,8 @@ class PowerFlow(Solution, Result):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {"bus": self.bus, "branch": self.branch, "gen": self.gen}
+        if len(np.unique(self.network.areas)) > 1:
+            tables["areas"] = self.areas
         if self._options.moves_devices:
             tables |= {"moves": self.moves, "controls": self.controls}
         return tables
@@ -201,9 +217,10 @@ class PowerFlow(Solution, Result):
             "low_voltage": self.low_voltage,
             "reference_buses": self.reference_buses,
             "dead_buses": self.dead_buses,
+            "unserved_load_mw": self.unserved_load_mw,
             "diagnosis": self.diagnosis.findings,
             **self.broken_limits.summary(),
-            **self._options.controls(),
+            **self._options.keywords(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:

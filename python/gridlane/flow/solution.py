@@ -9,15 +9,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gridlane import _core
-from gridlane._types import Bools, Complexes, Floats, Ints
-from gridlane.devices import DeviceSettings
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError
+from gridlane._base.status import Status
+from gridlane._base.types import Bools, Complexes, Floats, Ints
+from gridlane._study.access import SolvedPoint, engine_of
+from gridlane._study.devices import DeviceSettings
+from gridlane._study.options import SolveOptions
+from gridlane._study.quantities import VoltageQuantities
+from gridlane._study.supply import Unserved
 from gridlane.flow import matrices
 from gridlane.network import columns as col
 from gridlane.network.model import Network
-from gridlane.options import SolveOptions
-from gridlane.quantities import VoltageQuantities
-from gridlane.status import Status
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -60,7 +62,7 @@ class Solution(VoltageQuantities, DeviceSettings):
     @cached_property
     def island(self) -> Ints:
         """Each bus's island, counted from 0; -1 on a dead bus."""
-        return self.network._engine.islands()
+        return engine_of(self.network).islands()
 
     @property
     def energized(self) -> Bools:
@@ -73,11 +75,12 @@ class Solution(VoltageQuantities, DeviceSettings):
     @property
     def reference_buses(self) -> Ints:
         """The buses that served as references, which differ from the file's if one has no generator."""
-        return self.network.bus_ids[self.network._engine.references()]
+        return self.network.bus_ids[engine_of(self.network).references()]
 
     @property
     def unserved_load_mw(self) -> float:
-        return float(self.network.load_p_mw[~self.energized].sum())
+        """On the dead buses. A negative load cancels none of it."""
+        return Unserved.of(self.network).load_mw
 
     @cached_property
     def loss_mw(self) -> float:
@@ -123,8 +126,9 @@ class Solution(VoltageQuantities, DeviceSettings):
         return self._end[2]
 
     @property
-    def _engine(self) -> _core.Engine:
-        return self._options.engine(self.network)
+    def solved_point(self) -> SolvedPoint:
+        """For the studies that linearise this solution."""
+        return SolvedPoint(self.options.engine(self.network), *self._end)
 
     @cached_property
     def _device_states(self) -> _core.DeviceStates:
@@ -135,9 +139,10 @@ class Solution(VoltageQuantities, DeviceSettings):
         return self._device_states.settings if self._options.moves_devices else None
 
     def _point(self) -> _core.OperatingPoint:
-        return _core.OperatingPoint(self._engine, *self._end[:2])
+        return _core.OperatingPoint(*self.solved_point[:3])
 
-    def _magnitude_held(self) -> Bools:
+    @property
+    def magnitude_held(self) -> Bools:
         """The buses whose magnitude is no unknown of this solution."""
         return self._point().held() & matrices.MAGNITUDE_HELD > 0
 

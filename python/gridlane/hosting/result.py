@@ -9,16 +9,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane._arguments import listed
-from gridlane._plotting import BLUE, GREEN, ORANGE, PURPLE, canvas, dot_size, label_buses, leave_empty, legend
-from gridlane._types import Bools, Floats, Ints
-from gridlane.drawing import Colouring, Mark, View, draw_network, view_of
+from gridlane._base.errors import listed
+from gridlane._base.types import Bools, Floats, Ints
+from gridlane._study.drawing import Colouring, Mark, View, draw_network, view_of
+from gridlane._study.options import SolveOptions
+from gridlane._study.plotting import (
+    BLUE,
+    GREEN,
+    ORANGE,
+    PURPLE,
+    canvas,
+    dot_size,
+    label_buses,
+    leave_empty,
+    legend,
+)
+from gridlane._study.quantities import bus_numbers, name_column, optional_integers, ratings_mva
+from gridlane._study.result import Result
+from gridlane._study.supply import Unserved
 from gridlane.hosting.limits import COLLAPSE, HIGH_VOLTAGE, KINDS, LOW_VOLTAGE, NOT_SOLVED, RATING
 from gridlane.hosting.search import Capacities
 from gridlane.network import Network
-from gridlane.options import SolveOptions
-from gridlane.quantities import branch_name, bus_name, bus_numbers, name_column, optional_integers
-from gridlane.result import Result
+from gridlane.network.names import branch_name, bus_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,7 +63,8 @@ class HostingCapacity(Result):
     _allow_existing: bool
     _scenarios: int
     _labels: pd.Index | None
-    _options: SolveOptions
+    options: SolveOptions
+    _unserved: Unserved
 
     @property
     def converged(self) -> bool:
@@ -77,6 +90,11 @@ class HostingCapacity(Result):
         """The row of the worst scenario; -1 without a limit."""
         return self._found.scenario
 
+    @property
+    def p_excess_mw(self) -> Floats:
+        """How far a unit that gives way is under its PMIN at that capacity, as a negative number; else 0."""
+        return self._found.p_excess_mw
+
     @cached_property
     def table(self) -> pd.DataFrame:
         import pandas as pd
@@ -88,6 +106,7 @@ class HostingCapacity(Result):
             "limit_bus": optional_integers(self.limit_bus),
             "limit_branch": optional_integers(branches),
             "element": [self._element(place) for place in range(len(self.buses))],
+            "p_excess_mw": self.p_excess_mw,
         }
         if self._scenarios > 1:
             columns["scenario"] = optional_integers(self.scenario)
@@ -114,7 +133,9 @@ class HostingCapacity(Result):
             "power_flows": self._found.power_flows,
             "curves": self._found.curves,
             "broken_limits": self.existing_violations,
-            **self._options.controls(),
+            "past_p_limit": int((self.p_excess_mw < 0).sum()),
+            **self._unserved.summary(),
+            **self.options.keywords(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -171,9 +192,17 @@ class HostingCapacity(Result):
                 kinds = Counter(self.limit[order].tolist()).most_common()
                 lines.append(f"  most      {self._finding(order[-1])}")
                 lines.append(f"  limits    {', '.join(f'{kind} for {count:,}' for kind, count in kinds)}")
-        lines.append(f"  settings  {self._options.words()}")
+        lines.append(f"  settings  {self.options.words()}")
         if (dead := self._found.kind == NOT_SOLVED).any():
             lines.append(f"  without supply: bus {listed(self.buses[dead])}")
+        if count := (self.p_excess_mw < 0).sum():
+            lines.append(
+                f"  at {count:,} of the capacities the slack is under its PMIN, by up to "
+                f"{-np.nanmin(self.p_excess_mw):,.4g} MW: that power must be exported"
+            )
+        if np.isnan(ratings_mva(net)).all():
+            lines.append("  No branch has a rating, so the capacities may be more than the lines can carry.")
+        lines += self._unserved.lines()
         if self.existing_violations:
             lines.append(
                 "  Already broken without new generation, "

@@ -8,9 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridlane import _core
-from gridlane._types import Complexes, Floats, Ints
-from gridlane.hosting.limits import NONE, Limits, edges
-from gridlane.injection import Injector, Inputs
+from gridlane._base.types import Floats, Ints
+from gridlane._study.access import engine_of, settings_of, voltages_of
+from gridlane._study.criteria import Limits
+from gridlane.flow import Batch
+from gridlane.flow.injection import Injector, Inputs
+from gridlane.hosting.limits import NONE
 from gridlane.margin import continuation
 from gridlane.margin.curve import CurveEnd
 
@@ -26,12 +29,20 @@ class Capacities:
     kind: Ints
     element: Ints
     scenario: Ints
+    p_excess_mw: Floats
+    """At that capacity, as a batch has it."""
     power_flows: int = 0
     curves: int = 0
 
     @classmethod
     def endless(cls, count: int) -> Capacities:
-        return cls(np.full(count, np.inf), np.full(count, NONE), np.full(count, -1), np.full(count, -1))
+        return cls(
+            np.full(count, np.inf),
+            np.full(count, NONE),
+            np.full(count, -1),
+            np.full(count, -1),
+            np.zeros(count),
+        )
 
     def set(self, places: object, p_mw: object, kind: object, element: object, scenario: object) -> None:
         for name, value in {"p_mw": p_mw, "kind": kind, "element": element, "scenario": scenario}.items():
@@ -69,21 +80,27 @@ class Search:
         which, place = np.repeat(np.arange(len(scenarios)), len(places)), np.tile(places, len(scenarios))
         ceilings = np.minimum(self.found.p_mw[place] / net.base_mva, _ENDLESS_PU)
         probe = max(_PROBE_SHARE * min(np.abs(net.load_p_mw).sum() / net.base_mva, 1), _LEAST_PROBE_PU)
+        low, high, loading = self.limits.edges(base.vm_pu, base.loading)
+        ratings = loading * self.limits.rating_mva / net.base_mva
         searches = _core.bounds.CapacitySearches(
-            net._engine, base._voltages(), base._settings, *edges(self.limits, base), which, probe, ceilings
+            engine_of(net), voltages_of(base), settings_of(base), low, high, ratings, which, probe, ceilings
         )
+        excess = np.zeros(len(place))
         while len(going := np.flatnonzero(np.isfinite((state := searches.state()).trial))):
             if self.report is not None:
                 self.report(self.done + len(place) - len(going))
-            voltages, settings, noses = self.trials(
+            batch, noses = self.trials(
                 scenarios[which[going]], self.rows[place[going]], state.trial[going] * net.base_mva
             )
-            searches.observe(voltages, settings, noses / net.base_mva, injector.threads)
+            searches.observe(voltages_of(batch), settings_of(batch), noses / net.base_mva, injector.threads)
+            safe = searches.state().safe[going] == state.trial[going]
+            excess[going[safe]] = batch.p_excess_mw[safe]
         self.done += len(place)
 
         p_mw = np.where(state.limit == NONE, np.inf, state.safe * net.base_mva).reshape(-1, len(places))
         worst = p_mw.argmin(axis=0) * len(places) + np.arange(len(places))
         worst = worst[p_mw.min(axis=0) < self.found.p_mw[places]]
+        self.found.p_excess_mw[place[worst]] = excess[worst]
         self.found.set(
             place[worst],
             p_mw.ravel()[worst],
@@ -92,22 +109,22 @@ class Search:
             scenarios[which[worst]],
         )
 
-    def trials(self, scenarios: Ints, rows: Ints, p_mw: Floats) -> tuple[Complexes, Floats | None, Floats]:
-        """Each trial's voltages and settings; or, without a solution, the MW at which the solutions end."""
+    def trials(self, scenarios: Ints, rows: Ints, p_mw: Floats) -> tuple[Batch, Floats]:
+        """The trials, and for each that has no solution the MW at which the solutions end."""
         before = rows_of(self.scenarios, scenarios)
         after = self.injector.added(before, rows[:, None], p_mw[:, None], self.mvar_per_mw * p_mw[:, None])
         batch = self.injector.solve(after)
         self.found.power_flows += len(batch)
-        voltages, settings, noses = batch._voltages(), batch._settings, np.full(len(batch), np.nan)
+        noses = np.where(batch.converged, np.nan, np.inf)
+        if batch.options.moves_devices:  # a curve would move them along another path than a power flow does
+            return batch, noses
         # A failed solve does not show that there is no solution, so the curve is followed to it.
         for row in np.flatnonzero(~batch.converged).tolist():
             start, target = self.injector.case(before, row), self.injector.case(after, row)
-            curve = continuation(start, target=target, stop_at=1.0, **self.injector.controls)
+            curve = continuation(start, target=target, stop_at=1.0, **self.injector.solver)
             self.found.curves += 1
             if curve.end is CurveEnd.TARGET_REACHED:
-                voltages[row] = curve.voltage[-1]
-                if settings is not None and curve._all_settings is not None:
-                    settings[row] = curve._all_settings[-1]
-            else:
-                noses[row] = curve.lambda_max * p_mw[row] if curve.converged else np.inf
-        return voltages, settings, noses
+                voltages_of(batch)[row], noses[row] = curve.voltage[-1], np.nan
+            elif curve.converged:
+                noses[row] = curve.lambda_max * p_mw[row]
+        return batch, noses

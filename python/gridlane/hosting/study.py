@@ -2,27 +2,36 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from gridlane._arguments import positive, reporter, thread_count
-from gridlane._types import Bools, Ints, Progress
-from gridlane.errors import InputError
+from gridlane._base.arguments import mvar_per_mw, positive, reporter, thread_count
+from gridlane._base.errors import InputError
+from gridlane._base.types import Bools, Ints, Progress
+from gridlane._study.criteria import network_limits, real_buses
+from gridlane._study.options import (
+    SolverKeywords,
+    takes_solver_options,
+)
+from gridlane._study.scenarios import read_scenarios
+from gridlane._study.supply import Unserved
+from gridlane.feeder.handover import hands_feeders_to
+from gridlane.feeder.hosting import feeder_hosting
 from gridlane.flow import power_flow
-from gridlane.hosting.limits import NOT_SOLVED, Extremes, Limits
+from gridlane.flow.injection import Injector, Inputs, bus_rows
+from gridlane.hosting.limits import NOT_SOLVED, Extremes
 from gridlane.hosting.result import HostingCapacity
 from gridlane.hosting.search import Capacities, Search, rows_of
-from gridlane.injection import Injector, Inputs, bus_rows, mvar_per_mw, real_buses, voltage_limits
 from gridlane.network.model import Network, require_network
-from gridlane.options import QLimits
-from gridlane.scenarios import labelled_scenarios, scenario_arrays
 
 if TYPE_CHECKING:
     import pandas as pd
     from numpy.typing import ArrayLike
 
 
+@hands_feeders_to(feeder_hosting)
+@takes_solver_options
 def hosting_capacity(
     net: Network,
     buses: ArrayLike | None = None,
@@ -35,12 +44,9 @@ def hosting_capacity(
     load_q_mvar: ArrayLike | None = None,
     gen_p_mw: ArrayLike | None = None,
     allow_existing: bool = False,
-    q_limits: QLimits = None,
-    taps: bool = False,
-    shunts: bool = False,
-    phase_shifters: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
+    **solver: Unpack[SolverKeywords],
 ) -> HostingCapacity:
     """The most generation that each bus can take, one bus at a time, before the first limit in AC.
 
@@ -59,14 +65,14 @@ def hosting_capacity(
     if not len(rows):
         raise InputError("buses is empty; leave it out to ask for every bus")
     unrated = isinstance(max_loading, float) and max_loading == np.inf
-    limits = Limits(
-        voltage_limits(net, vm_min_pu, vm_max_pu), np.inf if unrated else positive("max_loading", max_loading)
+    limits = network_limits(
+        net, vm_min_pu, vm_max_pu, np.inf if unrated else positive("max_loading", max_loading)
     )
     ratio, workers = mvar_per_mw(power_factor), thread_count(threads)
     given, count, labels = _scenarios(net, load_p_mw=load_p_mw, load_q_mvar=load_q_mvar, gen_p_mw=gen_p_mw)
     reporter(progress, 0)  # refuses what cannot be called
     injector = Injector(
-        power_flow(net, q_limits=q_limits, taps=taps, shunts=shunts, phase_shifters=phase_shifters),
+        power_flow(net, **solver),
         rows,
         workers,
     )
@@ -95,29 +101,29 @@ def hosting_capacity(
         found.p_mw,
         float(power_factor),
         np.flatnonzero(~solved),
-        extremes.broken(limits),
+        limits.broken(vm_pu=extremes.vm_pu, loading=extremes.loading).sentences(),
         found,
         bool(allow_existing),
         count,
         labels,
-        injector.base._options,
+        injector.base.options,
+        Unserved.of(net, scenarios["load_p_mw"].max(axis=0)),
     )
 
 
 def _scenarios(net: Network, **given: Any) -> tuple[Inputs, int, pd.Index | None]:
     if all(value is None for value in given.values()):
         return {}, 1, None
-    given, labels = labelled_scenarios(net, given)
-    arrays, count = scenario_arrays(net, **given)
-    inputs = {name: np.asarray(a, float) for name, a in zip(given, arrays, strict=True) if a is not None}
-    if not count:
+    scenarios = read_scenarios(net, given)
+    inputs = {name: np.asarray(array, float) for name, array in scenarios.arrays.items()}
+    if not len(scenarios):
         raise InputError(f"{next(iter(inputs))} has no rows; give at least one scenario")
     for name, values in inputs.items():
         if not np.isfinite(values).all():
             row, column = np.argwhere(~np.isfinite(values))[0]
             element = f"bus {net.bus_ids[column]}" if name.startswith("load") else f"generator {column}"
             raise InputError(f"{name} is not finite in row {row}, at {element}")
-    return inputs, max(map(len, inputs.values())), labels
+    return inputs, max(map(len, inputs.values())), scenarios.labels
 
 
 def _without_generation(injector: Injector, scenarios: Inputs, count: int) -> tuple[Extremes, Bools]:

@@ -7,8 +7,10 @@ from contextlib import contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
 
-from gridlane._types import FilePath
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError
+from gridlane._base.signals import exit_on_sigterm
+from gridlane._base.types import FilePath
+from gridlane.io.guard import note_output
 
 
 @contextmanager
@@ -17,17 +19,21 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise InputError(f"cannot write {path}: it is not a regular file")
+    note_output(path)
     scratch = target.with_name(f".{os.urandom(6).hex()}{target.suffix}")
-    try:
-        yield scratch
-        if target.exists():
-            shutil.copymode(target, scratch)
-        scratch.replace(target)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        with suppress(OSError):
-            scratch.unlink()
+    with exit_on_sigterm():
+        try:
+            if target.exists():  # what replaces a private file is private from its first byte
+                scratch.touch(mode=0o600)
+            yield scratch
+            if target.exists():
+                shutil.copymode(target, scratch)
+            scratch.replace(target)
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+        finally:
+            with suppress(OSError):
+                scratch.unlink()
 
 
 @contextmanager

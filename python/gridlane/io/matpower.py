@@ -6,18 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from gridlane.errors import InputError, warn
+from gridlane._base.errors import InputError, warn
 from gridlane.io.matlab.binary import UNREAD, read_variables
 from gridlane.io.matlab.interpreter import Interpreter
 from gridlane.io.matlab.parser import parse
 from gridlane.io.matlab.syntax import ScriptError
 from gridlane.io.text import as_utf8
 from gridlane.network import Network
-from gridlane.network import columns as col
 from gridlane.network.conversion import network_arguments
-
-FOLDED_SHUNTS = "branch_shunts_in_bus"
-"""A field of saved cases: what was added to GS and BS so that MATPOWER sees the line-end shunts."""
 
 _VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
 _NUMERIC_FIELDS = ("baseMVA", "bus", "gen", "branch", "gencost", "dcline")
@@ -59,14 +55,6 @@ def _find_case(variables: dict[str, Any], outputs: Sequence[str]) -> dict[str, A
     return structs.get("mpc") or next(iter(structs.values()))
 
 
-def _bus_names(names: Any, count: int, case_name: str) -> tuple[Any, ...] | None:
-    if isinstance(names, tuple) and len(names) == count:
-        return tuple(row[0] for row in names) if names and isinstance(names[0], tuple) else names
-    if names is not None:
-        warn(f"{case_name}: bus_name does not hold one name for each of the {count} buses, and is ignored")
-    return None
-
-
 def _network(variables: dict[str, Any], name: str, outputs: Sequence[str] = ()) -> Network:
     """The network, with its DC lines still among its extra fields."""
     case = _plain(_find_case(variables, outputs))
@@ -77,13 +65,6 @@ def _network(variables: dict[str, Any], name: str, outputs: Sequence[str] = ()) 
             raise InputError(f"{key} must hold numbers, not text, a cell array or a struct")
     if unread := [key for key in case.pop(UNREAD, ()) if key not in ("om", "order", "raw", "internal")]:
         warn(f"{name}: left out, as it holds no numbers, text or single struct: {', '.join(unread)}")
-    folded, bus = case.pop(FOLDED_SHUNTS, None), case.get("bus", np.empty((0, 0)))
-    if folded is not None:
-        if np.shape(bus[:, col.GS : col.BS + 1]) != getattr(folded, "shape", None):
-            raise InputError(f"{FOLDED_SHUNTS} must have two columns, and one row for each bus")
-        with np.errstate(all="ignore"):
-            bus[:, col.GS : col.BS + 1] = bus[:, col.GS : col.BS + 1].astype(float) - folded
-    case["bus_name"] = _bus_names(case.get("bus_name"), len(bus), name)
     return Network(**network_arguments(case, name))
 
 

@@ -7,16 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from gridlane._arguments import listed
-from gridlane.errors import warn
+from gridlane._base.errors import listed, warn
 from gridlane.io.matlab.values import is_cell
-from gridlane.io.matpower import FOLDED_SHUNTS
 from gridlane.network import Network
-from gridlane.network import columns as col
+from gridlane.network.equivalents import without_bus_zero
 from gridlane.network.fields import FIELDS, Numbers
 
 _IGNORED_BY_MATPOWER = {
-    item.key: item.unknown_to_matpower
+    item.key: item.unknown_to_matpower.partition(" (")[0]
     for item in FIELDS
     if isinstance(item, Numbers) and item.unknown_to_matpower
 }
@@ -63,15 +61,12 @@ def _storable(value: Any, place: str, dropped: list[str]) -> Any:
 
 
 def _case(net: Network, path: Path) -> dict[str, Any]:
-    case = net.to_matpower()
-    if net.branch_shunts is not None:
-        shunts = net.branch_shunts * net.branch_in_service[:, None] * net.base_mva
-        folded = case[FOLDED_SHUNTS] = np.zeros((len(net.bus), 2))
-        np.add.at(folded, net.from_bus_rows, shunts[:, [col.G_FROM, col.B_FROM]])
-        np.add.at(folded, net.to_bus_rows, shunts[:, [col.G_TO, col.B_TO]])
-        case["bus"][:, [col.GS, col.BS]] += folded
+    case = without_bus_zero(net.to_matpower())
     if ignored := [text for name, text in _IGNORED_BY_MATPOWER.items() if name in case]:
-        warn(f"{path}: kept in extra fields that gridlane reads and MATPOWER ignores: {'; '.join(ignored)}")
+        warn(
+            f"{path}: MATPOWER finds the same power flow, but its other studies will not know of these, "
+            f"which only gridlane reads back: {'; '.join(ignored)}"
+        )
     dropped: list[str] = []
     stored: dict[str, Any] = _storable(case, "mpc", dropped)
     if dropped:

@@ -6,24 +6,33 @@ from os import PathLike
 from pathlib import Path
 from typing import Literal
 
-from gridlane._arguments import choice
-from gridlane._types import FilePath
-from gridlane.errors import InputError
+from gridlane._base.arguments import choice
+from gridlane._base.errors import InputError, recorded_warnings
+from gridlane._base.types import FilePath
+from gridlane._base.unmodelled import Ignore, ignoring
 from gridlane.io import cases
 from gridlane.io.text import as_utf8, read_bytes
 from gridlane.network import Network
 from gridlane.network.conversion import apply_dclines
 
-_SUFFIXES = (".m", ".mat", ".raw", ".rawx")
+_OF_POWSYBL = ".xiidm", ".uct", ".zip"
+_SUFFIXES = ".m", ".mat", ".raw", ".rawx", *_OF_POWSYBL
 
 
-def load(source: FilePath, *, dclines: Literal["ignore", "inject"] = "ignore") -> Network:
-    """Read a MATPOWER .m or .mat file or a PSS/E RAW or RAWX file, or take a standard case by name.
+def load(
+    source: FilePath, *, dclines: Literal["ignore", "inject"] | None = None, ignore: Ignore = ()
+) -> Network:
+    """Read a network from a file, or take a standard case by name.
 
-    A .m file is interpreted, never executed. Its DC lines are ignored with a warning, as in MATPOWER's
-    `runpf`, or with `dclines="inject"` become generators at their scheduled power; a RAW file's always do.
+    The formats are MATPOWER's .m and .mat, PSS/E's RAW and RAWX and pandapower's JSON, and with pypowsybl
+    .xiidm, .uct and a CGMES .zip.
+
+    A .m file is interpreted, never executed. Its DC lines become generators at their scheduled power if it
+    switches them on, or with `dclines="inject"`; a RAW file's always do.
+    Input that would change the answer and is not modelled is refused, unless `ignore` names its kind.
     """
-    choice("dclines", dclines, ("ignore", "inject"))
+    if dclines is not None:
+        choice("dclines", dclines, ("ignore", "inject"))
     if not isinstance(source, str | PathLike):
         raise InputError(
             f"load takes a path or a case name, not a {type(source).__name__}; "
@@ -35,28 +44,42 @@ def load(source: FilePath, *, dclines: Literal["ignore", "inject"] = "ignore") -
     path = path or _standard_case(str(source))
     data = read_bytes(path)
     try:
-        return apply_dclines(_read(data, path), dclines)
+        with recorded_warnings() as warnings, ignoring(ignore):
+            net = apply_dclines(_read(data, path), dclines)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    return net.replace(file_name=path.name, file_warnings=tuple(warnings))
 
 
-def save(net: Network, path: FilePath) -> None:
-    """Write a MATPOWER case, as .m or .mat by the name's ending. `load` gives the same network back."""
+def save(net: Network, path: FilePath, *, version: int | None = None, ignore: Ignore = ()) -> None:
+    """Write a MATPOWER .m or .mat file or a PSS/E .raw file, by the name's ending.
+
+    `load` gives the same network back from .m and .mat. RAW has the `version` 33 or 35; None is 35 for a
+    network that was read from version 34 or later, and else 33. A network that was read from RAW keeps every
+    record and field that no edit touched. What RAW cannot hold and would change the answer is refused, unless
+    `ignore` names its kind.
+    """
     from gridlane.io.atomic import atomic_path
     from gridlane.io.matpower_writer import write_m, write_mat
+    from gridlane.io.psse.writing import raw_text
 
     if not isinstance(net, Network) or not isinstance(path, str | PathLike):
         raise InputError("save takes a network and then a path")
-    write = write_m if case_suffix(path) == ".m" else write_mat
-    with atomic_path(path) as scratch:
-        write(net, Path(path), scratch)
+    suffix = case_suffix(path)
+    if version is not None and suffix != ".raw":
+        raise InputError(f"cannot write {path}: only a .raw file has a version")
+    with atomic_path(path) as scratch, ignoring(ignore):
+        if suffix == ".raw":
+            scratch.write_text(raw_text(net, str(path), version), encoding="utf-8")
+        else:
+            (write_m if suffix == ".m" else write_mat)(net, Path(path), scratch)
 
 
 def case_suffix(path: FilePath) -> str:
     """The ending of a name that `save` can write."""
     suffix = Path(path).suffix.lower()
-    if suffix not in (".m", ".mat"):
-        raise InputError(f"cannot write {path}: the name must end in .m or .mat")
+    if suffix not in (".m", ".mat", ".raw"):
+        raise InputError(f"cannot write {path}: the name must end in .m, .mat or .raw")
     return suffix
 
 
@@ -94,8 +117,22 @@ def _standard_case(name: str) -> Path:
 
 def _read(data: bytes, path: Path) -> Network:
     suffix = path.suffix.lower()
+    if suffix == ".dss":
+        raise InputError(
+            "an OpenDSS script is an unbalanced feeder, which load_feeder reads, and only the commands "
+            "study, flow, batch, hosting and bounds take"
+        )
     if suffix not in _SUFFIXES:
         suffix = _suffix_from_contents(data)
+    if suffix in _OF_POWSYBL:
+        from gridlane.io.powsybl import read_powsybl
+
+        return read_powsybl(data, path.stem, suffix)
+    if suffix == ".json":
+        from gridlane.network.pandapower import from_json
+
+        source = from_json(as_utf8(data).decode())
+        return Network.from_pandapower(source).replace(name=str(source.name or path.stem))
     if suffix in (".raw", ".rawx"):
         from gridlane.io.psse import read_raw, read_rawx
 
@@ -112,8 +149,15 @@ def _suffix_from_contents(data: bytes) -> str:
     text = as_utf8(data)
     if re.match(rb"\s*+(?:@!.*\s*)*+[01][ \t,]", text):
         return ".raw"
+    if re.match(rb"\s*+\{", text) and (b'"pandapowerNet"' in text or b'"ext_grid"' in text):
+        return ".json"
     if re.match(rb"\s*+\{", text) and b'"network"' in text and b'"fields"' in text:
         return ".rawx"
     if b"baseMVA" in text and not text.lstrip().startswith(b"{"):
         return ".m"
-    raise InputError("it is not a MATPOWER .m or .mat file, or a PSS/E .raw or .rawx file")
+    if b"/schema/iidm/" in text[:1000]:
+        return ".xiidm"
+    raise InputError(
+        "it is not a MATPOWER .m or .mat file, a PSS/E .raw or .rawx file, pandapower's JSON, "
+        "or an .xiidm, .uct or CGMES .zip file"
+    )

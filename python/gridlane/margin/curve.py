@@ -9,23 +9,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from gridlane._arguments import listed
-from gridlane._plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, canvas, leave_empty, legend
-from gridlane._types import Bools, Complexes, Floats, Ints
-from gridlane.devices import DeviceSettings
-from gridlane.limits import BrokenLimits, broken_limits
+from gridlane._base.errors import listed
+from gridlane._base.types import Bools, Complexes, Floats, Ints
+from gridlane._study.criteria import BrokenLimits, network_limits
+from gridlane._study.devices import DeviceSettings
+from gridlane._study.options import SolveOptions
+from gridlane._study.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, canvas, leave_empty, legend
+from gridlane._study.quantities import State, bus_table, kilovolts, name_column, optional_integers
+from gridlane._study.result import Result
+from gridlane._study.supply import Unserved
+from gridlane.margin.direction import Direction, Moved, moved_by
 from gridlane.network import Network
-from gridlane.options import SolveOptions
-from gridlane.quantities import (
-    branch_name,
-    bus_name,
-    bus_table,
-    kilovolts,
-    loading,
-    name_column,
-    optional_integers,
-)
-from gridlane.result import Result
+from gridlane.network import columns as col
+from gridlane.network.names import branch_name, bus_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,6 +83,36 @@ class Events(NamedTuple):
     elements: Ints
 
 
+class _Axis(NamedTuple):
+    """What is moved along a curve."""
+
+    column: str
+    label: str
+    scale: float
+    """Per unit of lambda."""
+
+
+def _active_outputs(state: State, growth: Direction, at: float) -> Floats:
+    """Each generator's MW at lambda = `at`: its schedule, and its share of what else its bus supplies."""
+    net, vm, buses = state.network, state.vm_pu, len(state.network.bus)
+    drawn = net.load_p_mw + at * growth.load_p_mw
+    if (shares := net.load_shares) is not None:
+        drawn = drawn * (1 + shares[:, col.CURRENT_P] * (vm - 1) + shares[:, col.ADMITTANCE_P] * (vm**2 - 1))
+    supplied = drawn + net.bus[:, col.GS] * vm**2
+    supplied += np.bincount(net.from_bus_rows, state.p_from_mw, buses)
+    supplied += np.bincount(net.to_bus_rows, state.p_to_mw, buses)
+    schedule = np.where(net.gen_in_service, net.gen_p_mw + at * growth.gen_p_mw, 0)
+    beyond = supplied - np.bincount(net.gen_bus_rows, schedule, buses)
+    if net.slack_weights is None:  # the first unit of a bus is its slack
+        able = np.flatnonzero(net.gen_in_service & (True if net.gen_roles is None else net.gen_roles == 0))
+        weights = np.zeros(len(net.gen))
+        weights[able[np.unique(net.gen_bus_rows[able], return_index=True)[1]]] = 1
+    else:
+        weights = net.slack_weights * net.gen_in_service
+    at_bus = np.bincount(net.gen_bus_rows, weights, buses)[net.gen_bus_rows]
+    return np.asarray(schedule + beyond[net.gen_bus_rows] * weights / np.where(at_bus > 0, at_bus, 1))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Curve(DeviceSettings, Result):
     """Solved points along the curve, as far as it could be followed. "The peak" has the highest lambda.
@@ -106,6 +132,7 @@ class Curve(DeviceSettings, Result):
     critical_bus: int | None
     """The bus whose voltage moves fastest at the peak."""
     _options: SolveOptions
+    _growth: Direction
     _all_settings: Floats | None
     _peak: int
     _tangents: Complexes
@@ -121,8 +148,13 @@ class Curve(DeviceSettings, Result):
 
     @property
     def margin_mw(self) -> float:
-        """The load added at the peak."""
-        return self.lambda_max * self.load_growth_mw
+        """The load added at the peak, or the MW of a transfer."""
+        return self.lambda_max * float(self._moved.mw(self.load_growth_mw))
+
+    @property
+    def margin_mvar(self) -> float:
+        """The reactive load added at the peak."""
+        return self.lambda_max * self._moved.load_mvar
 
     @cached_property
     def vm_pu(self) -> Floats:
@@ -167,6 +199,7 @@ class Curve(DeviceSettings, Result):
         columns = {
             "lambda": self.lambdas,
             "added_load_mw": self.lambdas * self.load_growth_mw,
+            **{self._axis.column: self.lambdas * self._axis.scale},
             "min_vm_pu": self.vm_pu[np.arange(len(rows)), rows],
             "min_vm_bus": self.network.bus_ids[rows],
             "critical_vm_pu": self.vm_pu[:, np.nan_to_num(self.weakness).argmax()],
@@ -225,18 +258,22 @@ class Curve(DeviceSettings, Result):
             "end": self.end,
             "lambda_max": self.lambda_max,
             "margin_mw": self.margin_mw,
+            "margin_mvar": self.margin_mvar,
+            "margin_of": self._moved.kind,
             "critical_bus": self.critical_bus,
             "weak_buses": self.weak_buses[:10],
             **self._broken_limits(self._peak).summary(),
             "base_broken_limits": self._broken_limits(0).sentences(),
-            **self._options.controls(),
+            **Unserved.of(self.network).summary(),
+            **self._options.keywords(),
         }
 
     def plot(self, ax: Axes | None = None, *, buses: ArrayLike | None = None) -> Figure:
         """The PV curves of `buses`, by default the five weakest."""
-        in_mw = self.load_growth_mw > 0
-        scale, xlabel = (self.load_growth_mw, "Added load (MW)") if in_mw else (1.0, "Lambda")
-        title = f"{self.network.name}: PV curve" + (f", to {self.end}" if self._peak >= 0 else "")
+        _, xlabel, scale = self._axis
+        title = f"{self.network.name}: {'QV' if self._moved.kind == 'reactive' else 'PV'} curve" + (
+            f", to {self.end}" if self._peak >= 0 else ""
+        )
         figure, ax = canvas(ax, title=title, xlabel=xlabel, ylabel="Voltage (p.u.)")
         if self._peak < 0:
             leave_empty(ax, f"There is no curve: it ended at {self.end}")
@@ -249,7 +286,7 @@ class Curve(DeviceSettings, Result):
                 scale * lambdas, vm, color=colour, linewidth=1.4, label=f"bus {self.network.bus_ids[row]}"
             )
             ax.plot(scale * self.lambdas, self.vm_pu[:, row], "o", color=colour, ms=2.5)
-        peak = f"{self.margin_mw:,.6g} MW" if in_mw else f"{self.lambda_max:.4g}"
+        peak = self._moved.words(self.margin_mw, self.margin_mvar)
         ax.axvline(scale * self.lambda_max, color=GREY, linewidth=0.8, linestyle="--", label=f"margin {peak}")
         legend(ax)
         return figure
@@ -260,7 +297,9 @@ class Curve(DeviceSettings, Result):
             return f"{net.name}: there is no curve; it ended at {self.end} ({self._options.words()})."
         _, kinds, elements = self._events
         where = "" if elements[-1] < 0 else f" ({self._element_name(kinds[-1], elements[-1])})"
-        margin = f"{'' if self.converged else 'at least '}{self.margin_mw:,.6g} MW"
+        margin = (
+            f"{'' if self.converged else 'at least '}{self._moved.words(self.margin_mw, self.margin_mvar)}"
+        )
         vm = self.vm_pu[self._peak, net.bus_rows(self.weak_buses[:1])[0]]
         lines = [
             f"{net.name}: the margin is {margin} (lambda = {self.lambda_max:.6g}).",
@@ -273,18 +312,28 @@ class Curve(DeviceSettings, Result):
             lines.append(f"  switches of reactive limits on the way: {switches}")
         for place, point in ("base case", 0), ("at the margin,", self._peak):
             lines += [f"  {place} {sentence}" for sentence in self._broken_limits(point).sentences()]
-        return "\n".join(lines)
+        return "\n".join(lines + Unserved.of(net).lines())
+
+    @cached_property
+    def _moved(self) -> Moved:
+        return moved_by(self.network, self._growth)
+
+    @property
+    def _axis(self) -> _Axis:
+        return {
+            "load": _Axis("added_load_mw", "Added load (MW)", self.load_growth_mw),
+            "transfer": _Axis("transfer_mw", "Transfer (MW)", self._moved.transfer_mw),
+            "reactive": _Axis("added_load_mvar", "Added reactive load (MVAr)", self._moved.load_mvar),
+        }[self._moved.kind]
 
     def _broken_limits(self, point: int) -> BrokenLimits:
+        limits = network_limits(self.network)
         if self._peak < 0:
-            return broken_limits(self.network)
-        net, vm_pu = self.network, self.vm_pu[point]
-        flows = net._engine.branch_flows(
-            self.voltage[[point]], None if self._all_settings is None else self._all_settings[[point]]
-        )
-        return broken_limits(
-            net, vm_pu=vm_pu, loading=loading(net, flows.into_from[0], flows.into_to[0], vm_pu)
-        )
+            return limits.broken()
+        settings = None if self._all_settings is None else self._all_settings[point]
+        state = State(self.network, self.voltage[point], settings)
+        outputs = _active_outputs(state, self._growth, self.lambdas[point])
+        return limits.broken(vm_pu=state.vm_pu, loading=state.loading, gen_p_mw=outputs)
 
     def _solved(self) -> Bools:
         return np.array(self._peak >= 0)

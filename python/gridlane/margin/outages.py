@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 
 from gridlane import _core
-from gridlane._arguments import reporter, task_threads, thread_count
-from gridlane._plotting import BLUE, GREY, RED, canvas, leave_empty, legend, tick_label
-from gridlane._types import Bools, Floats, Ints, Progress
+from gridlane._base.arguments import reporter, task_threads
+from gridlane._base.types import Bools, Floats, Ints, Progress
+from gridlane._study.options import (
+    SolveOptions,
+    SolverKeywords,
+    solve_options,
+    takes_solver_options,
+)
+from gridlane._study.outcomes import taken
+from gridlane._study.plotting import BLUE, GREY, RED, canvas, leave_empty, legend, tick_label
+from gridlane._study.quantities import bus_numbers, name_column, optional_integers
+from gridlane._study.result import Result
+from gridlane._study.run import Call, Job, run
+from gridlane._study.supply import Unserved
 from gridlane.margin.curve import EVENT_NAMES, CurveEnd
-from gridlane.margin.direction import Direction, Increments, direction, plainly_moves
+from gridlane.margin.direction import Direction, Increments, Moved, direction, moved_by, plainly_moves
 from gridlane.margin.tracing import MAX_STEP, MAX_STEPS, Margins, Rules, curve_end, stop_rules
 from gridlane.network.model import Network, require_network
-from gridlane.options import TOLERANCE, QLimits, SolveOptions, solve_options
-from gridlane.outages.lists import Elements, Outage, OutageList, outage_list
-from gridlane.outcomes import joined, taken
-from gridlane.quantities import bus_numbers, name_column, optional_integers
-from gridlane.result import Result
+from gridlane.network.outages import Elements, Outage, OutageList, outage_list
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,9 +38,10 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
 
 _ROWS_SHOWN, _MOST_BARS = 10, 15
-_TASK_VALUES = 1 << 16  # outages times buses: a few seconds' work
+_FLOWS_PER_CURVE = 128
 
 
+@takes_solver_options
 def outage_margins(
     net: Network,
     *,
@@ -44,16 +52,12 @@ def outage_margins(
     load_p_mw: Increments = None,
     load_q_mvar: Increments = None,
     gen_p_mw: Increments = None,
-    q_limits: QLimits = None,
-    taps: bool = False,
-    shunts: bool = False,
-    phase_shifters: bool = False,
     vm_min_pu: float | Literal["own"] | None = None,
     max_loading: float | None = None,
-    tolerance: float = TOLERANCE,
     threads: int | None = None,
     progress: Progress | None = None,
     client: Client | None = None,
+    **solver: Unpack[SolverKeywords],
 ) -> OutageMargins:
     """The margin after each outage.
 
@@ -63,39 +67,40 @@ def outage_margins(
     listed = outage_list(net, branches, generators, outages)
     growth = direction(net, target, load_p_mw, load_q_mvar, gen_p_mw)
     settings = (
-        solve_options(net, q_limits, taps, shunts, phase_shifters, tolerance=tolerance),
-        stop_rules("nose", vm_min_pu, max_loading, MAX_STEP, MAX_STEPS),
+        solve_options(net, **solver),
+        stop_rules(net, "nose", vm_min_pu, max_loading, MAX_STEP, MAX_STEPS),
     )
     if not plainly_moves(net, growth):  # so that a useless direction is refused before the long run
-        no_steps = settings[0], stop_rules("nose", None, None, MAX_STEP, 0)
-        curve_end(
-            _trace(net, growth, no_steps, 1, OutageList(np.zeros(2, np.int64), listed.elements[:0])).end[0]
-        )
+        no_steps = settings[0], stop_rules(net, "nose", None, None, MAX_STEP, 0)
+        intact = OutageList(np.zeros(2, np.int64), listed.elements[:0])
+        curve_end(_trace(net, growth, no_steps, intact, Call(1)).end[0])
     # The intact network is the first of the cases, so that its power flow and its curve are solved once.
-    cases = OutageList(np.r_[0, listed.start], listed.elements, (), listed.bus_losses)
+    cases = replace(listed, start=np.r_[0, listed.start], names=())
     report = reporter(progress, len(listed))
     counted: Progress | None = None if report is None else lambda done, _: report(max(done - 1, 0))
-    if client is None:
-        found = _trace(net, growth, settings, thread_count(threads), cases, counted)
-    else:
-        from gridlane.cluster.tasks import part_size, spread
-
-        workers = task_threads(threads)
-        size = part_size(client, len(cases), least=workers, most=_TASK_VALUES // len(net.bus))
-        parts = spread(client, partial(_trace, net, growth, settings, workers), cases.split(size), counted)
-        found = joined(parts)
+    job = Job(
+        partial(_trace, listed.ready(net), growth, settings),
+        values=0,
+        work=_FLOWS_PER_CURVE * len(net.bus),
+        least=task_threads(threads),
+    )
+    found = run(job, cases, threads=threads, progress=counted, client=client)
     curve_end(found.end[0])
-    lambdas, load_growth, critical, end, split = taken(found, slice(1, None))
+    lambdas, load_growth, critical, end, split, lost_load = taken(found, slice(1, None))
+    moved = moved_by(net, growth)
     return OutageMargins(
         network=net,
         outages=listed,
         base_lambda_max=float(found.lambda_max[0]),
         lambda_max=lambdas,
-        margin_mw=lambdas * load_growth * net.base_mva,
+        margin_mw=lambdas * moved.mw(load_growth.real * net.base_mva),
+        margin_mvar=lambdas * load_growth.imag * net.base_mva,
         critical_bus=bus_numbers(net, critical),
         end=np.minimum(end, np.int8(CurveEnd.BASE_UNSOLVED)),
         islanded=split,
-        _options=settings[0],
+        lost_load_mw=lost_load * net.base_mva,
+        options=settings[0],
+        _moved=moved,
         _stagnant=end > CurveEnd.BASE_UNSOLVED,
     )
 
@@ -104,13 +109,11 @@ def _trace(
     net: Network,
     growth: Direction,
     settings: tuple[SolveOptions, Rules],
-    threads: int,
     listed: OutageList,
-    progress: Progress | None = None,
+    call: Call,
 ) -> Margins:
-    report = reporter(progress, len(listed))
     found = _core.outage_margins(
-        settings[0].engine(net), listed, growth.as_scenario(), *settings, threads, report
+        settings[0].engine(net), listed, growth.as_scenario(), *settings, call.threads, call.report
     )
     return Margins(**vars(found))
 
@@ -124,12 +127,17 @@ class OutageMargins(Result):
     base_lambda_max: float
     lambda_max: Floats
     margin_mw: Floats
+    """The load added, or the MW of a transfer."""
+    margin_mvar: Floats
     critical_bus: Ints
     end: NDArray[np.int8]
     """Values of `CurveEnd`."""
     islanded: Bools
-    _options: SolveOptions
-    _stagnant: Bools | None = None
+    lost_load_mw: Floats
+    """What the outage cuts off or sheds. The margin is that of the rest."""
+    options: SolveOptions
+    _moved: Moved
+    _stagnant: Bools
     """Whether all that should grow is cut off. `end` has no value of its own for that."""
 
     @property
@@ -149,9 +157,12 @@ class OutageMargins(Result):
             "outage": [outage.describe(self.network) for outage in self.outages],
             "lambda_max": self.lambda_max,
             "margin_mw": self.margin_mw,
+            **({"margin_mvar": self.margin_mvar} if self._moved.kind == "reactive" else {}),
             "critical_bus": optional_integers(self.critical_bus),
             "end": EVENT_NAMES[self.end],
             "islanded": self.islanded,
+            "lost_load_mw": self.lost_load_mw,
+            "failure": [self._lack(row) if np.isnan(at) else "" for row, at in enumerate(self.lambda_max)],
         }
         known = self.critical_bus >= 0
         rows = np.full(len(self), -1)
@@ -167,9 +178,11 @@ class OutageMargins(Result):
             "network": self.network.name,
             "outages": len(self),
             "converged": int(self.converged.sum()),
+            "with_lost_load": int((self.lost_load_mw > 0).sum()),
             "base_lambda_max": self.base_lambda_max,
             "least_lambda_max": np.fmin.reduce(self.lambda_max, initial=np.nan),
-            **self._options.controls(),
+            **Unserved.of(self.network).summary(),
+            **self.options.keywords(),
         }
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -195,7 +208,9 @@ class OutageMargins(Result):
         return figure
 
     def _lack(self, row: int) -> str:
-        return "nothing left to grow" if self._stagnant is not None and self._stagnant[row] else "no solution"
+        if fault := self.outages[row].fault:
+            return f"not applied: {fault}"
+        return "nothing left to grow" if self._stagnant[row] else "no solution"
 
     def __len__(self) -> int:
         return len(self.end)
@@ -210,8 +225,8 @@ class OutageMargins(Result):
         )
         lines = [f"{net.name}: margins after {len(self):,} outages, smallest first ({intact})."]
         for name, row in zip(names, rows, strict=True):
-            margin = f"lambda {self.lambda_max[row]:.4f}, {self.margin_mw[row]:,.6g} MW"
-            margin += f", critical bus {self.critical_bus[row]}"
+            moved = self._moved.words(self.margin_mw[row], self.margin_mvar[row])
+            margin = f"lambda {self.lambda_max[row]:.4f}, {moved}, critical bus {self.critical_bus[row]}"
             text = (
                 self._lack(row)
                 if np.isnan(self.lambda_max[row])
@@ -220,5 +235,8 @@ class OutageMargins(Result):
                 else f"at least {margin}"
             )
             split = "; it splits the grid" if self.islanded[row] else ""
+            split += f"; {self.lost_load_mw[row]:.4g} MW of load lost" if self.lost_load_mw[row] > 0 else ""
             lines.append(f"  {name:{max(map(len, names))}}  {text}{split}")
-        return "\n".join([*lines, f"  settings  {self._options.words()}"])
+        if count := (self.lost_load_mw > 0).sum():
+            lines.append(f"  {count:,} of the outages lose load, up to {self.lost_load_mw.max():,.4g} MW")
+        return "\n".join([*lines, *Unserved.of(net).lines(), f"  settings  {self.options.words()}"])

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gridlane import _core
-from gridlane._arguments import choice, count, positive, reporter
-from gridlane._types import Bools, Floats, Ints, Progress
-from gridlane.errors import InputError
+from gridlane._base.arguments import choice, count, positive, reporter
+from gridlane._base.errors import InputError
+from gridlane._base.types import Bools, Complexes, Floats, Ints, Progress
+from gridlane._study.criteria import network_limits, real_buses
+from gridlane._study.options import (
+    SolverKeywords,
+    solve_options,
+    takes_solver_options,
+)
 from gridlane.margin.curve import Curve, CurveEnd, Events
 from gridlane.margin.direction import Increments, direction
 from gridlane.network.model import Network, require_network
-from gridlane.options import TOLERANCE, QLimits, solve_options
 
 MAX_STEP = 0.2
 MAX_STEPS = 500
@@ -23,8 +28,7 @@ _NO_DIRECTION = 10  # the core's code for it, which is an error here and no Curv
 
 class Rules(NamedTuple):
     last_lambda: float
-    vm_min_pu: float
-    """0 is none, and NaN each bus's own."""
+    vm_min_pu: Floats
     max_loading: float
     past_nose: bool
     max_step: float
@@ -35,12 +39,14 @@ class Margins(NamedTuple):
     """Per curve, as the core gives them."""
 
     lambda_max: Floats
-    load_growth_pu: Floats
+    load_growth_pu: Complexes
     critical_row: Ints
     end: NDArray[np.int8]
     islanded: Bools
+    lost_load_pu: Floats
 
 
+@takes_solver_options
 def continuation(
     net: Network,
     *,
@@ -48,27 +54,23 @@ def continuation(
     load_p_mw: Increments = None,
     load_q_mvar: Increments = None,
     gen_p_mw: Increments = None,
-    q_limits: QLimits = None,
-    taps: bool = False,
-    shunts: bool = False,
-    phase_shifters: bool = False,
     stop_at: Literal["nose", "full"] | float = "nose",
     vm_min_pu: float | Literal["own"] | None = None,
     max_loading: float | None = None,
     max_step: float = MAX_STEP,
     max_steps: int = MAX_STEPS,
-    tolerance: float = TOLERANCE,
     progress: Progress | None = None,
+    **solver: Unpack[SolverKeywords],
 ) -> Curve:
     """Follow the power flow as load and generation grow by lambda times a direction.
 
-    By default lambda = 1 doubles every load and every generator's MW.
+    By default lambda = 1 doubles every load and every generator's MW, except fixed loads and DC lines.
+    Devices move between the steps.
 
     Args:
         target: a network that differs only in load and generation, and is reached at lambda = 1.
         load_p_mw, load_q_mvar, gen_p_mw: or the increments per unit of lambda, as arrays or as mappings from
             bus numbers (generator rows). What is left out does not grow.
-        q_limits, taps, shunts, phase_shifters: as in `power_flow`. Devices move between the steps.
         stop_at: "nose", a value of lambda, or "full" to go on down the lower branch.
         vm_min_pu: stop sooner where a bus falls to this voltage, or to its "own" lower limit.
         max_loading: stop sooner where a branch reaches this share of its rating.
@@ -76,8 +78,8 @@ def continuation(
     """
     require_network(net)
     growth = direction(net, target, load_p_mw, load_q_mvar, gen_p_mw)
-    rules = stop_rules(stop_at, vm_min_pu, max_loading, max_step, max_steps)
-    options = solve_options(net, q_limits, taps, shunts, phase_shifters, tolerance=tolerance)
+    rules = stop_rules(net, stop_at, vm_min_pu, max_loading, max_step, max_steps)
+    options = solve_options(net, **solver)
     report = reporter(progress, rules.max_steps)
     found = _core.continuation(options.engine(net), growth.as_scenario(), options, rules, report)
     margin = Margins(**vars(found.margin))
@@ -87,9 +89,10 @@ def continuation(
         lambdas=found.lambdas,
         voltage=found.voltage,
         tangent_lambda=found.lambda_rates,
-        load_growth_mw=float(margin.load_growth_pu[0]) * net.base_mva,
+        load_growth_mw=float(margin.load_growth_pu[0].real) * net.base_mva,
         critical_bus=None if margin.critical_row[0] < 0 else int(net.bus_ids[margin.critical_row[0]]),
         _options=options,
+        _growth=growth,
         _all_settings=found.settings,
         _peak=found.peak,
         _tangents=found.tangents,
@@ -107,6 +110,7 @@ def curve_end(code: int) -> CurveEnd:
 
 
 def stop_rules(
+    net: Network,
     stop_at: str | float,
     vm_min_pu: float | str | None,
     max_loading: float | None,
@@ -116,9 +120,9 @@ def stop_rules(
     named = isinstance(stop_at, str)
     if isinstance(vm_min_pu, str):
         choice("vm_min_pu", vm_min_pu, ("own",))
-        lowest = np.nan
+        lowest = network_limits(net).vm_min_pu
     else:
-        lowest = 0.0 if vm_min_pu is None else positive("vm_min_pu", vm_min_pu)
+        lowest = np.where(real_buses(net), 0.0 if vm_min_pu is None else positive("vm_min_pu", vm_min_pu), 0)
     return Rules(
         np.inf if named else positive("stop_at", stop_at, or_zero=True),
         lowest,

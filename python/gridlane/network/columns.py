@@ -26,7 +26,9 @@ SHUNT_BUS = 0  # switched_shunts, whose next three columns are those of branch_c
 CONTINUOUS, PRESENT_MVAR, MW_PER_MVAR, LEVEL_COUNT, LEVELS = range(4, 9)
 DEVICE_BUS, DEVICE_KIND, DEVICE_P, DEVICE_Q, DEVICE_INEXACT = range(5)  # bus_devices
 LOAD, FIXED_SHUNT, LOCKED_SHUNT, MOVING_SHUNT = 1, 2, 3, 4  # the values of DEVICE_KIND
+AREA_NUMBER, AREA_EXPORT = range(2)  # area_schedules
 
-DEVICES = "twotermdc", "ntermdc", "vscdc", "facts", "indmach"  # in gen_origins, the rows that are no machines
+DC_LINES = "twotermdc", "ntermdc", "vscdc", "dcline", "hvdc"  # in gen_origins, the ends of a DC line
+DEVICES = *DC_LINES, "facts", "indmach", "svc", "ssc"  # in gen_origins, rows that are no machines
 NEVER_SLACK, FIXED_INJECTION = 1, 2  # the values of gen_roles
 UNLIMITED = -1  # a value of opf_ratings

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from gridlane._arguments import floats
-from gridlane._types import Ints
-from gridlane.errors import InputError
+from gridlane._base.arguments import floats
+from gridlane._base.errors import InputError
+from gridlane._base.types import Ints
 
 BY_VARIABLE = ("A", "N")
 
 
-def with_moved_columns(key: str, matrix: Any, buses: int, generators: int, moves: Mapping[str, Ints]) -> Any:
+def with_moved_columns(key: str, matrix: Any, buses: int, generators: int, moves: Mapping[Any, Ints]) -> Any:
     """The matrix after rows of `bus` or `gen` were added, removed or reordered.
 
     Its columns are Va, Vm, Pg and Qg, or only Va and Pg if it is narrower, and then the case's own variables.

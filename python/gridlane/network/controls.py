@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gridlane._types import Bools, Floats
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError
+from gridlane._base.types import Bools, Floats
 from gridlane.network import columns as col
 from gridlane.network.validation import BusLookup
 

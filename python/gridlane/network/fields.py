@@ -12,15 +12,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gridlane._labels import Labels, aligned, aligned_rows
-from gridlane._types import Floats, Ints
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError
+from gridlane._base.labels import Labels, aligned, aligned_rows
+from gridlane._base.types import Floats, Ints
 from gridlane.network import columns as col
 from gridlane.network.validation import added_table, matrix
 
 Element = Literal["bus", "gen", "branch"]
-
-_ENDS = {"bus": [col.BUS_I], "gen": [col.GEN_BUS], "branch": [col.F_BUS, col.T_BUS]}
 
 
 @dataclass(frozen=True)
@@ -59,19 +57,17 @@ class Texts:
     element: Element
     key: str
     """Its field in a MATPOWER case."""
-    optional: bool = False
-    """It may be None, rather than all blank."""
 
-    def checked(self, value: Any, labels: Labels) -> tuple[str, ...] | None:
+    def checked(self, value: Any, labels: Labels) -> tuple[str, ...]:
         if value is None:
-            return None if self.optional else ("",) * len(labels)
+            return ("",) * len(labels)
         if isinstance(value, str) or not isinstance(value, Iterable):
             raise InputError(f"{self.name} must hold one text per {labels.element}, not {value!r}")
         value = aligned(self.name, value, labels, fill=np.array("", object))
         texts = tuple(value)
         if set(map(type, texts)) - {str}:
             texts = tuple("" if item is None or item != item else str(item) for item in texts)
-        if not texts and not self.optional:
+        if not texts:
             return self.checked(None, labels)
         if len(texts) != len(labels):
             plural = "generators" if self.element == "gen" else f"{self.element}es"
@@ -80,11 +76,11 @@ class Texts:
             )
         return texts
 
-    def taken(self, value: tuple[str, ...] | None, rows: Ints) -> tuple[str, ...] | None:
-        return None if value is None else tuple(map((*value, "").__getitem__, rows.tolist()))
+    def taken(self, value: tuple[str, ...], rows: Ints) -> tuple[str, ...]:
+        return tuple(map((*value, "").__getitem__, rows.tolist()))
 
-    def stored(self, value: tuple[str, ...] | None) -> tuple[str, ...] | None:
-        return value if self.optional or any(value or ()) else None
+    def stored(self, value: tuple[str, ...]) -> tuple[str, ...] | None:
+        return value if any(value) else None
 
 
 @dataclass(frozen=True)
@@ -101,7 +97,7 @@ class Rows(Numbers):
 
 
 @dataclass(frozen=True)
-class Flag:
+class _OfWholeCase:
     name: str
     element: None = None
 
@@ -109,6 +105,8 @@ class Flag:
     def key(self) -> str:
         return self.name
 
+
+class Flag(_OfWholeCase):
     def checked(self, value: Any, labels: None) -> bool:
         if value is not None and (np.size(value) != 1 or np.ravel(value)[0] not in (0, 1)):
             raise InputError(f"{self.name} must be False or True, not {value!r}")
@@ -118,16 +116,26 @@ class Flag:
         return 1.0 if value else None
 
 
-@dataclass(frozen=True)
-class Words:
+class ReactiveLimits(Flag):
+    """A flag that may also be "all", which is stored as 2."""
+
+    def checked(self, value: Any, labels: None) -> Any:
+        return "all" if np.ravel(value).tolist() in (["all"], [2]) else super().checked(value, labels)
+
+    def stored(self, value: Any) -> float | None:
+        return 2.0 if value == "all" else super().stored(value)
+
+
+class Text(_OfWholeCase):
+    def checked(self, value: Any, labels: None) -> str:
+        return "" if value is None else str(_cell_text(value))
+
+    def stored(self, value: str) -> str | None:
+        return value or None
+
+
+class Words(_OfWholeCase):
     """A tuple of texts that follows no element."""
-
-    name: str
-    element: None = None
-
-    @property
-    def key(self) -> str:
-        return self.name
 
     def checked(self, value: Any, labels: None) -> tuple[str, ...]:
         if value is None or (type(value) is tuple and set(map(type, value)) <= {str}):
@@ -139,10 +147,10 @@ class Words:
         return value or None
 
 
-Field = Numbers | Texts | Flag | Words
+Field = Numbers | Texts | Flag | Text | Words
 
 FIELDS: tuple[Field, ...] = (
-    Texts("bus_names", "bus", "bus_name", optional=True),
+    Texts("bus_names", "bus", "bus_name"),
     Texts("branch_names", "branch", "branch_name"),
     Texts("gen_names", "gen", "gen_name"),
     Texts("circuit_ids", "branch", "circuit_id"),
@@ -155,55 +163,33 @@ FIELDS: tuple[Field, ...] = (
     Rows("bus_devices", None, (col.DEVICE_INEXACT + 1,)),
     Words("bus_device_ids"),
     Numbers("auxiliary_buses", "bus"),
-    Numbers("load_shares", "bus", (4,), "voltage-dependent loads (it takes them at 1 p.u.)"),
-    Numbers("regulation", "gen", (2,), "remote voltage regulation (each generator holds its own bus)"),
+    Numbers("load_shares", "bus", (4,), "voltage-dependent loads"),
+    Numbers("regulation", "gen", (2,), "remote voltage regulation"),
     Numbers("slack_weights", "gen", (), "distributed slack"),
+    Numbers("default_slack_weights", "gen"),
     Numbers("gen_roles", "gen"),
-    Numbers("reactive_shares", "gen", (2,), "reactive power that depends on voltage (it takes it at 1 p.u.)"),
-    Numbers("current_ratings", "branch", (), "ratings that are currents (it takes them as MVA)"),
-    Numbers("tie_reactances", "branch", (), "lines that join their buses (it keeps their small reactance)"),
+    Numbers("reactive_shares", "gen", (2,), "reactive power that depends on voltage"),
+    Numbers("current_ratings", "branch", (), "ratings that are currents"),
+    Numbers("tie_reactances", "branch", (), "lines that join their buses"),
     Numbers("branch_controls", "branch", (col.SHUNTS_INSIDE + 1,), "tap and phase-shifter controls"),
     Rows("impedance_tables", None, (col.FACTOR_IMAGINARY + 1,)),
     Rows("switched_shunts", None, (col.LEVELS + 2,), "the switching of shunts"),
-    Flag("default_q_limits"),
+    ReactiveLimits("default_q_limits"),
+    Flag("default_p_limits"),
+    Flag("default_taps"),
+    Flag("default_shunts"),
+    Flag("default_phase_shifters"),
+    Numbers("emergency_vm_limits", "bus", (2,)),
+    Numbers("fixed_load_shares", "bus", (2,)),
+    Rows("area_schedules", None, (col.AREA_EXPORT + 1,)),
+    Words("area_names"),
+    Words("opf_refusals"),
+    Words("title_lines"),
+    Text("source_tool"),
     Numbers("opf_vm_limits", "bus", (2,), "the voltage limits of the optimal power flow"),
     Numbers("opf_ratings", "branch", (), "the flow limits of the optimal power flow"),
-    Numbers(
-        "branch_shunts",
-        "branch",
-        (4,),
-        "line-end shunts (it finds them among the bus shunts, where an outage leaves them)",
-    ),
+    Numbers("branch_shunts", "branch", (4,), "line-end shunts"),
 )
-
-
-def former_rows(element: Element, old: Floats, new: Floats) -> Ints | None:
-    """For each row of an edited table, its row before the edit or -1. None if no row has moved.
-
-    A row is recognised by all its numbers, or else by its buses, or else by its place.
-    """
-    ends = _ENDS[element]
-    if len(old) == len(new) and np.array_equal(old[:, ends], new[:, ends]):
-        return None
-    rows, taken = np.full(len(new), -1), np.zeros(len(old), bool)
-    for columns in (slice(min(old.shape[1], new.shape[1])), ends):
-        free: dict[bytes, list[int]] = {}
-        for row in np.flatnonzero(~taken)[::-1].tolist():
-            free.setdefault(old[row, columns].tobytes(), []).append(row)
-        for row in np.flatnonzero(rows < 0).tolist():
-            if same := free.get(new[row, columns].tobytes()):
-                rows[row] = same.pop()
-                taken[rows[row]] = True
-    if len(old) == len(new):
-        in_place = np.arange(len(new))
-        # Renumbering the buses moves no row, although the new numbers may be other rows' old ones.
-        others = np.setdiff1d(np.arange(min(old.shape[1], new.shape[1])), ends)
-        if np.array_equal(old[:, others], new[:, others], equal_nan=True) and (
-            (rows < 0).any() or not np.array_equal(old[rows][:, others], new[:, others], equal_nan=True)
-        ):
-            return None
-        rows = np.where((rows < 0) & ~taken, in_place, rows)
-    return rows
 
 
 def cell_texts(cells: Any, count: int) -> tuple[Any, ...] | None:

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence, Set
+from collections.abc import Hashable, Iterable, Iterator, Sequence, Set
 from difflib import get_close_matches
 from functools import cached_property
 from itertools import count
+from statistics import mode
 from typing import Any, NamedTuple, TypeVar
 from unicodedata import normalize
 
 import numpy as np
 
-from gridlane._types import Ints
-from gridlane.errors import InputError, listed
+from gridlane._base.errors import InputError, listed
+from gridlane._base.types import Ints
 from gridlane.network import columns as col
 from gridlane.network.data import NetworkData
 
 _Key = TypeVar("_Key", bound=Hashable)
+IDENTIFIER = re.compile(r"[0-9]+(?:-[0-9]+)?:[^\W_]+|[0-9]+-[0-9]+")
 _NUMBER = re.compile(r"\s*[-+]?[0-9]+(?:\.[0-9]*)?\s*")
 _IDENTIFIER = r"(?:(?::|(?: |, )(?:CIRCUIT|CKT|UNIT) | ?\()([^()]+)\)?)"
 _BRANCH = re.compile(rf"(\d+) ?- ?(\d+)(?: ?- ?(\d+))?{_IDENTIFIER}?")
@@ -57,8 +59,31 @@ def plain(name: str) -> str:
     return " ".join(normalize("NFKC", name).upper().split())
 
 
+def bare_identifier(text: str) -> str:
+    return plain(text).replace(" ", "")
+
+
 def same_identifier(first: str, second: str) -> bool:
-    return plain(first).replace(" ", "") == plain(second).replace(" ", "")
+    return bare_identifier(first) == bare_identifier(second)
+
+
+def filled_identifiers(places: Sequence[Hashable], identifiers: Sequence[str]) -> list[str]:
+    """Circuits or units without an identifier take the first free numbers at their place, in their order."""
+    if all(identifiers):
+        return list(identifiers)
+    taken = set(zip(places, identifiers, strict=True))
+    counters: dict[Hashable, Iterator[int]] = defaultdict(lambda: count(1))
+    return [
+        text or next(free for free in map(str, counters[place]) if (place, free) not in taken)
+        for place, text in zip(places, identifiers, strict=True)
+    ]
+
+
+def next_identifiers(
+    places: Sequence[Hashable], old_places: Sequence[Hashable], old: Sequence[str]
+) -> list[str]:
+    """For new equipment at these places."""
+    return filled_identifiers([*old_places, *places], [*old, *[""] * len(places)])[len(old) :]
 
 
 def _grouped(keys: Iterable[_Key]) -> dict[_Key, list[int]]:
@@ -69,15 +94,12 @@ def _grouped(keys: Iterable[_Key]) -> dict[_Key, list[int]]:
 
 
 def _by_buses(equipment: list[Equipment]) -> dict[tuple[int, ...], list[Equipment]]:
-    """Those without an identifier are numbered from 1, in their order."""
-    found = {}
-    for buses, places in _grouped(tuple(sorted(item.buses)) for item in equipment).items():
-        taken = {equipment[place].identifier for place in places}
-        free = (text for text in map(str, count(1)) if text not in taken)
-        found[buses] = [
-            equipment[k]._replace(identifier=equipment[k].identifier or next(free)) for k in places
-        ]
-    return found
+    places = [tuple(sorted(item.buses)) for item in equipment]
+    names = filled_identifiers(places, [item.identifier for item in equipment])
+    return {
+        buses: [equipment[k]._replace(identifier=names[k]) for k in rows]
+        for buses, rows in _grouped(places).items()
+    }
 
 
 class Directory:
@@ -97,8 +119,8 @@ class Directory:
     @cached_property
     def _bus_names(self) -> dict[str, list[int]]:
         """By name, and by the name followed by the base voltage."""
-        names = [plain(name) for name in self.net.bus_names or ()]
-        levels = zip(names, self.net.bus[:, col.BASE_KV].tolist(), strict=False)
+        names = [plain(name) for name in self.net.bus_names]
+        levels = zip(names, self.net.bus[:, col.BASE_KV].tolist(), strict=True)
         return _grouped(f"{name} {kv:g}" for name, kv in levels) | _grouped(names)
 
     def bus(self, text: str) -> int:
@@ -131,10 +153,10 @@ class Directory:
         """Every branch, and also every star point's three branches together."""
         net, identifiers = self.net, self.net.circuit_ids
         found = [Equipment(tuple(ends), identifiers[k], (k,)) for k, ends in enumerate(self._ends.tolist())]
-        for star in [] if net.auxiliary_buses is None else net.bus_ids[net.auxiliary_buses != 0].tolist():
-            if len(rows := self.branches_at(star)) == 3:
-                ends = tuple(self._far_end(row, star) for row in rows)
-                found.append(Equipment(ends, identifiers[rows[0]], tuple(rows)))
+        for rows in net.three_winding_rows.tolist():
+            star = mode(self._ends[rows].ravel().tolist())
+            ends = tuple(self._far_end(row, star) for row in rows)
+            found.append(Equipment(ends, identifiers[rows[0]], tuple(rows)))
         return _by_buses(found)
 
     @cached_property
@@ -226,6 +248,14 @@ class Directory:
     def is_named(self, element: str, text: str) -> bool:
         """Whether the whole text is a name, for one that has a comma or a plus sign."""
         return ("," in text or "+" in text) and plain(text) in self._names[element]
+
+    def identified_row(self, element: str, text: str) -> int:
+        """Of the one row that an identifier such as 1-2:A or 7:G1 stands for; -1 for any other text."""
+        try:
+            rows = self.rows(element, text) if IDENTIFIER.fullmatch(text.strip()) else ()
+        except InputError:
+            return -1
+        return rows[0] if len(rows) == 1 else -1
 
     def rows(self, element: str, text: str) -> tuple[int, ...]:
         """Of the "branch" or "generator" with this name, or with an identifier such as 1-2:A or 7:G1."""

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from gridlane._arguments import floats, listed
-from gridlane._labels import Labels, aligned_rows, is_pandas
-from gridlane._types import Bools, Floats, Ints
-from gridlane.errors import InputError, warn
+from gridlane._base.arguments import floats
+from gridlane._base.errors import InputError, listed, warn
+from gridlane._base.labels import Labels, aligned_rows, is_pandas
+from gridlane._base.types import Bools, Floats, Ints
 from gridlane.network import columns as col
 
 # Per table: the columns' names, with the value that fills a column that is left out (None: required).
@@ -39,6 +39,12 @@ _FILE_HEADINGS = {
         "ANGLE": "SHIFT",
         "STATUS": "BR_STATUS",
     },
+}
+# Per table: the columns that must be finite, and that of the status.
+_FINITE: dict[str, tuple[list[int], int | None]] = {
+    "bus": ([col.PD, col.QD, col.GS, col.BS], None),
+    "gen": ([col.PG], col.GEN_STATUS),
+    "branch": ([col.BR_R, col.BR_X, col.BR_B, col.TAP, col.SHIFT], col.BR_STATUS),
 }
 _LARGEST_BUS_NUMBER = 2**53
 
@@ -100,6 +106,9 @@ def cost_table(value: Any) -> Floats | None:
 
 def standard_table(name: str, value: Any) -> Floats:
     """`bus`, `gen` or `branch`, with the columns that were left out filled in."""
+    is_plain = type(value) is np.ndarray and value.dtype == np.float64 and value.ndim == 2
+    if is_plain and len(value) and value.shape[1] >= len(_LAYOUT[name]):
+        return frozen(value.copy())
     if is_pandas(value, "DataFrame"):
         value = _by_headings(name, value)
     table, defaults = matrix(name, value), list(_LAYOUT[name].values())
@@ -127,7 +136,7 @@ def added_table(name: str, value: Any, shape: tuple[int, ...]) -> Floats | None:
     return frozen(table) if table.any() else None
 
 
-def _element(name: str, table: Floats, row: int) -> str:
+def row_text(name: str, table: Floats, row: int) -> str:
     if name == "bus":
         return f"bus {table[row, 0]:.15g} (row {row})"
     if name == "gen":
@@ -139,13 +148,14 @@ def _refuse(name: str, table: Floats, bad: Bools, column: int, cause: str) -> No
     if bad.any():
         row = int(bad.argmax())
         label = list(_LAYOUT[name])[column]
-        raise InputError(f"{_element(name, table, row)}: {label} is {table[row, column]:.15g}, {cause}")
+        raise InputError(f"{row_text(name, table, row)}: {label} is {table[row, column]:.15g}, {cause}")
 
 
-def _require_finite(name: str, table: Floats, columns: list[int], status: int | None = None) -> None:
+def check_values(name: str, table: Floats) -> None:
     """Rows that are out of service may hold anything but an unknown status."""
-    if np.isfinite(table).all():
+    if np.count_nonzero(np.isfinite(table)) == table.size:
         return
+    columns, status = _FINITE[name]
     used: Any = True
     if status is not None:
         _refuse(name, table, np.isnan(table[:, status]), status, "but must be 0 or 1")
@@ -182,11 +192,8 @@ class BusLookup:
         return frozen(rows)
 
 
-def check_values(bus: Floats, gen: Floats, branch: Floats, gen_bus_rows: Ints) -> None:
-    """Refuse what would stop a power flow, and warn of what is only odd."""
-    _require_finite("bus", bus, [col.PD, col.QD, col.GS, col.BS])
-    _require_finite("gen", gen, [col.PG], col.GEN_STATUS)
-    _require_finite("branch", branch, [col.BR_R, col.BR_X, col.BR_B, col.TAP, col.SHIFT], col.BR_STATUS)
+def check_voltage_control(bus: Floats, gen: Floats, gen_bus_rows: Ints) -> None:
+    """The types of the buses, and what each type needs of its generators."""
     kind = bus[:, col.BUS_TYPE]
     _refuse("bus", bus, kind != kind.round().clip(1, 4), col.BUS_TYPE, "but must be 1, 2, 3 or 4")
 

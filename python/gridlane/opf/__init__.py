@@ -3,10 +3,10 @@
 from gridlane.opf.batch import optimal_power_flow_batch
 from gridlane.opf.batch_result import OpfBatch
 from gridlane.opf.generators import add_generators
-from gridlane.opf.limits import Violation
+from gridlane.opf.problem.limits import Violation
+from gridlane.opf.problem.outcome import OpfStatus
 from gridlane.opf.result import OpfResult
-from gridlane.opf.security import Security
-from gridlane.opf.status import OpfStatus
+from gridlane.opf.secure.result import Security
 from gridlane.opf.study import optimal_power_flow
 
 __all__ = [

@@ -1,193 +1,208 @@
-"""The best dispatch for each of many loads."""
+"""The best dispatch for each of many scenarios."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 
-from gridlane._arguments import choice, count, reporter, task_threads, thread_count
-from gridlane._memory import require_memory
-from gridlane._types import Progress
-from gridlane.errors import InputError
+from gridlane import _core
+from gridlane._base.arguments import choice, count, thread_count
+from gridlane._base.errors import InputError
+from gridlane._base.types import Bools, Floats, Progress
+from gridlane._base.unmodelled import Ignore, ignoring
+from gridlane._study.access import engine_of
+from gridlane._study.batches import BatchStudy, run_batch
+from gridlane._study.run import Call, Job
+from gridlane._study.scenarios import Scenarios, network_input, read_scenarios
+from gridlane.network import columns as col
 from gridlane.network.model import Network, require_network
-from gridlane.opf.batch_result import BY_BRANCH, BY_BUS, BY_GENERATOR, BY_ROW, OpfBatch
-from gridlane.opf.grid import Grid
-from gridlane.opf.interior import MAX_ITERATIONS, core_case, operation_at, statuses
-from gridlane.opf.objective import Objective
-from gridlane.opf.outputs import Outputs
-from gridlane.opf.publishing import in_file_order, with_costs, without_source
-from gridlane.opf.status import OpfStatus
-from gridlane.opf.study import posed
-from gridlane.quantities import ratings_mva
-from gridlane.scenarios import labelled_scenarios, scenario_arrays
+from gridlane.opf.batch_result import BY_ROW, INPUTS, OpfBatch
+from gridlane.opf.interior import MAX_ITERATIONS, InteriorPoint
+from gridlane.opf.problem.case import build_problem
+from gridlane.opf.problem.grid import Grid
+from gridlane.opf.problem.objective import Objective
+from gridlane.opf.problem.outcome import OpfStatus
+from gridlane.opf.quantities import ARRAYS, quantities, reference_rows, with_costs, without_source
 
 if TYPE_CHECKING:
+    import pandas as pd
     from distributed import Client
     from numpy.typing import ArrayLike, NDArray
 
 Arrays: TypeAlias = dict[str, "NDArray[Any]"]
-_CHUNK_VALUES = 1 << 20  # rows times buses in one call of the core: some 100 MB of its answers
-_TASK_VALUES = 1 << 16  # the same in one task: a few seconds' work
+_EDITS = {
+    "gen_p_min_mw": ("gen", col.PMIN),
+    "gen_p_max_mw": ("gen", col.PMAX),
+    "gen_in_service": ("gen", col.GEN_STATUS),
+    "branch_in_service": ("branch", col.BR_STATUS),
+}
+ROW_INPUTS = "load_p_mw", "load_q_mvar", *_EDITS
+_VALUES_PER_BUS = 500  # that a row's own problem holds while it waits to be solved
+_POWER_FLOWS = 100  # that take as long as a dispatch
+
+
+def _without_cut_off_units(net: Network, row: Network) -> Network:
+    """As after an outage, a part that the row cuts off from its island's reference is dead.
+
+    Where no part keeps a reference, the largest stays live.
+    """
+    before, after = engine_of(net).islands(), engine_of(row).islands()
+    both = (before >= 0) & (after >= 0)
+    (island, part), size = np.unique([before[both], after[both]], axis=1, return_counts=True)
+    anchored = np.isin(
+        part,
+        after[engine_of(row).references()][net.bus[engine_of(row).references(), col.BUS_TYPE] == col.REF],
+    )
+    best_first = np.lexsort([-size, ~anchored])
+    live = np.r_[part[anchored], part[best_first][np.unique(island[best_first], return_index=True)[1]]]
+    dead = np.isin(after[row.gen_bus_rows], np.setdiff1d(part, live))
+    return row.without(generators=dead) if dead.any() else row
 
 
 @dataclass(frozen=True)
-class _Loads:
-    """Consecutive rows of P and Q, of which a single row serves all. They may still be Dask arrays."""
+class _Rows:
+    """Solves some of the rows. Those that differ only in their loads share one problem."""
 
-    p_mw: Any
-    q_mvar: Any
-    rows: int
-
-    def __len__(self) -> int:
-        return self.rows
-
-    def split(self, size: int) -> list[_Loads]:
-        def part(first: int) -> _Loads:
-            p_mw, q_mvar = (a if len(a) == 1 else a[first : first + size] for a in (self.p_mw, self.q_mvar))
-            return _Loads(p_mw, q_mvar, min(size, self.rows - first))
-
-        return [part(first) for first in range(0, self.rows, size)]
-
-
-@dataclass(frozen=True)
-class _Job:
     net: Network
-    grid: Grid | None
-    objective: Objective
+    solved: Network
+    """With the generators that stand for the ends of DC lines."""
+    problem: partial[tuple[Grid | None, Objective]]
     max_iterations: int
     keep: str
-    threads: int
 
     def widths(self) -> dict[str, tuple[int, ...]]:
         """Of each array of numbers that is kept, after its rows."""
-        net, widths = self.net, dict.fromkeys(BY_ROW, tuple[int, ...]())
-        if self.keep == "all":
-            for names, table in (BY_GENERATOR, net.gen), (BY_BUS, net.bus), (BY_BRANCH, net.branch):
-                widths |= dict.fromkeys(names, (len(table),))
+        widths = dict.fromkeys(BY_ROW, tuple[int, ...]())
+        for table, names in ARRAYS.items() if self.keep == "all" else ():
+            widths |= dict.fromkeys(names, (len(getattr(self.solved, table)),))
         return widths
 
-    def __call__(self, loads: _Loads, progress: Progress | None = None) -> Arrays:
-        grid, rows = self.grid, len(loads)
+    def _solver(self, edits: Mapping[str, Floats]) -> InteriorPoint | None:
+        """For the network with these edits. None if no bus has a source."""
+        net, tables = self.net, dict[str, Floats]()
+        for name, values in edits.items():
+            table, column = _EDITS[name]
+            tables.setdefault(table, getattr(net, table).copy())[:, column] = values
+        if tables:
+            net = net.replace(**tables)
+        if "branch" in tables:
+            net = _without_cut_off_units(self.net, net)
+        with ignoring("all"):  # the batch has refused what it was not told to ignore
+            grid, objective = self.problem(net)
+        return None if grid is None else InteriorPoint(grid, objective)
+
+    def __call__(self, part: Scenarios, call: Call) -> Arrays:
+        net, rows, given = self.net, len(part), part.loaded(self.net).arrays
+        own = {name: network_input(net, name).own for name in ROW_INPUTS}
+        inputs = {name: np.broadcast_to(given.get(name, of), (rows, len(of))) for name, of in own.items()}
         arrays: Arrays = {name: np.full((rows, *width), np.nan) for name, width in self.widths().items()}
-        arrays |= {"status": np.full(rows, OpfStatus.LOAD_UNSERVED), "iterations": np.zeros(rows, np.int32)}
-        if grid is None:
-            return arrays
-        case, dead = (
-            core_case(grid, self.objective, Outputs(grid, self.objective)),
-            without_source(self.net, grid),
+        if self.keep == "all":
+            arrays |= {name: inputs[name].astype(own[name].dtype) for name in INPUTS}
+            arrays["references"] = np.zeros((rows, len(net.bus)), np.int32)
+        arrays |= {
+            "status": np.full(rows, OpfStatus.LOAD_UNSERVED),
+            "iterations": np.zeros(rows, np.int32),
+            "failure": np.full(rows, "", object),
+        }
+        with np.errstate(invalid="ignore"):
+            loads = (inputs["load_p_mw"] + 1j * inputs["load_q_mvar"]) / net.base_mva
+
+        solvers: dict[bytes, InteriorPoint | None] = {}
+        posed: dict[int, InteriorPoint] = {}
+        for row in range(rows):
+            edits = {name: inputs[name][row] for name in _EDITS if (inputs[name][row] != own[name]).any()}
+            key = b"".join(name.encode() + values.tobytes() for name, values in edits.items())
+            try:
+                if not np.isfinite(loads[row, net.bus[:, col.BUS_TYPE] != col.ISOLATED]).all():
+                    raise InputError("a load or a status is not a finite number")
+                if key not in solvers:
+                    solvers[key] = self._solver(edits)
+            except InputError as error:
+                arrays["status"][row], arrays["failure"][row] = OpfStatus.INVALID_INPUT, str(error)
+                continue
+            if (solver := solvers[key]) is not None:
+                posed[row] = solver
+
+        report, skipped = call.report, rows - len(posed)
+        solutions = _core.opf.solve_rows(
+            [solver.case for solver in posed.values()],
+            [loads[row, solver.grid.buses.rows] for row, solver in posed.items()],
+            self.max_iterations,
+            call.threads,
+            report and (lambda done: report(skipped + done)),
         )
-        first = 0
-        for part in loads.split(max(_CHUNK_VALUES // len(self.net.bus), 4 * self.threads)):
-            with np.errstate(invalid="ignore"):
-                power = np.asarray(part.p_mw, float) + 1j * np.asarray(part.q_mvar, float)
-                power = np.broadcast_to(power / self.net.base_mva, (len(part), len(dead)))
-            valid = np.isfinite(power[:, grid.buses.rows]).all(axis=1)
-            report = reporter(progress, rows, first + int((~valid).sum()))
-            found = case.solve_scenarios(
-                power[valid][:, grid.buses.rows], self.max_iterations, self.threads, report
-            )
-            at = first + np.flatnonzero(valid)
-            arrays["status"][first + np.flatnonzero(~valid)] = OpfStatus.INVALID_INPUT
-            unserved = (found.outcome == 0) & (power[valid][:, dead] != 0).any(axis=1)
-            arrays["status"][at] = np.array(statuses(grid))[found.outcome]
-            arrays["status"][at[unserved]] = OpfStatus.LOAD_UNSERVED
-            arrays["iterations"][at] = found.iterations
-            self._keep_solved(grid, found, arrays, at)
-            first += len(part)
+        costed = {solver: with_costs(solver.grid, solver.objective) for solver in set(posed.values())}
+        for (row, solver), solution in zip(posed.items(), solutions, strict=True):
+            unserved = (loads[row] != 0) & without_source(net, solver.grid)
+            self._keep(arrays, row, solver, solution, costed[solver], unserved)
         return arrays
 
-    def _keep_solved(self, grid: Grid, found: Any, arrays: Arrays, at: Any) -> None:
-        base, costed, ratings = grid.net.base_mva, with_costs(grid, self.objective), ratings_mva(grid.net)
-        for k in np.flatnonzero(found.outcome == 0):
-            operation, prices = (
-                operation_at(grid, found.x[k], found.into_from[k], found.into_to[k]),
-                found.prices[k] / base,
-            )
-            loading = in_file_order(grid, "branch", operation.rated_flow * base) / ratings
-            values: dict[str, Any] = {
-                "objective": self.objective.value(operation),
-                "cost_per_hour": costed.cost(operation) if costed else np.nan,
-                "loss_mw": operation.loss_mw,
-                "mismatch_pu": found.mismatch[k],
-                "min_price_per_mw": prices.real.min(),
-                "max_price_per_mw": prices.real.max(),
-                "max_loading": np.fmax.reduce(loading, initial=np.nan),
-            }
-            if self.keep == "all":
-                by_bus = operation.vm, operation.va_deg, prices.real, prices.imag
-                values |= zip(BY_BUS, in_file_order(grid, "bus", np.array(by_bus)), strict=True)
-                outputs = np.array([operation.gen_p, operation.supplied_q]) * base
-                values |= zip(BY_GENERATOR, in_file_order(grid, "gen", outputs), strict=True)
-                values |= {
-                    "p_from_mw": in_file_order(grid, "branch", operation.into_from.real * base),
-                    "loading": loading,
-                }
-            for name, value in values.items():
-                arrays[name][at[k]] = value
+    def _keep(
+        self,
+        arrays: Arrays,
+        row: int,
+        solver: InteriorPoint,
+        solution: Any,
+        costed: Objective,
+        unserved: Bools,
+    ) -> None:
+        outcome = solver.outcome(solution)
+        arrays["status"][row], arrays["iterations"][row] = outcome.status, outcome.iterations
+        if outcome.dispatch is None:
+            limits = [limit for limit in outcome.violations if limit.limit not in ("PD", "QD")]
+            arrays["failure"][row] = str(limits[0]) if limits else ""
+            return
+        if unserved.any():
+            arrays["status"][row] = OpfStatus.LOAD_UNSERVED
+            arrays["failure"][row] = f"bus {self.net.bus_ids[unserved.argmax()]} has no source"
+        values = quantities(costed, outcome.dispatch) | {"references": reference_rows(solver.grid)}
+        values["min_price_per_mw"], values["max_price_per_mw"], values["max_loading"] = (
+            pick.reduce(values[name], initial=np.nan)
+            for pick, name in ((np.fmin, "price_per_mw"), (np.fmax, "price_per_mw"), (np.fmax, "loading"))
+        )
+        for name in values.keys() & arrays.keys():
+            arrays[name][row] = values[name]
 
 
-def _loads(net: Network, given: dict[str, Any]) -> tuple[_Loads, Any]:
-    """Checked, with the labels of their rows. Dask arrays stay as they are."""
-    lazy = {name: value for name, value in given.items() if type(value).__module__.startswith("dask.array")}
-    for name, value in lazy.items():
-        if value.dtype.kind not in "fiu" or np.isnan(value.shape).any():
-            raise InputError(f"{name} must be a Dask array of real numbers, with chunks of known size")
-    inputs, index = labelled_scenarios(
-        net, given | {name: np.broadcast_to(0.0, a.shape) for name, a in lazy.items()}
-    )
-    checked, rows = scenario_arrays(net, **inputs)
-    arrays = [
-        lazy[name].reshape(-1, len(own)) if name in lazy else own[None] if array is None else array
-        for name, array, own in zip(given, checked, (net.load_p_mw, net.load_q_mvar), strict=True)
-    ]
-    return _Loads(arrays[0], arrays[1], rows), index
-
-
-def _solve_rows(job: _Job, p_mw: Any, q_mvar: Any, rows: int) -> Arrays:
-    return job(_Loads(p_mw, q_mvar, rows))
-
-
-def _on_dask(job: _Job, loads: _Loads, client: Client | None, progress: Progress | None) -> list[Arrays]:
-    from gridlane.cluster.tasks import part_size, spread
-
-    size = max(_TASK_VALUES // len(job.net.bus), 1)
-    if client is not None:
-        size = part_size(client, len(loads), least=1, most=size)
-    if client is not None and isinstance(loads.p_mw, np.ndarray) and isinstance(loads.q_mvar, np.ndarray):
-        return spread(client, job, loads.split(size), progress)
-    if progress is not None:
-        raise InputError("Dask arrays take no progress: see Dask's progress bars")
-    from dask.delayed import delayed
-
-    lazily: Any = delayed
-    shared = lazily(job, traverse=False)
-    tasks = [lazily(_solve_rows)(shared, part.p_mw, part.q_mvar, len(part)) for part in loads.split(size)]
-    return lazily(list)(tasks).compute(scheduler=client)
+def _result(
+    rows: _Rows, method: str, weights: Mapping[str, float], found: Arrays, labels: pd.Index | None
+) -> OpfBatch:
+    return OpfBatch(rows.solved, method, weights, labels, len(rows.net.gen), found)
 
 
 def optimal_power_flow_batch(
     net: Network,
-    objective: str | Mapping[str, float] = "loss",
+    objective: str | Mapping[str, float] | None = None,
     *,
     load_p_mw: ArrayLike | None = None,
     load_q_mvar: ArrayLike | None = None,
+    gen_p_min_mw: ArrayLike | None = None,
+    gen_p_max_mw: ArrayLike | None = None,
+    gen_in_service: ArrayLike | None = None,
+    branch_in_service: ArrayLike | None = None,
     method: Literal["ac", "dc"] = "ac",
     vm_target_pu: float = 1.0,
     flow_limit: Literal["power", "current", "none"] = "power",
+    ignore: Ignore = (),
     max_iterations: int = MAX_ITERATIONS,
     keep: Literal["all", "summary"] = "all",
     threads: int | None = None,
     progress: Progress | None = None,
     client: Client | None = None,
 ) -> OpfBatch:
-    """Solve one optimal power flow per row of loads, by the interior-point method.
+    """Solve one optimal power flow per row, by the interior-point method.
+
+    Each input is (rows, elements). What is left out keeps the network's own values, and a single row serves
+    all. With a Dask array among them, the result is lazy, as that of `power_flow_batch` is.
 
     Args:
-        load_p_mw, load_q_mvar: (rows, buses). What is left out keeps the network's own values, and a single
-            row serves all. Dask arrays are read and solved block by block, on Dask's scheduler.
+        gen_p_min_mw, gen_p_max_mw: each row's PMIN and PMAX, such as the wind that is available.
+        gen_in_service, branch_in_service: each row's commitment and topology. A part that a row cuts off
+            is dead, as after an outage.
         keep: "summary" keeps only a few figures per row.
         client: spread the rows over this Dask cluster. `threads` is then per task, and 1 by default.
 
@@ -196,23 +211,27 @@ def optimal_power_flow_batch(
     require_network(net)
     choice("method", method, ("ac", "dc"))
     choice("keep", keep, ("all", "summary"))
-    limit, net = min(count("max_iterations", max_iterations), 10**6), net._with_opf_limits()
-    reporter(progress, 0)  # checks it
-    loads, index = _loads(net, {"load_p_mw": load_p_mw, "load_q_mvar": load_q_mvar})
-    grid, goal = posed(net, objective, vm_target_pu, flow_limit, method)
-    job = _Job(net, grid, goal, limit, keep, thread_count(threads))
-
-    here = client is None and isinstance(loads.p_mw, np.ndarray) and isinstance(loads.q_mvar, np.ndarray)
-    row_bytes = 8 * sum(int(np.prod(width)) for width in job.widths().values())
-    require_memory(
-        f"keeping {len(loads):,} dispatches of {len(net.bus):,} buses",
-        len(loads) * row_bytes * (1 if here else 2),
-        'pass keep="summary", or solve fewer rows at a time',
+    given = load_p_mw, load_q_mvar, gen_p_min_mw, gen_p_max_mw, gen_in_service, branch_in_service
+    scenarios = read_scenarios(net, dict(zip(ROW_INPUTS, given, strict=True)))
+    problem = partial(
+        build_problem, objective=objective, vm_target_pu=vm_target_pu, flow_limit=flow_limit, method=method
     )
-    if here or not loads:
-        arrays = job(loads, progress)
-    else:
-        parts = _on_dask(replace(job, threads=task_threads(threads)), loads, client, progress)
-        arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    absent: dict[str, Any] = dict.fromkeys((*BY_GENERATOR, *BY_BUS, *BY_BRANCH))
-    return OpfBatch(network=net, method=method, weights=goal.weights, index=index, **absent | arrays)
+    with ignoring(ignore, at_once=True):
+        grid, goal = problem(net)
+    limit = min(count("max_iterations", max_iterations), 10**6)
+    rows = _Rows(net, net if grid is None else grid.net, problem, limit, keep)
+    widths = rows.widths()
+    study = BatchStudy(
+        Job(
+            rows,
+            values=_VALUES_PER_BUS * len(net.bus),
+            work=_POWER_FLOWS * len(net.bus),
+            least=1 if client else 2 * thread_count(threads),
+        ),
+        partial(_result, rows, method, goal.weights),
+        kept=f"the dispatches of {len(net.bus):,} buses",
+        row_bytes=8 * sum(int(np.prod(width)) for width in widths.values())
+        + 20 * len(net.bus) * (keep == "all"),
+        stored=("converged", *widths),
+    )
+    return run_batch(study, scenarios, threads=threads, progress=progress, client=client)

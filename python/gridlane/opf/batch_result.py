@@ -6,17 +6,21 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 import numpy as np
 
-from gridlane import _plotting as style
-from gridlane._types import Bools, Floats
+from gridlane._base.errors import InputError
+from gridlane._base.types import Bools, Floats
+from gridlane._study import plotting as style
+from gridlane._study.result import Result
+from gridlane._study.scenarios import label_columns
+from gridlane.io.profiles import profile_table
 from gridlane.network import Network
-from gridlane.opf.status import OpfStatus
+from gridlane.network import columns as col
+from gridlane.opf.problem.outcome import OpfStatus
+from gridlane.opf.quantities import ARRAYS, FIGURES, PriceParts, price_parts
 from gridlane.opf.wording import objective_words, price_label
-from gridlane.result import Result
-from gridlane.scenarios import label_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,19 +28,26 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import NDArray
 
-BY_ROW = (
-    "objective",
-    "cost_per_hour",
-    "loss_mw",
-    "min_price_per_mw",
-    "max_price_per_mw",
-    "max_loading",
-    "mismatch_pu",
-)
-BY_GENERATOR = "gen_p_mw", "gen_q_mvar"
-BY_BUS = "vm_pu", "va_deg", "price_per_mw", "price_per_mvar"
-BY_BRANCH = "p_from_mw", "loading"
+Value = TypeVar("Value")
+BY_ROW = *FIGURES[:3], "min_price_per_mw", "max_price_per_mw", "max_loading", "mismatch_pu"
+INPUTS = "load_p_mw", "load_q_mvar", "gen_in_service", "branch_in_service"
+"""What a replay needs beside the dispatch."""
 _FULL = 1 - 1e-5
+
+
+class _Field(Generic[Value]):
+    """One of the arrays that were found. Those by generator leave out the added ends of DC lines."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, batch: OpfBatch | None, _: type) -> Value:
+        if batch is None:
+            return cast(Value, self)
+        values = batch._found.get(self._name)
+        return cast(
+            Value, values[:, : batch._units] if values is not None and self._name in ARRAYS["gen"] else values
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,28 +58,72 @@ class OpfBatch(Result):
     """
 
     network: Network
+    """With a generator for each end of a DC line, after its own."""
     method: str
     weights: Mapping[str, float]
     index: pd.Index | None
-    """What a DataFrame of loads called its rows."""
-    status: NDArray[np.object_]
+    """What a DataFrame of inputs called its rows."""
+    _units: int
+    _found: Mapping[str, NDArray[Any]]
+
+    status = _Field["NDArray[np.object_]"]()
     """Members of `OpfStatus`."""
-    iterations: NDArray[np.int32]
-    objective: Floats
-    cost_per_hour: Floats
-    loss_mw: Floats
-    min_price_per_mw: Floats
-    max_price_per_mw: Floats
-    max_loading: Floats
-    mismatch_pu: Floats
-    gen_p_mw: Floats | None
-    gen_q_mvar: Floats | None
-    vm_pu: Floats | None
-    va_deg: Floats | None
-    price_per_mw: Floats | None
-    price_per_mvar: Floats | None
-    p_from_mw: Floats | None
-    loading: Floats | None
+    failure = _Field["NDArray[np.object_]"]()
+    """For a row that did not converge, the worst limit that it breaks or the fault in its input."""
+    iterations = _Field["NDArray[np.int32]"]()
+    objective = _Field[Floats]()
+    cost_per_hour = _Field[Floats]()
+    loss_mw = _Field[Floats]()
+    min_price_per_mw = _Field[Floats]()
+    max_price_per_mw = _Field[Floats]()
+    max_loading = _Field[Floats]()
+    mismatch_pu = _Field[Floats]()
+    gen_p_mw = _Field[Floats | None]()
+    gen_q_mvar = _Field[Floats | None]()
+    gen_vm_pu = _Field[Floats | None]()
+    vm_pu = _Field[Floats | None]()
+    va_deg = _Field[Floats | None]()
+    price_per_mw = _Field[Floats | None]()
+    price_per_mvar = _Field[Floats | None]()
+    p_from_mw = _Field[Floats | None]()
+    q_from_mvar = _Field[Floats | None]()
+    p_to_mw = _Field[Floats | None]()
+    q_to_mvar = _Field[Floats | None]()
+    loading = _Field[Floats | None]()
+    shadow_price_per_mva = _Field[Floats | None]()
+
+    @property
+    def inputs(self) -> dict[str, NDArray[Any]]:
+        """The keywords with which `power_flow_batch` or `contingency_batch` of `network` replays each row."""
+        if self.vm_pu is None:
+            raise InputError('only the summary was kept; pass keep="all" to replay a dispatch')
+        net = self.network
+        inputs = {name: self._found[name] for name in (*INPUTS, *ARRAYS["gen"])}
+        ends = np.broadcast_to(net.gen_in_service[self._units :], (len(self), len(net.gen) - self._units))
+        inputs["gen_in_service"] = np.hstack([inputs["gen_in_service"], ends])
+        if net.reactive_shares is not None:  # a converter's Mvar are given at 1 p.u.
+            fixed = net.reactive_shares.any(axis=1) & (net.gen[:, col.QMIN] == net.gen[:, col.QMAX])
+            inputs["gen_q_mvar"] = np.where(fixed, net.gen[:, col.QMIN], inputs["gen_q_mvar"])
+        return inputs
+
+    @cached_property
+    def _price_parts(self) -> PriceParts | None:
+        if self.price_per_mw is None:
+            return None
+        references, dc = self._found["references"], self.method == "dc"
+        return price_parts(self.network, self.inputs, self.price_per_mw, references, self.weights, dc)
+
+    @property
+    def energy_price_per_mw(self) -> Floats | None:
+        return None if self._price_parts is None else self._price_parts.energy
+
+    @property
+    def loss_price_per_mw(self) -> Floats | None:
+        return None if self._price_parts is None else self._price_parts.loss
+
+    @property
+    def congestion_price_per_mw(self) -> Floats | None:
+        return None if self._price_parts is None else self._price_parts.congestion
 
     @cached_property
     def converged(self) -> Bools:
@@ -79,7 +134,7 @@ class OpfBatch(Result):
         import pandas as pd
 
         columns = {"status": [status.value for status in self.status]}
-        columns |= {name: getattr(self, name) for name in (*BY_ROW, "iterations")}
+        columns |= {name: getattr(self, name) for name in (*BY_ROW, "iterations", "failure")}
         return pd.DataFrame(label_columns(self.index, columns) | columns).rename_axis("row")
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -87,9 +142,12 @@ class OpfBatch(Result):
 
         tables = {"scenarios": self.table}
         index = pd.RangeIndex(len(self), name="row") if self.index is None else self.index
-        for name in "gen_p_mw", "gen_q_mvar", "price_per_mw", "vm_pu", "loading":
+        by_bus = "price_per_mw", "loss_price_per_mw", "congestion_price_per_mw", "vm_pu"
+        for name in *ARRAYS["gen"], *by_bus, "loading", "shadow_price_per_mva":
             if (values := getattr(self, name)) is not None:
-                tables[name] = pd.DataFrame(values, index, self.network.bus_ids if name in BY_BUS else None)
+                tables[name] = pd.DataFrame(values, index, self.network.bus_ids if name in by_bus else None)
+        if self.vm_pu is not None:
+            tables["profile"] = profile_table(self.network, self.inputs, self.index)
         return tables
 
     def summary(self) -> dict[str, Any]:
@@ -142,7 +200,10 @@ class OpfBatch(Result):
         if not solved.all():
             counts = Counter(status.value.replace("_", " ") for status in self.status[~solved])
             causes = ", ".join(f"{number:,} {cause}" for cause, number in counts.most_common())
-            lines.append(f"not solved  {causes}; the first is row {solved.argmin()}")
+            first = solved.argmin()
+            lines.append(
+                f"not solved  {causes}; the first is row {first}: {self.failure[first]}".removesuffix(": ")
+            )
         if solved.any():
             values = self.objective[solved]
             lines += [

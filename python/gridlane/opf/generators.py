@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gridlane._types import Floats
-from gridlane.errors import listed, warn
+from gridlane._base.types import Floats
+from gridlane._base.unmodelled import Ignore, ignoring, unmodelled
 from gridlane.io.tables import Table, TableSource, read_table
 from gridlane.network.model import Network, require_network
 
@@ -24,13 +24,18 @@ def _output_and_limits(table: Table, names: tuple[str, str, str]) -> list[Floats
     return [output, np.fmin(low, output), np.fmax(high, output)]
 
 
-def add_generators(net: Network, source: TableSource) -> Network:
+def add_generators(net: Network, source: TableSource, *, ignore: Ignore = ()) -> Network:
     """A network with one more generator per row of a CSV file, a workbook or a DataFrame.
 
     The columns are `bus` and any of the keywords of `Network.with_generators`, with the same meaning.
     Other units are converted, as in `p_max_kw` or "Cost (ct/kWh)".
     """
     require_network(net)
+    with ignoring(ignore):
+        return _with_table(net, source)
+
+
+def _with_table(net: Network, source: TableSource) -> Network:
     table = read_table(source, expect=(*_BUS, *_COST, *_LABELS, *_POWERS[0], *_POWERS[1]))
     buses = table.integers(*_BUS)
     if (unknown := ~np.isin(buses, net.bus_ids)).any():
@@ -38,16 +43,15 @@ def add_generators(net: Network, source: TableSource) -> Network:
     powers = {table.find_quantity(name) for names in _POWERS for name in names}
     if not any(powers):
         table.column("p_max_mw", "p_mw")
-    used = {*powers, table.find_quantity(*_COST), *map(table.find, (*_BUS, *_LABELS))}
-    if ignored := [repr(heading) for heading in table.columns if heading not in used]:
-        warn(
-            f"{table.source}: column {listed(ignored)} is ignored; the columns that are read are bus, p_mw, "
-            "p_min_mw, p_max_mw, q_mvar, q_min_mvar, q_max_mvar and cost_per_mwh"
-        )
     cost = table.quantity(*_COST) if table.find_quantity(*_COST) else np.zeros(len(table))
     if net.gencost is None and cost.any():
-        warn(f"{net.name} has no costs, so its own generators cost nothing beside those of {table.source}")
+        unmodelled(
+            "gencost",
+            f"{table.source} has costs, but {net.name} has none (see --substation-cost)",
+            otherwise="its own generators cost nothing",
+        )
     (p, p_min, p_max), (q, q_min, q_max) = (_output_and_limits(table, names) for names in _POWERS)
+    table.refuse_unread(*_LABELS)
     return net.with_generators(
         buses,
         p_mw=p,

@@ -5,25 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from gridlane._arguments import reporter
-from gridlane._types import Progress
-from gridlane.errors import InputError, listed, warn
-from gridlane.opf.dc import solve_dc
-from gridlane.opf.formulation import beyond_the_cone
-from gridlane.opf.grid import Grid
-from gridlane.opf.interior import interior_point
-from gridlane.opf.objective import Objective
-from gridlane.opf.operation import Operation
-from gridlane.opf.outcome import Outcome
-from gridlane.opf.search import ConeSearch
-from gridlane.opf.state import operation
-from gridlane.opf.status import OpfStatus
+from gridlane._base.arguments import reporter
+from gridlane._base.errors import InputError
+from gridlane._base.types import Progress
+from gridlane.opf.cone.search import ConeSearch
+from gridlane.opf.cone.state import operation
+from gridlane.opf.interior import InteriorPoint
+from gridlane.opf.problem.grid import Grid
+from gridlane.opf.problem.objective import Objective
+from gridlane.opf.problem.operation import Operation
+from gridlane.opf.problem.outcome import OpfStatus, Outcome
 
 METHODS = ("auto", "ac", "cone", "dc")
-MOST_BOUNDED_LOOPS = 1000
-"""With more, "auto" leaves out the bound, which would take many seconds."""
+_MOST_BOUNDED_LOOPS = 1000  # with more, "auto" leaves out the bound, which would take many seconds
 _MOST_RECOVERED_LOOPS = 100  # with more, recovery steps are too slow to be a second opinion on infeasibility
 
 
@@ -38,11 +32,11 @@ class Settings:
         return reporter(self.progress, total) or (lambda _: None)
 
 
-def _ac(grid: Grid, objective: Objective, settings: Settings, start: Operation | None = None) -> Outcome:
+def _interior(
+    grid: Grid, objective: Objective, settings: Settings, start: Operation | None = None
+) -> Outcome:
     limit = settings.max_iterations
-    return interior_point(
-        grid, objective, max_iterations=limit, start=start, report=reporter(settings.progress, limit)
-    )
+    return InteriorPoint(grid, objective).solve(limit, start, reporter(settings.progress, limit))
 
 
 def _cone(grid: Grid, objective: Objective, settings: Settings) -> Outcome:
@@ -50,36 +44,28 @@ def _cone(grid: Grid, objective: Objective, settings: Settings) -> Outcome:
         raise InputError(
             f'{objective.fault}, and a cone program needs convex quadratic costs; use method="ac"'
         )
-    for rows in grid.constraints:
-        if (beyond := beyond_the_cone(grid, rows)).any():
-            warn(
-                f"{grid.net.name}: the cone program has no angles or magnitudes, so {rows.element} "
-                f"{listed(np.unique(rows.indices[beyond]))} is checked but not optimised against; "
-                'use method="ac"'
-            )
     search = ConeSearch(grid, objective, loop_constraints=settings.loop_constraints)
     return search.finish(settings.max_recovery_steps, settings.report(settings.max_recovery_steps))
 
 
 def _auto(grid: Grid, objective: Objective, settings: Settings) -> Outcome:
+    """The AC method. The relaxation is solved now only if that finds no dispatch."""
     if settings.max_recovery_steps == 0:  # the caller wants the relaxation, and nothing beyond it
         return _cone(grid, objective, settings)
-    if objective.fault or (grid.loops > MOST_BOUNDED_LOOPS and not settings.loop_constraints):
-        return _ac(grid, objective, settings)
-    search = ConeSearch(grid, objective, loop_constraints=settings.loop_constraints)
-    if search.outcome.status is OpfStatus.OPTIMAL:
-        return search.outcome
+    local = _interior(grid, objective, settings)
+    if objective.fault or (grid.loops > _MOST_BOUNDED_LOOPS and not settings.loop_constraints):
+        return local
+    if local.dispatch is not None and not settings.loop_constraints:
+        return replace(local, bound_pending=True)
 
-    # The relaxed point may lead to another local optimum than the usual start does.
-    relaxed = search.outcome.relaxed
-    tried = [_ac(grid, objective, settings)]
-    if relaxed is not None:
-        tried.append(_ac(grid, objective, settings, operation(relaxed)))
+    search, tried = ConeSearch(grid, objective, loop_constraints=settings.loop_constraints), [local]
+    if search.relaxed is not None and search.outcome.status is not OpfStatus.OPTIMAL:
+        tried.append(_interior(grid, objective, settings, operation(search.relaxed)))
     for found in reversed(tried):
         if found.dispatch is not None:
             search.offer(found.dispatch, "ac")
 
-    outcome, local = search.outcome, tried[0]
+    outcome = search.outcome
     if all(found.dispatch is None for found in tried):
         proved = outcome.status is OpfStatus.INFEASIBLE
         if not local.violations or (not proved and grid.loops <= _MOST_RECOVERED_LOOPS):
@@ -91,13 +77,10 @@ def _auto(grid: Grid, objective: Objective, settings: Settings) -> Outcome:
 
 
 def solve(method: str, grid: Grid, objective: Objective, settings: Settings) -> Outcome:
-    if method == "dc":
-        return solve_dc(grid, objective, settings.max_iterations)
-    return {"auto": _auto, "ac": _ac, "cone": _cone}[method](grid, objective, settings)
+    return {"auto": _auto, "ac": _interior, "cone": _cone, "dc": _interior}[method](grid, objective, settings)
 
 
-def solve_again(grid: Grid, objective: Objective, start: Operation, *, max_iterations: int) -> Outcome:
-    """A problem that differs a little from the one that `start` solves."""
-    if grid.dc:
-        return solve_dc(grid, objective, max_iterations)
-    return interior_point(grid, objective, max_iterations=max_iterations, start=start)
+def with_bound(outcome: Outcome, objective: Objective) -> Outcome:
+    """Solves the relaxation that "auto" has put off."""
+    assert outcome.dispatch is not None
+    return ConeSearch(outcome.dispatch.operation.grid, objective, loop_constraints=False).judged(outcome)

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gridlane import _plotting as style
-from gridlane._types import Bools, Floats
-from gridlane.drawing import Colouring, Mark, View, draw_network, view_of
+from gridlane._base.types import Bools, Floats
+from gridlane._study import plotting as style
+from gridlane._study.drawing import Colouring, Mark, View, draw_network, view_of
 from gridlane.network import Network
 from gridlane.network import columns as col
-from gridlane.quantities import branch_name, bus_name
+from gridlane.network.names import branch_name, bus_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,10 +24,10 @@ def plot_by_bus(
     net: Network,
     ax: Axes | None,
     values: Floats,
-    *,
     subject: str,
     ylabel: str,
     label: str = "",
+    *,
     linear: Floats | None = None,
     limits: bool = False,
 ) -> Figure:
@@ -50,10 +50,10 @@ def plot_by_bus(
 
 
 def price_view(net: Network, prices: Floats, shadow_prices: Floats) -> View:
-    """The whole network, or the neighbourhood of the dearest rating or else of the highest price."""
+    """The whole network, or the neighbourhood of the costliest rating or else of the highest price."""
     if (shadow_prices > 0).any():
         branch = np.nanargmax(shadow_prices)
-        return view_of(net, net.from_bus_rows[branch], f"{branch_name(net, branch)}, the dearest rating")
+        return view_of(net, net.from_bus_rows[branch], f"{branch_name(net, branch)}, the costliest rating")
     row = int(np.argmax(np.nan_to_num(prices, nan=-np.inf)))
     return view_of(net, row, f"{bus_name(net, row)}, the highest price")
 

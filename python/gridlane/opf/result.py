@@ -9,34 +9,47 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane._arguments import choice
-from gridlane._types import Floats, Ints
-from gridlane.errors import listed
+from gridlane._base.arguments import choice
+from gridlane._base.errors import listed
+from gridlane._base.types import Floats, Ints
+from gridlane._study.quantities import State, branch_fields, branch_table, bus_fields, bus_table, gen_table
+from gridlane._study.result import Result
 from gridlane.network import Network
 from gridlane.network import columns as col
-from gridlane.opf.limits import Violation, binding_limits
-from gridlane.opf.operation import Dispatch, dispatched_network
+from gridlane.opf.cone.state import linear_angles
+from gridlane.opf.methods import with_bound
 from gridlane.opf.plots import draw_prices, plot_by_bus
-from gridlane.opf.security import Security
-from gridlane.opf.state import linear_angles
-from gridlane.opf.status import OpfStatus
+from gridlane.opf.problem.grid import NO_DC_LINES, Grid
+from gridlane.opf.problem.limits import Violation, binding_limits
+from gridlane.opf.problem.objective import Objective
+from gridlane.opf.problem.operation import Dispatch, dispatched_network
+from gridlane.opf.problem.outcome import OpfStatus, Outcome
+from gridlane.opf.quantities import (
+    ARRAYS,
+    FIGURES,
+    PriceParts,
+    price_parts,
+    quantities,
+    reference_rows,
+    with_costs,
+    without_source,
+)
+from gridlane.opf.secure.result import Security
 from gridlane.opf.wording import (
     binding_words,
     element_names,
-    objective_words,
     price_label,
     sole_term,
+    span_words,
+    verdict_words,
     violation_words,
 )
-from gridlane.quantities import branch_table, bus_name, bus_table, gen_table
-from gridlane.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_UNITS = {"loss": " MW", "cost": " per hour"}
 VIEWS = "voltage", "angle", "price", "network"
 _VIOLATIONS_SHOWN = 5
 
@@ -48,18 +61,11 @@ class OpfResult(Result):
     For the "dc" method that is a DC power flow: its magnitudes are 1, its losses and reactive powers 0.
     """
 
-    status: OpfStatus
-    method: str
-    """The one that gave the answer: "ac", "cone" or "dc"."""
-    weights: Mapping[str, float]
     objective: float
-    lower_bound: float
-    """The relaxation's optimum. No dispatch does better. NaN if it was not solved."""
-    exact: bool
-    """Whether the dispatch meets the lower bound, and so is a global optimum."""
-
     gen_p_mw: Floats
     gen_q_mvar: Floats
+    gen_vm_pu: Floats
+    """The set-points: the voltage of the bus that each generator regulates."""
     vm_pu: Floats
     va_deg: Floats
     price_per_mw: Floats
@@ -78,35 +84,91 @@ class OpfResult(Result):
 
     mismatch_pu: float
     """The largest AC power mismatch of the voltages above."""
-    iterations: int
-    """Of the interior-point method."""
-    relaxed_objective: float
-    """That of the relaxed solution: the lower bound, unless loop constraints were added."""
-    cone_gap_mva: float
-    """The most power that one branch of the relaxed solution absorbs without a current to explain it."""
-    loop_gap_deg: float
-    """The largest angle by which a loop of the relaxed solution fails to close."""
-    relaxation_error_pu: float
-    """How far the relaxed voltages lie from those of the AC power flow at the relaxed dispatch."""
-    recovery_steps: int
-    violations: tuple[Violation, ...]
-    """Where there is no dispatch: the limits that the nearest one breaks, the worst first."""
     unserved_buses: Ints
     unserved_mw: float
     security: Security | None
     """How the dispatch stands the outages that were given."""
     _given: Network
-    _dispatch: Dispatch | None
+    _objective: Objective
+    _outcome: Outcome
+
+    @property
+    def _dispatch(self) -> Dispatch | None:
+        return self._outcome.dispatch
+
+    @property
+    def method(self) -> str:
+        """The one that gave the answer: "ac", "cone" or "dc"."""
+        return self._outcome.method
+
+    @property
+    def weights(self) -> Mapping[str, float]:
+        return self._objective.weights
+
+    @property
+    def iterations(self) -> int:
+        """Of the interior-point method."""
+        return self._outcome.iterations
+
+    @property
+    def recovery_steps(self) -> int:
+        return self._outcome.recovery_steps
+
+    @property
+    def violations(self) -> tuple[Violation, ...]:
+        """Where there is no dispatch: the limits that the nearest one breaks, the worst first."""
+        return self._outcome.violations
+
+    @cached_property
+    def _bounded(self) -> Outcome:
+        """The properties that read this may have to solve the relaxation first."""
+        return with_bound(self._outcome, self._objective) if self._outcome.bound_pending else self._outcome
+
+    @property
+    def status(self) -> OpfStatus:
+        return (
+            OpfStatus.LOAD_UNSERVED if self._dispatch and self.unserved_buses.size else self._bounded.status
+        )
+
+    @property
+    def lower_bound(self) -> float:
+        """The relaxation's optimum. No dispatch does better. NaN if it was not solved."""
+        return float(self._bounded.lower_bound)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the dispatch meets the lower bound, and so is a global optimum."""
+        return self._bounded.status is OpfStatus.OPTIMAL
+
+    @property
+    def relaxed_objective(self) -> float:
+        """That of the relaxed solution: the lower bound, unless loop constraints were added."""
+        return self._bounded.relaxation.objective
+
+    @property
+    def cone_gap_mva(self) -> float:
+        """The most power that one branch of the relaxed solution absorbs without a current to explain it."""
+        return self._bounded.relaxation.cone_gap_mva
+
+    @property
+    def loop_gap_deg(self) -> float:
+        """The largest angle by which a loop of the relaxed solution fails to close."""
+        return self._bounded.relaxation.loop_gap_deg
+
+    @property
+    def relaxation_error_pu(self) -> float:
+        """How far the relaxed voltages lie from those of the AC power flow at the relaxed dispatch."""
+        return self._bounded.relaxation.voltage_error_pu
 
     @cached_property
     def network(self) -> Network:
-        """With the dispatch applied, or as it was given if there is none. DC lines have become generators."""
+        """With the dispatch applied, or as it was given if there is none. A DC line's ends are generators."""
         return dispatched_network(self._dispatch.operation) if self._dispatch else self._given
 
     @property
     def converged(self) -> bool:
         """Whether there is a feasible dispatch that serves every load, whether or not it is `secure`."""
-        return self.status in (OpfStatus.OPTIMAL, OpfStatus.FEASIBLE)
+        return self._dispatch is not None and not self.unserved_buses.size
 
     @property
     def gap(self) -> float:
@@ -116,8 +178,10 @@ class OpfResult(Result):
 
     @property
     def secure(self) -> bool:
-        """Whether outages were given, and every one of them is secured."""
-        return self.converged and self.security is not None and bool(self.security.secured.all())
+        """Whether outages were given, and the criteria hold after every one of them and with none."""
+        if not self.converged or self.security is None:
+            return False
+        return self.security.intact_within_limits and bool(self.security.secured.all())
 
     @cached_property
     def va_linear_deg(self) -> Floats:
@@ -128,40 +192,82 @@ class OpfResult(Result):
             angles[operation.grid.buses.rows] = np.angle(np.exp(1j * linear_angles(operation)), deg=True)
         return angles
 
+    @cached_property
+    def _state(self) -> State:
+        flows = self.p_from_mw + 1j * self.q_from_mvar, self.p_to_mw + 1j * self.q_to_mvar
+        voltage = np.asarray(self.vm_pu * np.exp(1j * np.radians(self.va_deg)), complex)
+        return State(self.network, voltage, flows_mva=flows)
+
+    @property
+    def vm_kv(self) -> Floats:
+        return self._state.vm_kv
+
+    @property
+    def i_from_ka(self) -> Floats:
+        return self._state.i_from_ka
+
+    @property
+    def i_to_ka(self) -> Floats:
+        return self._state.i_to_ka
+
+    @cached_property
+    def _price_parts(self) -> PriceParts:
+        if self._dispatch is None:
+            return PriceParts(*[self.price_per_mw] * 3)
+        net, grid = self.network, self._dispatch.operation.grid
+        inputs, references = {"load_p_mw": net.load_p_mw}, reference_rows(grid)[None]
+        parts = price_parts(net, inputs, self.price_per_mw[None], references, self.weights, grid.dc)
+        return PriceParts(*(part[0] for part in parts))
+
+    @property
+    def energy_price_per_mw(self) -> Floats:
+        """The price at the reference bus of each bus's island."""
+        return self._price_parts.energy
+
+    @property
+    def loss_price_per_mw(self) -> Floats:
+        """What the marginal loss between there and each bus adds."""
+        return self._price_parts.loss
+
+    @property
+    def congestion_price_per_mw(self) -> Floats:
+        """The rest of `price_per_mw`, which the limits that bind add."""
+        return self._price_parts.congestion
+
+    def _fields(self, *names: str) -> dict[str, Floats]:
+        return {name: getattr(self, name) for name in names}
+
     @property
     def bus(self) -> pd.DataFrame:
-        names = "vm_pu", "va_deg", "va_linear_deg", "price_per_mw", "price_per_mvar"
-        table = bus_table(self.network, **{name: getattr(self, name) for name in names})
-        return table[[*names, *table.columns.difference(names)]]
+        own = self._fields("vm_pu", "va_deg", "va_linear_deg", "price_per_mw", "price_per_mvar")
+        own |= self._fields(*(f"{part}_price_per_mw" for part in PriceParts._fields))
+        return bus_table(self.network, **bus_fields(self._state) | own)
 
     @property
     def gen(self) -> pd.DataFrame:
-        net = self.network
+        net, own = self._given, self._fields(*ARRAYS["gen"])
+        outputs = {name.removeprefix("gen_"): values for name, values in own.items()}
         limits = {"p_min_mw": col.PMIN, "p_max_mw": col.PMAX, "q_min_mvar": col.QMIN, "q_max_mvar": col.QMAX}
-        terminals = 0, len(net.gen) - len(self.gen_p_mw)
-        outputs = {"p_mw": np.pad(self.gen_p_mw, terminals), "q_mvar": np.pad(self.gen_q_mvar, terminals)}
-        return gen_table(net, **outputs, **{name: net.gen[:, k] for name, k in limits.items()}).head(
-            len(self.gen_p_mw)
+        return gen_table(
+            net,
+            in_service=net.gen_in_service,
+            **outputs,
+            **{name: net.gen[:, k] for name, k in limits.items()},
         )
 
     @property
     def branch(self) -> pd.DataFrame:
-        names = "p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "loading", "shadow_price_per_mva"
-        return branch_table(self.network, **{name: getattr(self, name) for name in names}).drop(
-            columns="in_service"
-        )
+        own = self._fields("loading", "shadow_price_per_mva")
+        return branch_table(self.network, **branch_fields(self._state) | own)
 
     @property
     def dcline(self) -> pd.DataFrame:
         """The DC lines in service: what each sends and delivers, and its terminals' reactive output."""
         import pandas as pd
 
-        net, first = self.network, len(self.gen_p_mw)
-        rows = self._dispatch.operation.grid.dc_lines if self._dispatch else np.empty(0, np.int64)
-        bus, p, q = (
-            column[first:].reshape(2, -1)
-            for column in (net.bus_ids[net.gen_bus_rows], *net.gen.T[[col.PG, col.QG]])
-        )
+        net = self.network
+        rows, ends = self._dispatch.operation.grid.dc_lines if self._dispatch else NO_DC_LINES
+        bus, p, q = net.bus_ids[net.gen_bus_rows[ends]], net.gen[ends, col.PG], net.gen[ends, col.QG]
         columns = {
             "from_bus": bus[0],
             "to_bus": bus[1],
@@ -234,28 +340,14 @@ class OpfResult(Result):
         price = price_label(self.weights)
         match choice("show", show or ("price" if dc else "voltage"), VIEWS):
             case "voltage":
-                return plot_by_bus(
-                    net, ax, self.vm_pu, subject="voltages", ylabel="Voltage (p.u.)", label=label, limits=True
-                )
+                return plot_by_bus(net, ax, self.vm_pu, "voltages", "Voltage (p.u.)", label, limits=True)
             case "angle":
                 linear = None if dc else self.va_linear_deg
-                return plot_by_bus(
-                    net,
-                    ax,
-                    self.va_deg,
-                    subject="angles",
-                    ylabel="Angle (degrees)",
-                    label=label,
-                    linear=linear,
-                )
+                return plot_by_bus(net, ax, self.va_deg, "angles", "Angle (degrees)", label, linear=linear)
             case "price":
-                return plot_by_bus(net, ax, self.price_per_mw, subject="nodal prices", ylabel=price)
+                return plot_by_bus(net, ax, self.price_per_mw, "nodal prices", price)
         held = [at.index for at, _ in self._binding if at.element == "bus"]
-        after = (
-            [at.element for at in self.security._shadow_prices if at.kind == "overload"]
-            if self.security
-            else []
-        )
+        after = self.security.binding_branches if self.security else np.empty(0)
         return draw_prices(
             net,
             ax,
@@ -267,50 +359,16 @@ class OpfResult(Result):
             binding_after_outage=np.isin(np.arange(len(net.branch)), after),
         )
 
-    def _amount(self, value: float) -> str:
-        return f"{value:,.7g}{_UNITS.get(sole_term(self.weights), '')}"
-
-    def _verdict(self) -> str:
-        goal = objective_words(self.weights)
-        found, bound = f"{goal} = {self._amount(self.objective)}", self._amount(self.lower_bound)
-        if self.exact:
-            return f"optimal{' in the DC model' * (self.method == 'dc')}, {found}"
-        if np.isfinite(self.objective) and np.isnan(self.lower_bound):
-            kind = "locally optimal" if self.method == "ac" else "feasible"
-            return f"{kind}, {found}, with no reliable lower bound"
-        if np.isfinite(self.objective):
-            return f"feasible, {found}, within {100 * self.gap:.3g} % of the lower bound, {bound}"
-        overloaded = not self.violations or self.violations[0].limit in ("PD", "QD")
-        if self.status is OpfStatus.INFEASIBLE and overloaded:
-            return "infeasible: the network cannot carry this load at any dispatch"
-        return {
-            OpfStatus.LOAD_UNSERVED: "no reference or PV bus has a generator in service",
-            OpfStatus.BOUND_ONLY: f"no feasible dispatch was found; none has {goal} below {bound}",
-            OpfStatus.INFEASIBLE: "infeasible: no dispatch meets every limit",
-            OpfStatus.LOCALLY_INFEASIBLE: "most likely infeasible: no dispatch found meets every limit",
-            OpfStatus.UNBOUNDED: "unbounded: the objective falls without end; check the limits and the costs",
-            OpfStatus.ITERATION_LIMIT: "the iterations ran out, so a dispatch may still exist",
-            OpfStatus.NUMERICAL_FAILURE: "the solver failed, which does not prove that there is no dispatch",
-        }[self.status]
-
     def _dispatch_lines(self) -> list[str]:
         net, dc = self.network, self.method == "dc"
         cost = f", cost {self.cost_per_hour:,.7g} per hour" if np.isfinite(self.cost_per_hour) else ""
         lines = [
             f"Generation {self.gen_p_mw.sum():,.6g} MW{'' if dc else f', loss {self.loss_mw:,.6g} MW'}{cost}"
         ]
-
-        def span(values: Floats, form: str) -> str:
-            low, high = (
-                f"{form.format(values[row])} ({bus_name(net, row)})"
-                for row in (np.nanargmin(values), np.nanargmax(values))
-            )
-            return f"from {low} to {high}"
-
         if not dc:
-            lines.append(f"Voltages {span(self.vm_pu, '{:.4f} p.u.')}")
+            lines.append(f"Voltages {span_words(net, self.vm_pu, '{:.4f} p.u.')}")
         if sole_term(self.weights) == "cost":
-            lines.append(f"Prices per MWh {span(self.price_per_mw, '{:,.5g}')}")
+            lines.append(f"Prices per MWh {span_words(net, self.price_per_mw, '{:,.5g}')}")
         lines.append(
             f"{'DC' if dc else 'AC'} power flow at this dispatch: all limits met, "
             f"mismatch {self.mismatch_pu:.1e} p.u."
@@ -319,9 +377,12 @@ class OpfResult(Result):
         return lines + (str(self.security).splitlines() if self.security else [])
 
     def __str__(self) -> str:
-        lines = [f"{self.network.name}: {self._verdict()}"]
+        verdict = verdict_words(self._bounded, self.weights, self.objective, self.gap)
+        lines = [f"{self.network.name}: {verdict}"]
         if self.security and (unsecured := np.count_nonzero(~self.security.secured)):
             lines[0] += f", but not secure against {unsecured:,} of {len(self.security.secured):,} outages"
+        elif self.security and not self.security.intact_within_limits:
+            lines[0] += ", but not secure: it breaks the criteria with no outage"
         if self.unserved_buses.size:
             lines[0] += ", but some load is unserved" if np.isfinite(self.objective) else ""
             lines.append(f"No source for {self.unserved_mw:,.6g} MW at bus {listed(self.unserved_buses)}")
@@ -337,3 +398,26 @@ class OpfResult(Result):
             steps = f"; recovery steps: {self.recovery_steps}" if self.recovery_steps else ""
             lines.append(f"Relaxation: cone gap {self.cone_gap_mva:.2g} MVA{loops}{steps}")
         return "\n  ".join(lines)
+
+
+def build_result(
+    net: Network, grid: Grid | None, objective: Objective, outcome: Outcome, security: Security | None = None
+) -> OpfResult:
+    if outcome.dispatch is None:
+        point: dict[str, Any] = dict.fromkeys(FIGURES, np.nan)
+        point |= {
+            name: np.full(len(getattr(net, table)), np.nan) for table in ARRAYS for name in ARRAYS[table]
+        }
+    else:
+        point = quantities(with_costs(outcome.dispatch.operation.grid, objective), outcome.dispatch)
+        point |= {name: point[name][: len(net.gen)] for name in ARRAYS["gen"]}  # without DC lines' added ends
+    unserved = without_source(net, grid) & ((net.load_p_mw != 0) | (net.load_q_mvar != 0))
+    return OpfResult(
+        unserved_buses=net.bus_ids[unserved],
+        unserved_mw=float(net.load_p_mw[unserved].clip(min=0).sum()),
+        security=security,
+        _given=net,
+        _objective=objective,
+        _outcome=outcome,
+        **point,
+    )

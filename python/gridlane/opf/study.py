@@ -4,66 +4,51 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any, Literal
+from typing import Literal, Unpack
 
-import numpy as np
-
-from gridlane._arguments import choice, count, positive, thread_count
-from gridlane._types import Progress
-from gridlane.errors import InputError, listed, warn
+from gridlane._base.arguments import choice, count, thread_count
+from gridlane._base.errors import InputError, warn
+from gridlane._base.types import Progress
+from gridlane._base.unmodelled import Ignore, ignoring
+from gridlane._study.criteria import Criteria
+from gridlane._study.options import ControlKeywords, solve_options, takes_solver_options
 from gridlane.network import Network
-from gridlane.network import columns as col
 from gridlane.network.model import require_network
-from gridlane.opf.case_fields import read_grid
-from gridlane.opf.costs import generator_costs
-from gridlane.opf.dc import dc_problem
-from gridlane.opf.grid import Grid
 from gridlane.opf.interior import MAX_ITERATIONS
-from gridlane.opf.methods import METHODS, Settings, solve, solve_again
-from gridlane.opf.objective import Objective, objective_weights
-from gridlane.opf.outcome import Outcome
-from gridlane.opf.publishing import published
-from gridlane.opf.result import OpfResult
-from gridlane.opf.secure import MOST_ROUNDS, secure_dispatch
-from gridlane.opf.security import Requirement, listed_outages
-from gridlane.opf.status import OpfStatus
-from gridlane.options import QLimits, solve_options
+from gridlane.opf.methods import METHODS, Settings, solve
+from gridlane.opf.problem.case import build_problem
+from gridlane.opf.problem.outcome import OpfStatus, Outcome
+from gridlane.opf.result import OpfResult, build_result
+from gridlane.opf.secure.requirement import Requirement, listed_outages, with_shorthands
+from gridlane.opf.secure.rounds import MOST_ROUNDS, secure_dispatch
 from gridlane.outages import Outage
 
 
-def posed(
-    net: Network, objective: str | Mapping[str, float], vm_target_pu: float, flow_limit: str, method: str
-) -> tuple[Grid | None, Objective]:
-    """The problem that these arguments describe. It has no grid if no bus has a source."""
-    goal = Objective(objective_weights(objective), [], positive("vm_target_pu", vm_target_pu))
-    grid = read_grid(net, choice("flow_limit", flow_limit, ("power", "current", "none")))
-    if grid is None:
-        return None, goal
-    if "cost" in goal.weights:
-        goal = replace(goal, costs=generator_costs(grid))
-    return dc_problem(grid, goal) if method == "dc" else (grid, goal)
+class AfterOutageKeywords(ControlKeywords, total=False):
+    """The solver's keywords, but for `max_iterations`, which is the interior-point method's."""
+
+    tolerance: float
 
 
+@takes_solver_options
 def optimal_power_flow(
     net: Network,
-    objective: str | Mapping[str, float] = "loss",
+    objective: str | Mapping[str, float] | None = None,
     *,
     method: Literal["auto", "ac", "cone", "dc"] = "auto",
     vm_target_pu: float = 1.0,
     flow_limit: Literal["power", "current", "none"] = "power",
+    ignore: Ignore = (),
     outages: Literal["all"] | Iterable[Outage] | Iterable[int | Iterable[int]] | None = None,
-    outage_loading: float = 1.0,
-    secure_voltages: bool = False,
-    q_limits: QLimits = None,
-    taps: bool = False,
-    shunts: bool = False,
-    phase_shifters: bool = False,
+    criteria: Criteria | None = None,
+    outage_loading: float | None = None,
+    secure_voltages: bool | None = None,
     max_iterations: int = MAX_ITERATIONS,
     loop_constraints: bool = False,
     max_recovery_steps: int = 60,
     threads: int | None = None,
     progress: Progress | None = None,
+    **solver: Unpack[AfterOutageKeywords],
 ) -> OpfResult:
     """The best dispatch within the network's limits.
 
@@ -71,18 +56,20 @@ def optimal_power_flow(
         net: Limits, costs, DC lines and linear constraints are read from it as MATPOWER reads them.
         objective: "loss" (MW), "cost" (per hour), "voltage" (the sum of squared deviations from
             `vm_target_pu`), "voltage_drop", "voltage_level", or weights such as {"cost": 1, "loss": 50}.
+            The default is "cost" if the case has costs, and else "loss".
         method: "ac" finds a local optimum, and is by far the quickest. "cone" solves a relaxation, which
-            gives a lower bound, and recovers a dispatch from it. "auto" gives the better dispatch, and the
-            bound too unless the mesh is large. "dc" minimises the cost in the lossless linear model.
+            gives a lower bound, and recovers a dispatch from it. "auto" is "ac", and solves that
+            too once the bound is read, unless the mesh is large.
+            "dc" minimises the cost in the lossless linear model.
         vm_target_pu: The voltage at which the "voltage" objective aims.
         flow_limit: Whether RATE_A limits the apparent power, the current (as MVA at 1 p.u.) or nothing.
             Ratings that the file gives as currents stay currents.
-        outages: The ratings must also hold after each of these, with no change of dispatch: "all" branches,
-            a list of `Outage`, or rows of branches. The result's `security` tells how far they do.
-        outage_loading: The loading that is allowed after an outage: 1.2 is 120 % of RATE_A.
-        secure_voltages: Whether the voltage limits must hold after each outage too.
-        q_limits, taps, shunts, phase_shifters: As in `power_flow`, for the power flows after outages. The
-            dispatch itself always keeps the reactive limits, and moves no tap, shunt or phase shifter.
+        ignore: Fields of the case to solve without, such as "reserves", which are otherwise refused.
+        outages: The `criteria` must also hold after each of these, with no change of dispatch: "all"
+            branches, a list of `Outage`, or rows of branches. The result's `security` tells how far they do.
+        criteria: By default, RATE_A, the voltage limits and the units' limits.
+        outage_loading: Short for the criteria's `max_loading`: 1.2 is 120 % of the rating.
+        secure_voltages: False is short for criteria without voltage limits.
         max_iterations: The most that one call of the interior-point method takes.
         loop_constraints: In a meshed network, take the cone's first dispatch from a program in which the
             linear angles sum to zero around every loop.
@@ -90,6 +77,9 @@ def optimal_power_flow(
             dispatch. With 0, the relaxed dispatch is only checked, in "auto" too.
         threads: For the outages.
         progress: Called with the iterations, recovery steps or rounds of outages taken, and their limit.
+
+    The solver's options are for the power flows after outages. The dispatch itself always keeps the reactive
+    limits, and moves no tap, shunt or phase shifter.
     """
     require_network(net)
     choice("method", method, METHODS)
@@ -98,56 +88,42 @@ def optimal_power_flow(
         min(count("max_iterations", max_iterations), 10**6), loop_constraints, steps, progress
     )
     settings.report(steps)  # checks `progress`
-    solve_options(net, q_limits, taps, shunts, phase_shifters)
-    controls = {"q_limits": q_limits, "taps": taps, "shunts": shunts, "phase_shifters": phase_shifters}
-    requirement = Requirement(
-        [] if outages is None else listed_outages(net, outages),
-        positive("outage_loading", outage_loading),
-        bool(secure_voltages),
-        method == "dc",
-        flow_limit == "current",
-        controls,
-        1 if outages is None and threads is None else thread_count(threads),
-    )
+    solve_options(net, **solver)
+    requirement = None
     if outages is not None:
-        _check_security(net, requirement, method, flow_limit)
-    elif idle := _ac_options(requirement) + ["outage_loading"] * (outage_loading != 1):
-        warn(f"no outages are given, and only those are affected by {' and '.join(idle)}")
+        criteria = with_shorthands(criteria, outage_loading, secure_voltages)
+        requirement = Requirement(listed_outages(net, outages), criteria, method == "dc", solver, threads)
+        _check_security(method, flow_limit, secure_voltages)
+    else:
+        given = {
+            "criteria": criteria,
+            "outage_loading": outage_loading not in (None, 1),
+            "secure_voltages": secure_voltages,
+            **solver,
+        }
+        if idle := [name for name, value in given.items() if value]:
+            warn(f"no outages are given, and only those are affected by {' and '.join(idle)}")
+        if threads is not None:
+            thread_count(threads)
 
-    net = net._with_opf_limits()
-    grid, goal = posed(net, objective, vm_target_pu, flow_limit, method)
+    with ignoring(ignore, at_once=True):
+        grid, goal = build_problem(net, objective, vm_target_pu, flow_limit, method)
     if grid is None:
-        return published(net, None, goal, Outcome(OpfStatus.LOAD_UNSERVED, method))
+        return build_result(net, None, goal, Outcome(OpfStatus.LOAD_UNSERVED, method))
     outcome = solve(method, grid, goal, settings if outages is None else replace(settings, progress=None))
     security = None
-    if outages is not None and outcome.dispatch is not None:
-        again = partial(solve_again, max_iterations=settings.max_iterations)
-        outcome, security = secure_dispatch(outcome, goal, requirement, again, settings.report(MOST_ROUNDS))
+    if requirement is not None and outcome.dispatch is not None:
+        report = settings.report(MOST_ROUNDS)
+        outcome, security = secure_dispatch(outcome, goal, requirement, settings.max_iterations, report)
     total = MOST_ROUNDS if outages is not None else settings.max_iterations if outcome.iterations else steps
     settings.report(total)(total)
-    return published(net, grid, goal, outcome, security)
+    return build_result(net, grid, goal, outcome, security)
 
 
-def _ac_options(requirement: Requirement) -> list[str]:
-    """The names of those that are on."""
-    return [
-        name for name, on in {"secure_voltages": requirement.voltages, **requirement.controls}.items() if on
-    ]
-
-
-def _check_security(net: Network, requirement: Requirement, method: str, flow_limit: Any) -> None:
+def _check_security(method: str, flow_limit: str, secure_voltages: bool | None) -> None:
     if method == "cone":
         raise InputError('the cone program cannot secure outages; use method "auto", "ac" or "dc"')
     if flow_limit == "none":
         raise InputError('a secure dispatch keeps the ratings, so flow_limit must be "power" or "current"')
-    if not 1 <= requirement.max_loading < np.inf:
-        raise InputError(f"outage_loading must be at least 1, not {requirement.max_loading:g}")
-    if requirement.dc and (given := _ac_options(requirement)):
-        raise InputError(f"the DC model is linear, so it cannot honour {' or '.join(given)}")
-    if not requirement.dc and net.regulation is not None:
-        held = net.regulation[:, col.REGULATED_BUS]
-        if (remote := net.gen_in_service & (held != 0) & (held != net.gen[:, col.GEN_BUS])).any():
-            warn(
-                f"{net.name}: after outages, generator {listed(np.flatnonzero(remote))} holds its own bus at "
-                "the dispatched voltage, and not the remote bus that the case gives it"
-            )
+    if method == "dc" and secure_voltages:
+        raise InputError("the DC model has no voltages, so it cannot honour secure_voltages")

@@ -8,19 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane._types import Complexes, Floats, Ints
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError
+from gridlane._base.status import Status, failure_counts, status_names
+from gridlane._base.types import Bools, Complexes, Floats, Ints
+from gridlane._study.criteria import Criteria
+from gridlane._study.options import SolveOptions
+from gridlane._study.outcomes import Outcomes, taken
+from gridlane._study.quantities import Summaries, VoltageQuantities
+from gridlane._study.result import Result
+from gridlane._study.scenarios import label_columns
 from gridlane.network import Network
-from gridlane.options import SolveOptions
+from gridlane.network.outages import OutageList
 from gridlane.outages._plots import plot_worst_outages
-from gridlane.outages.effects import Effects, OutageEffects, consequence, worst_first
-from gridlane.outages.lists import OutageList
-from gridlane.outages.violations import element_names, violation_table, violation_words
-from gridlane.outcomes import Outcomes, taken
-from gridlane.quantities import Summaries, VoltageQuantities, ratings_mva
-from gridlane.result import Result
-from gridlane.scenarios import label_columns
-from gridlane.status import Status, failure_counts, status_names
+from gridlane.outages.effects import Effects, OutageEffects, worst_first
+from gridlane.outages.limits import CoreCriteria
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,6 +40,7 @@ class ContingencyBatch(VoltageQuantities, OutageEffects, Result):
     outages: OutageList
     """A sequence of `Outage`."""
     model: str
+    criteria: Criteria
     voltage: Complexes | None
     """(rows, outages, buses), if it was kept."""
     labels: pd.Index | None
@@ -47,13 +49,26 @@ class ContingencyBatch(VoltageQuantities, OutageEffects, Result):
     """Per row, with no outage."""
     base_violations: Ints
     """Per row: how many limits are broken with no outage."""
+    base_islanded: Bools
+    """Per row: whether its own statuses split the network."""
+    base_lost_load_mw: Floats
+    """Per row: the load that has no supply even with no outage."""
+    _closed: Bools | None
+    """(rows, branches), if the rows have their own statuses and the voltages were kept."""
     _worst_of_base: NDArray[np.void]
-    _violations: NDArray[np.void]
+    records: NDArray[np.void]
+    _limits: CoreCriteria
     _options: SolveOptions
     _settings: Floats | None
     _outcomes: Outcomes
     _summaries: Summaries
     _effects: Effects
+
+    @cached_property
+    def secure_rows(self) -> Bools:
+        """Per row: intact, it supplies all load within its limits; and every outage is secure."""
+        intact = (self.base_status <= Status.SOLVED_TO_ROUNDING) & (self.base_violations == 0)
+        return intact & ~(self.base_lost_load_mw > 0) & self.secure.all(axis=1)
 
     @cached_property
     def worst_outage(self) -> Ints:
@@ -69,11 +84,9 @@ class ContingencyBatch(VoltageQuantities, OutageEffects, Result):
     @cached_property
     def violations(self) -> pd.DataFrame:
         """Up to `max_violations` for each outage in each row, the worst first."""
-        found = self._violations
+        found = self.records
         rows, outages = np.divmod(found["scenario"], max(len(self.outages), 1))
-        table = violation_table(self.network, found).assign(
-            base_value=found["base_value"], new=found["is_new"], **element_names(self.network, found)
-        )
+        table = self._judged.table(found)
         table = self._places(rows, outages, table.columns).join(table)
         return table.sort_values(
             ["severity", "row", "outage_row"], ascending=[False, True, True], ignore_index=True
@@ -94,7 +107,10 @@ class ContingencyBatch(VoltageQuantities, OutageEffects, Result):
         by_row = self._cells(rows, self.worst_outage, explained=True)
         by_row.insert(1, "insecure_outages", insecure.sum(axis=1))
         by_row = by_row.assign(
-            base_status=status_names(self.base_status), base_violations=self.base_violations
+            base_status=status_names(self.base_status),
+            base_violations=self.base_violations,
+            base_lost_load_mw=self.base_lost_load_mw,
+            secure=self.secure_rows,
         )
         by_outage = self._cells(self._worst_row[self._ranking], self._ranking, explained=True)
         by_outage.insert(0, "outage", by_outage.pop("outage"))
@@ -109,12 +125,14 @@ class ContingencyBatch(VoltageQuantities, OutageEffects, Result):
             "outages": len(self.outages),
             "base_converged": int((self.base_status <= Status.SOLVED_TO_ROUNDING).sum()),
             "base_with_violations": int(np.count_nonzero(self.base_violations)),
+            "base_with_lost_load": int((self.base_lost_load_mw > 0).sum()),
             "converged": int(self.converged.sum()),
             "secure": int(self.secure.sum()),
-            "secure_rows": int(self.secure.all(axis=1).sum()),
+            "secure_rows": int(self.secure_rows.sum()),
             "min_vm_pu": np.fmin.reduce(self.min_vm_pu, axis=None, initial=np.nan),
             "max_loading": np.fmax.reduce(self.max_loading, axis=None, initial=np.nan),
             "broken_limits": self._worst_outages(),
+            **self._verdict_figures(),
             **self._outcome_figures(),
         }
 
@@ -131,6 +149,7 @@ class ContingencyBatch(VoltageQuantities, OutageEffects, Result):
             f"{net.name}: {figures['secure_rows']:,} of {len(self):,} scenarios are secure against all "
             f"{len(self.outages):,} outages ({self.model.upper()}).",
             f"  secure      {figures['secure']:,} of {self.status.size:,} cases",
+            f"  criteria    {figures['criteria']}",
         ]
         if self.model == "ac":
             lines.append(f"  settings    {self._options.words()}")
@@ -143,24 +162,24 @@ class ContingencyBatch(VoltageQuantities, OutageEffects, Result):
                 f"first {self._in_row(first)}"
             )
         if len(self._worst_of_base):
-            worst = self._worst_of_base[self._worst_of_base["severity"].argmax()].copy()
-            worst["is_new"] = True
+            worst = self._worst_of_base[self._worst_of_base["severity"].argmax()]
             lines.append(
                 f"  the base case itself breaks a limit in {figures['base_with_violations']:,}; the worst is "
-                f"{violation_words(net, worst)}, {self._in_row(worst['scenario'])}"
+                f"{self._judged.words(worst, with_before=False)}, {self._in_row(worst['scenario'])}"
             )
-        if np.isnan(ratings_mva(net)).all():
-            lines.append("  No branch has a rating, so overloads cannot be judged.")
+        if figures["base_with_lost_load"]:
+            row = np.nanargmax(self.base_lost_load_mw)
+            lines.append(
+                f"  the base case itself has load without supply in {figures['base_with_lost_load']:,}; "
+                f"the most is {self.base_lost_load_mw[row]:,.5g} MW, {self._in_row(row)}"
+            )
+        lines += self._advice()
         lines += self._outcome_lines(
             lambda row, k: f"{self._in_row(row)}, after the loss of {self._names[k]}"
         )
         if figures["broken_limits"]:
             lines += ["  worst first:", *(f"    {sentence}" for sentence in figures["broken_limits"])]
         return "\n".join(lines)
-
-    @cached_property
-    def _names(self) -> NDArray[np.object_]:
-        return np.array([outage.describe(self.network) for outage in self.outages], object)
 
     @cached_property
     def _worst_row(self) -> Ints:
@@ -183,16 +202,9 @@ class ContingencyBatch(VoltageQuantities, OutageEffects, Result):
         rows = self._worst_row[outages]
         return [
             f"{self._names[k]}: insecure in {counts[k]:,}; {self._in_row(row)}, {words}"
-            for k, row, words in zip(outages, rows, self._consequences(rows, outages), strict=True)
-        ]
-
-    def _consequences(self, rows: Ints, outages: Ints) -> list[str]:
-        cells = rows * len(self.outages) + outages
-        found = np.sort(self._violations[np.isin(self._violations["scenario"], cells)], order="scenario")
-        firsts, ends = (found["scenario"].searchsorted(cells, side) for side in ("left", "right"))
-        return [
-            consequence(self, (row, outage), found[first:end])
-            for row, outage, first, end in zip(rows, outages, firsts, ends, strict=True)
+            for k, row, words in zip(
+                outages, rows, self._consequences(rows * len(self.outages) + outages), strict=True
+            )
         ]
 
     def _places(self, rows: Ints, outages: Ints, headings: Any) -> pd.DataFrame:
@@ -204,15 +216,16 @@ class ContingencyBatch(VoltageQuantities, OutageEffects, Result):
         return pd.DataFrame({"row": rows, **labels, "outage_row": outages, "outage": self._names[outages]})
 
     def _cells(self, rows: Ints, outages: Ints, *, explained: bool = False) -> pd.DataFrame:
-        net, at = self.network, (rows, outages)
+        net, at, cells = self.network, (rows, outages), rows * len(self.outages) + outages
         summaries = taken(self._summaries, at)
         columns = {
             "status": status_names(self.status[at]),
             "secure": self.secure[at],
-            **({"consequence": self._consequences(rows, outages)} if explained else {}),
+            **({"consequence": self._consequences(cells)} if explained else {}),
             **summaries.columns(net),
             **taken(self._effects, at)._asdict(),
             **taken(self._outcomes, at).columns(net, self._options),
+            "failure": self._failures(cells),
             **summaries.names(net),
         }
         return self._places(rows, outages, columns).assign(**columns)
@@ -222,10 +235,10 @@ class ContingencyBatch(VoltageQuantities, OutageEffects, Result):
             raise InputError("only an AC study with keep_voltages=True has every bus's and branch's figures")
         return self.voltage
 
-    @cached_property
-    def _flows(self) -> tuple[Complexes, Complexes]:
-        flows = super()._flows
+    def _closed_branches(self) -> Bools:
+        before = self.network.branch_in_service[None] if self._closed is None else self._closed
+        closed = before[:, None].repeat(len(self.outages), axis=1)
         for index, outage in enumerate(self.outages):
-            for end in flows:
-                end[:, index, list(outage.branches)] = np.where(self.converged[:, index, None], 0, np.nan)
-        return flows
+            closed[:, index, list(outage.closed)] = True
+            closed[:, index, list(outage.branches)] = False
+        return closed | ~self.converged[..., None]  # what was not solved stays NaN

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gridlane import _core
-from gridlane._arguments import rows, thread_count
-from gridlane._memory import require_memory
-from gridlane._types import Floats, Ints
+from gridlane._base.arguments import rows, thread_count
+from gridlane._base.memory import require_memory
+from gridlane._base.types import Floats, Ints
+from gridlane._study.access import engine_of
 from gridlane.network.model import Network, require_network
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ def ptdf(
         8 * len(watched) * len(bus_rows),
         "ask for some of them at a time, with branches= or buses=",
     )
-    return _core.ptdf(net._engine, watched, bus_rows, thread_count(threads))
+    return _core.ptdf(engine_of(net), watched, bus_rows, thread_count(threads))
 
 
 def lodf(
@@ -60,4 +61,4 @@ def lodf(
         8 * len(watched) * len(lost),
         "ask for some of them at a time, with branches= or outages=",
     )
-    return _core.lodf(net._engine, watched, lost, thread_count(threads))
+    return _core.lodf(engine_of(net), watched, lost, thread_count(threads))

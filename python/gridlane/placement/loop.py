@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, Unpack
 
 import numpy as np
 
-from gridlane._arguments import choice, listed, positive, reporter, thread_count
-from gridlane._types import Bools, Floats, Ints, Progress
+from gridlane._base.arguments import choice, mvar_per_mw, positive, reporter, thread_count
+from gridlane._base.errors import listed
+from gridlane._base.types import Bools, Floats, Ints, Progress
+from gridlane._study.criteria import breaks, real_buses
+from gridlane._study.options import (
+    SolverKeywords,
+    takes_solver_options,
+)
 from gridlane.flow import power_flow
-from gridlane.injection import Injector, bus_rows, mvar_per_mw, real_buses
+from gridlane.flow.injection import Injector, bus_rows
 from gridlane.network.model import Network, require_network
-from gridlane.options import TOLERANCE, QLimits
-from gridlane.placement.result import ROUNDING_PU, Placement, PlacementEnd
+from gridlane.placement.result import Placement, PlacementEnd
 from gridlane.placement.stages import Solved, Stage, StageSolver
 
 if TYPE_CHECKING:
@@ -25,9 +30,11 @@ _MOST_BUSES_ALL_TRIED = 600
 _SHORTLIST = 8
 _KEPT_GAIN = 0.85  # the winner of a trial gets the next units too, until they gain less than this share
 _LEAST_GAIN_PU_PER_MW = 1e-5
+_ROUNDING_PU = 1e-9  # a smaller gain is the solver's own error
 _TIE = 1e-11  # closer scores differ by rounding alone, and the first bus in the file wins
 
 
+@takes_solver_options
 def place_generation(
     net: Network,
     *,
@@ -38,12 +45,9 @@ def place_generation(
     candidates: ArrayLike | None = None,
     max_per_bus_mw: float | None = None,
     budget_mw: float | None = None,
-    q_limits: QLimits = None,
-    taps: bool = False,
-    shunts: bool = False,
-    phase_shifters: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
+    **solver: Unpack[SolverKeywords],
 ) -> Placement:
     """Add generators of `unit_mw` one at a time, until no bus is under `vm_min_pu`.
 
@@ -64,20 +68,19 @@ def place_generation(
     room[sites] = _units_in("max_per_bus_mw", max_per_bus_mw, unit_mw)
     budget = _units_in("budget_mw", budget_mw, unit_mw)
 
-    base = power_flow(net, q_limits=q_limits, taps=taps, shunts=shunts, phase_shifters=phase_shifters)
+    base = power_flow(net, **solver)
     injector = Injector(base, np.arange(len(net.bus)), workers)
     room[~injector.base.energized] = 0
     if ratio and candidates is None:
         room[injector.loses_reactive(np.arange(len(room)))] = 0
     elif ratio:
         injector.check_reactive(sites, "a power factor other than 1")
-    solver = StageSolver(injector, ratio)
-    loop = _Loop(solver, unit_mw, target, rule)
+    staged = StageSolver(injector, ratio)
+    loop = _Loop(staged, unit_mw, target, rule)
     stages, rows, end, reason = loop.run(room, budget, progress)
 
     total_mw, low = len(rows) * unit_mw, loop.low(stages[0].vm_pu)
-    shared = low & real_buses(net) if (low & real_buses(net)).any() else low
-    placed = solver.with_generation(stages[-1].dg_mw)
+    placed = staged.with_generation(stages[-1].dg_mw)
     return Placement(
         network=placed,
         buses=net.bus_ids[rows],
@@ -86,10 +89,10 @@ def place_generation(
         reason=reason,
         vm_min_pu=target,
         stages=tuple(stages),
-        even_split=solver.solve(shared * total_mw / shared.sum()).stage if rows else None,
+        even_split=staged.solve(low * total_mw / low.sum()).stage if rows else None,
         _flows=(
             base,
-            power_flow(placed, start=loop.last.voltage, **injector.controls) if rows else base,
+            power_flow(placed, start=loop.last.voltage, **injector.solver) if rows else base,
         ),
     )
 
@@ -109,6 +112,7 @@ class _Loop:
     def __init__(self, solver: StageSolver, unit_mw: float, vm_min_pu: float, rule: str) -> None:
         self.solver, self.unit_mw, self.vm_min_pu, self.rule = solver, unit_mw, vm_min_pu, rule
         self.net = solver.net
+        self.lowest = np.where(real_buses(self.net), vm_min_pu, -np.inf)
         self.large = len(self.net.bus) > _MOST_BUSES_ALL_TRIED
         # What a large network keeps from step to step.
         self.spent = np.zeros(len(self.net.bus), np.bool_)  # low buses where a unit did not help
@@ -116,10 +120,10 @@ class _Loop:
         self.last = solver.solve(np.zeros(len(self.net.bus)))
 
     def low(self, vm_pu: Floats) -> Bools:
-        return vm_pu < self.vm_min_pu - ROUNDING_PU
+        return breaks(vm_pu, low=self.lowest)
 
     def shortfalls(self, vm_pu: Floats) -> Floats:
-        return np.fmax(self.vm_min_pu - vm_pu, 0)
+        return np.fmax(self.lowest - vm_pu, 0)
 
     def run(
         self, room: Ints, budget: int, progress: Progress | None
@@ -156,7 +160,7 @@ class _Loop:
                 PlacementEnd.BASE_UNSOLVED,
                 f"the power flow does not converge. {flow.diagnosis.findings[0]}",
             )
-        if (held := self.low(flow.vm_pu) & flow._magnitude_held()).any():
+        if (held := self.low(flow.vm_pu) & flow.magnitude_held).any():
             return PlacementEnd.HELD_LOW, (
                 f"generators hold bus {listed(self.net.bus_ids[held])} under the limit (down to "
                 f"{flow.vm_pu[held].min():.4g} p.u.), which no placement changes; raise their set-points"
@@ -197,7 +201,7 @@ class _Loop:
         before, after = self.shortfalls(self.last.stage.vm_pu), self.shortfalls(vm_pu)
         solved = np.isfinite(vm_pu).any(axis=-1)
         if not self.large:
-            return solved & (after.sum(axis=-1) < before.sum() - ROUNDING_PU)
+            return solved & (after.sum(axis=-1) < before.sum() - _ROUNDING_PU)
         least = self.least_gain(before)
         worthwhile = (after.sum(axis=-1) < before.sum() - least) | (after.max(axis=-1) < before.max() - least)
         return solved & worthwhile & ((after**2).sum(axis=-1) < (before**2).sum())
@@ -221,7 +225,7 @@ class _Loop:
     def best_by_trial(self, rows: Ints) -> tuple[int, Solved]:
         """The least sum of squared shortfalls, which favours the lowest buses; then the best minimum."""
         batch = self.solver.try_each(
-            self.last.stage.dg_mw, rows, self.unit_mw, TOLERANCE if self.large else _TIE
+            self.last.stage.dg_mw, rows, self.unit_mw, np.inf if self.large else _TIE
         )
         usable = self.helps(batch.vm_pu) if self.large else batch.converged
         size = np.where(usable, np.linalg.norm(self.shortfalls(batch.vm_pu), axis=1), np.inf)

@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane._arguments import listed
-from gridlane._plotting import (
+from gridlane._base.errors import listed
+from gridlane._base.types import Ints
+from gridlane._study.criteria import BrokenLimits, breaks, network_limits, real_buses
+from gridlane._study.plotting import (
     BLUE,
     GREEN,
     GREY,
@@ -23,15 +25,12 @@ from gridlane._plotting import (
     leave_empty,
     legend,
 )
-from gridlane._types import Ints
+from gridlane._study.quantities import bus_table, kilovolts, optional_integers
+from gridlane._study.result import Result
+from gridlane._study.supply import Unserved
 from gridlane.flow import PowerFlow
-from gridlane.injection import WORSE_LOADING, WORSE_PU, upper_edge
-from gridlane.limits import BrokenLimits, broken_limits
 from gridlane.network import Network
-from gridlane.network import columns as col
 from gridlane.placement.stages import Stage
-from gridlane.quantities import bus_table, optional_integers
-from gridlane.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +39,6 @@ if TYPE_CHECKING:
 
 
 _MOST_STEPS_SHOWN = 30
-ROUNDING_PU = 1e-9  # a set-point that equals the limit meets it
 
 
 class PlacementEnd(IntEnum):
@@ -85,13 +83,11 @@ class Placement(Result):
     def broken_limits(self) -> BrokenLimits:
         """The upper voltage limits and the ratings that the units break, or break further."""
         before, after = self._flows
-        vm_pu = upper_edge(before.vm_pu, self.network.bus[:, col.VMAX], WORSE_PU)
-        loading = upper_edge(before.loading, 1, WORSE_LOADING)
-        return broken_limits(
-            self.network,
-            vm_pu=np.where(after.vm_pu > vm_pu, after.vm_pu, np.nan),
-            loading=np.where(after.loading > loading, after.loading, np.nan),
-            vm_min_pu=0.0,
+        limits = network_limits(self.network)
+        edges = limits.edges(before.vm_pu, before.loading)
+        return limits.broken(
+            vm_pu=np.where(after.vm_pu > edges.vm_max_pu, after.vm_pu, np.nan),
+            loading=np.where(after.loading > edges.loading, after.loading, np.nan),
         )
 
     @cached_property
@@ -112,6 +108,8 @@ class Placement(Result):
             before_vm_pu=self.before.vm_pu,
             after_vm_pu=self.after.vm_pu,
             **even,
+            before_vm_kv=kilovolts(self.network, self.before.vm_pu),
+            after_vm_kv=kilovolts(self.network, self.after.vm_pu),
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -129,7 +127,8 @@ class Placement(Result):
             "buses": self.buses,
             "total_mw": self.total_mw,
             **self.broken_limits.summary(),
-            **self._flows[0]._options.controls(),
+            **Unserved.of(self.network).summary(),
+            **self._flows[0].options.keywords(),
             **{name.replace(" ", "_"): self._figures(stage) for name, stage in self._compared().items()},
         }
 
@@ -170,6 +169,7 @@ class Placement(Result):
         if broken := self.broken_limits:
             lines[0] += " But the units break other limits, or break them further:"
             lines += broken.lines()
+        lines += Unserved.of(self.network).lines()
         if len(self.buses):
             units = (f"{count} at bus {bus}" for bus, count in Counter(self.buses.tolist()).items())
             lines += [f"  units  {listed(units, 10)}", f"  order  {listed(self.buses, 20)}"]
@@ -186,7 +186,7 @@ class Placement(Result):
                     f"  {name:10}  {stage.min_vm_pu:11.4f}  {low:9}  "
                     f"{stage.loss_mw:10.5g}  {stage.margin_mw:10.5g}"
                 )
-        return "\n".join([*lines, f"  settings  {self._flows[0]._options.words()}"])
+        return "\n".join([*lines, f"  settings  {self._flows[0].options.words()}"])
 
     def _compared(self) -> dict[str, Stage]:
         return {"before": self.before, "after": self.after} | (
@@ -197,7 +197,7 @@ class Placement(Result):
         return {
             "total_mw": stage.dg_mw.sum(),
             "min_vm_pu": stage.min_vm_pu,
-            "low_buses": int((stage.vm_pu < self.vm_min_pu - ROUNDING_PU).sum()),
+            "low_buses": int(breaks(stage.vm_pu, low=self.vm_min_pu)[real_buses(self.network)].sum()),
             "loss_mw": stage.loss_mw,
             "lambda_max": stage.lambda_max,
             "margin_mw": stage.margin_mw,

@@ -2,42 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gridlane import _core
-from gridlane._types import Complexes, Floats, Ints
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError
+from gridlane._base.types import Complexes, Floats, Ints
+from gridlane._study.access import voltages_of
 from gridlane.flow import Batch
-from gridlane.injection import Injector, Inputs
+from gridlane.flow.injection import Injector, Inputs
 from gridlane.margin import continuation
+from gridlane.margin.direction import default_growth
 from gridlane.network import Network
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """The network with some generation added. Arrays are per bus."""
-
-    dg_mw: Floats
-    vm_pu: Floats
-    loss_mw: float
-    lambda_max: float
-    margin_mw: float
-    dvm_dp_pu_per_mw: Floats
-    """|dV/dP| per MW of total load growth at the operating point: the paper's equation (6)."""
-    weakness: Floats
-    """|dV| at the nose, where 1 is the critical bus."""
-
-    @property
-    def converged(self) -> bool:
-        return not np.isnan(self.min_vm_pu)
-
-    @property
-    def min_vm_pu(self) -> float:
-        return float(np.fmin.reduce(self.vm_pu))
 
 
 class _Margin(NamedTuple):
@@ -47,22 +26,50 @@ class _Margin(NamedTuple):
     weakness: Floats
 
 
-class _SolvedStage(Stage):
-    """The search needs only voltages. Losses, and what takes a whole curve, are found when first read."""
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The network with some generation added. Arrays are per bus.
 
-    _solver: StageSolver
+    The search needs only voltages. Losses, and what takes a whole curve, are found when first read.
+    """
 
-    def __init__(self, solver: StageSolver, dg_mw: Floats, vm_pu: Floats) -> None:
-        vars(self).update(_solver=solver, dg_mw=dg_mw, vm_pu=vm_pu)
+    dg_mw: Floats
+    vm_pu: Floats
+    _solver: StageSolver = field(repr=False)
 
-    def __getattr__(self, name: str) -> object:
-        if name == "loss_mw":
-            vars(self)[name] = self._solver.loss_mw(self.dg_mw)
-        elif name in _Margin._fields:
-            vars(self).update(self._solver.margin(self.dg_mw)._asdict())
-        else:
-            raise AttributeError(f"a stage has no attribute {name!r}")
-        return vars(self)[name]
+    @property
+    def converged(self) -> bool:
+        return not np.isnan(self.min_vm_pu)
+
+    @property
+    def min_vm_pu(self) -> float:
+        return float(np.fmin.reduce(self.vm_pu))
+
+    @cached_property
+    def loss_mw(self) -> float:
+        return self._solver.loss_mw(self.dg_mw)
+
+    @property
+    def lambda_max(self) -> float:
+        return self._margin.lambda_max
+
+    @property
+    def margin_mw(self) -> float:
+        return self._margin.margin_mw
+
+    @property
+    def dvm_dp_pu_per_mw(self) -> Floats:
+        """|dV/dP| per MW of total load growth at the operating point: the paper's equation (6)."""
+        return self._margin.dvm_dp_pu_per_mw
+
+    @property
+    def weakness(self) -> Floats:
+        """|dV| at the nose, where 1 is the critical bus."""
+        return self._margin.weakness
+
+    @cached_property
+    def _margin(self) -> _Margin:
+        return self._solver.margin(self.dg_mw)
 
 
 class Solved(NamedTuple):
@@ -99,36 +106,36 @@ class StageSolver:
         )
 
     def pick(self, batch: Batch, row: int, dg_mw: Floats) -> Solved:
-        voltage = batch._voltages()[row].copy()
-        return Solved(_SolvedStage(self, dg_mw, np.abs(voltage)), voltage)
+        voltage = voltages_of(batch)[row].copy()
+        return Solved(Stage(dg_mw, np.abs(voltage), self), voltage)
 
     def loss_mw(self, dg_mw: Floats) -> float:
         return float(self.injector.solve(self._inputs(dg_mw)).loss_mw[0])
 
     def growth_response(self, at: Solved) -> Floats:
         """The tangent of the curve at its start: dV by lambda."""
-        engine, (voltage, controls, _) = self.injector.base._engine, self.injector.base._end
-        return _core.bounds.growth_response(engine, voltage, controls, at.voltage, self.injector.limits_act)
+        return _core.bounds.growth_response(
+            self.injector.base.solved_point, at.voltage, default_growth(self.net), self.injector.limits_act
+        )
 
     def gain_per_mw(self, at: Solved, weights: Floats) -> Floats:
         """How generation at each bus raises a weighted sum of the voltages, to first order."""
-        engine, (voltage, controls, _) = self.injector.base._engine, self.injector.base._end
         rates = _core.bounds.sum_gradient(
-            engine, voltage, controls, at.voltage, weights, self.injector.limits_act
+            self.injector.base.solved_point, at.voltage, weights, self.injector.limits_act
         )
         return (rates.real + self.mvar_per_mw * rates.imag) / self.net.base_mva
 
     def margin(self, dg_mw: Floats) -> _Margin:
         """The new units do not grow with lambda."""
         net, unknown = self.with_generation(dg_mw), np.full(len(dg_mw), np.nan)
-        growth = np.pad(self.net.gen_p_mw, (0, len(net.gen) - len(self.net.gen)))
+        growth = default_growth(self.net)
         try:
             curve = continuation(
                 net,
-                load_p_mw=net.load_p_mw,
-                load_q_mvar=net.load_q_mvar,
-                gen_p_mw=growth,
-                **self.injector.controls,
+                load_p_mw=growth.load_p_mw,
+                load_q_mvar=growth.load_q_mvar,
+                gen_p_mw=np.pad(growth.gen_p_mw, (0, len(net.gen) - len(self.net.gen))),
+                **self.injector.solver,
             )
         except InputError:  # all load is at the slack, so there is no margin to find
             return _Margin(np.nan, np.nan, unknown, unknown)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from gridlane._arguments import listed, positive
-from gridlane._types import Bools, Complexes, Floats, Ints
-from gridlane.errors import InputError
+from gridlane._base.arguments import positive
+from gridlane._base.errors import InputError, listed
+from gridlane._base.types import Bools, Complexes, Floats, Ints
 from gridlane.planning.maps import Map, Sites, layout
 
 if TYPE_CHECKING:

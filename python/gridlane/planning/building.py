@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridlane._types import Bools, Floats, Ints
+from gridlane._base.types import Bools, Floats, Ints
+from gridlane._study.criteria import breaks
+from gridlane._study.quantities import VoltageQuantities
 from gridlane.flow import PowerFlow, power_flow, power_flow_batch
 from gridlane.network import Network
 from gridlane.network import columns as col
@@ -17,13 +19,13 @@ from gridlane.planning.costs import Prices
 from gridlane.planning.operation import (
     BASE_MVA,
     Demand,
-    Limits,
     Operation,
+    VoltageLimits,
+    beyond,
     line_network,
     operate,
     peak_demand,
 )
-from gridlane.quantities import VoltageQuantities
 
 _SHARES = np.linspace(0.01, 1, 100)
 
@@ -32,7 +34,7 @@ class Terms(NamedTuple):
     """What every plan of an area is judged by."""
 
     demand: Demand
-    limits: Limits
+    limits: VoltageLimits
     capacity_mva: Floats
     """Per node; infinite except at a substation that has one."""
     prices: Prices
@@ -77,7 +79,7 @@ class Built:
     def operation(self) -> Operation:
         """Over every draw and, last, the highest peak without DG."""
         demand = Demand(*map(np.vstack, zip(self.terms.demand, peak_demand(self.area), strict=True)))
-        return operate([self.network], self.nodes, demand, self.terms.threads)
+        return operate(self.network, self.nodes, demand, self.terms.threads)
 
     @property
     def line_costs(self) -> Floats:
@@ -99,14 +101,8 @@ class Built:
     @property
     def excess(self) -> float:
         """How far the limits are broken, where 0.01 p.u. counts as 10 %; infinite if unsolved."""
-        run, limits = self.operation, self.terms.limits
-        beyond = [
-            10 * (limits.vm_min_pu - run.min_vm_pu.min()),
-            10 * (run.max_vm_pu.max() - limits.vm_max_pu),
-            run.max_loading.max() - 1,
-            (self.supply_mva / self.terms.capacity_mva[self.substations]).max() - 1,
-        ]
-        return float(np.inf if np.isnan(beyond).any() else np.maximum(beyond, 0).sum())
+        lines = self.operation.excess(self.terms.limits, voltage_weight=10)
+        return lines + beyond(self.supply_mva / self.terms.capacity_mva[self.substations], high=1)
 
     def broken_limits(self) -> list[str]:
         """Each kind with its worst element and by how much, at the peak or in the worst draw."""
@@ -116,17 +112,18 @@ class Built:
         if not self.peak.converged:
             return ["voltage collapse: the power flow has no solution at peak"]
         sentences = ["voltage collapse: some draws have no solution"] if np.isnan(run.min_vm_pu).any() else []
-        for kind, beyond, pick, limit in (
-            ("undervoltage", limits.vm_min_pu - run.min_vm_pu[0], np.argmin, limits.vm_min_pu),
-            ("overvoltage", run.max_vm_pu[0] - limits.vm_max_pu, np.argmax, limits.vm_max_pu),
+        low, high = limits
+        for kind, extremes, pick, limit, past in (
+            ("undervoltage", run.min_vm_pu[0], np.nanargmin, low, beyond(run.min_vm_pu, low=low)),
+            ("overvoltage", run.max_vm_pu[0], np.nanargmax, high, beyond(run.max_vm_pu, high=high)),
         ):
-            if np.nanmax(beyond) > 0:
-                vm_pu = self._case(int(np.nanargmax(beyond))).vm_pu
+            if past:
+                vm_pu = self._case(int(pick(extremes))).vm_pu
                 sentences.append(
                     f"{kind}: node {area.nodes[self.nodes[pick(vm_pu)]]} is at "
-                    f"{vm_pu[pick(vm_pu)]:.4f} p.u., {np.nanmax(beyond):.2g} p.u. past the limit of {limit:g}"
+                    f"{vm_pu[pick(vm_pu)]:.4f} p.u., {past:.2g} p.u. past the limit of {limit:g}"
                 )
-        if np.nanmax(run.max_loading) > 1:
+        if beyond(run.max_loading, high=1):
             flow = self._case(int(np.nanargmax(run.max_loading[0])))
             line = int((self.current_a(flow) / area.ampacity_a[self.conductors]).argmax())
             amperes, wire = self.current_a(flow)[line], self.conductors[line]
@@ -141,21 +138,29 @@ class Built:
             for node, mva, most in zip(
                 self.substations, self.supply_mva, self.terms.capacity_mva[self.substations], strict=True
             )
-            if mva > most
+            if breaks(mva / most, high=1)
         ]
         return sentences
 
     def share_carried(self) -> float:
-        """Of the peak at every node, in whole per cent, within all limits."""
+        """The largest share of the peak, in whole per cent, that it carries within all limits."""
         net, limits = self.network, self.terms.limits
         loads = np.outer(_SHARES, net.load_p_mw), np.outer(_SHARES, net.load_q_mvar)
         batch = power_flow_batch(net, load_p_mw=loads[0], load_q_mvar=loads[1], threads=self.terms.threads)
         supplied = loads[0] + 1j * loads[1]
         np.add.at(supplied.T, net.from_bus_rows, (batch.p_from_mw + 1j * batch.q_from_mvar).T)
         np.add.at(supplied.T, net.to_bus_rows, (batch.p_to_mw + 1j * batch.q_to_mvar).T)
-        holds = (np.abs(supplied) <= self.terms.capacity_mva[self.nodes]).all(axis=1)
-        holds &= (self.current_a(batch) <= self.area.ampacity_a[self.conductors]).all(axis=1)
-        holds &= batch.min_vm_pu >= limits.vm_min_pu
+        loadings = np.hstack(
+            [
+                np.abs(supplied) / self.terms.capacity_mva[self.nodes],
+                self.current_a(batch) / self.area.ampacity_a[self.conductors],
+            ]
+        )
+        holds = (
+            batch.converged
+            & ~breaks(loadings, high=1).any(axis=1)
+            & ~breaks(batch.min_vm_pu, limits.vm_min_pu)
+        )
         return float(_SHARES[holds].max(initial=0))
 
     def current_a(self, flow: VoltageQuantities) -> Floats:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridlane._types import Floats
+from gridlane._base.types import Floats
 from gridlane.planning.area import Area, Node, capacity_mw, chain, loss_kw_per_mw2, node_names
 from gridlane.planning.routes import Route, bottleneck, open_to, shortest_routes
-from gridlane.planning.transfer import minimum_loss_flow
+from gridlane.planning.transfer import Transfers
 
 
 class Candidate(NamedTuple):
@@ -31,6 +31,7 @@ def find_candidates(
     area: Area, routes: int, transfer_mw: float, max_drop_pu: float
 ) -> tuple[list[Candidate], list[Blocked]]:
     capacity = capacity_mw(area, max_drop_pu)
+    transfers = Transfers(area, transfer_mw, max_drop_pu)
     candidates, blocked = [], []
     for ends in combinations(np.flatnonzero(area.is_substation).tolist(), 2):
         source, sink = (area.nodes[end] for end in ends)
@@ -43,12 +44,10 @@ def find_candidates(
                     Blocked(source, sink, name, *_cause(area, weakest, capacity[conductor], transfer_mw))
                 )
                 continue
-            spread = minimum_loss_flow(
-                area, source, sink, name, transfer_mw=transfer_mw, max_drop_pu=max_drop_pu
-            )
+            bound = transfers.solve(np.array(ends), conductor)
             loss_kw = loss_kw_per_mw2(area, conductor) * transfer_mw**2
             candidates += [
-                Candidate(route, conductor, loss_kw[route.corridors].sum(), spread.loss_kw) for route in found
+                Candidate(route, conductor, loss_kw[route.corridors].sum(), bound.loss_kw) for route in found
             ]
     return candidates, blocked
 

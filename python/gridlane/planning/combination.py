@@ -12,13 +12,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from gridlane._types import Bools, Ints
+from gridlane._base.types import Bools, Ints
 from gridlane.flow import power_flow
 from gridlane.network import Network
 from gridlane.planning.area import Area
 from gridlane.planning.building import Built, Terms
 from gridlane.planning.candidates import Candidate
-from gridlane.planning.operation import Demand, Limits, Operation, line_network, operate, peak_demand
+from gridlane.planning.operation import Demand, line_network, operate, peak_demand
 
 _LEAST_GAIN = 1e-6
 
@@ -39,30 +39,20 @@ def combine(area: Area, feeders: list[Candidate], open_corridors: list[int], ter
     mesh = _Mesh(line_network(area, rooted, bus_of[ends], corridors, conductors, limits))
     demand = Demand(*map(np.vstack, zip(terms.demand, peak_demand(area), strict=True)))
 
-    def run(closed: Bools) -> Operation:
-        return operate([mesh.switched(closed)], rooted, demand, terms.threads)
+    def excess_of(closed: Bools) -> float:
+        return operate(mesh.switched(closed), rooted, demand, terms.threads).excess(limits, voltage_weight=1)
 
     closed = mesh.make_radial(corridors.searchsorted(open_corridors))
     # Branch exchange, for as long as a limit is broken and moving one open point helps.
-    excess = _excess(run(closed), limits)
+    excess = excess_of(closed)
     while excess > 0:
         trials = mesh.exchanges(closed)
-        excesses = [_excess(run(trial), limits) for trial in trials]
+        excesses = [excess_of(trial) for trial in trials]
         if not min(excesses) < excess - min(_LEAST_GAIN, excess / 2):
             break
         closed, excess = trials[np.argmin(excesses)], min(excesses)
 
     return Built(area, terms, corridors, conductors, closed, np.ones(len(corridors), np.bool_), nodes)
-
-
-def _excess(run: Operation, limits: Limits) -> float:
-    """How far the limits are broken; infinite if a power flow failed."""
-    beyond = [
-        limits.vm_min_pu - run.min_vm_pu.min(),
-        run.max_vm_pu.max() - limits.vm_max_pu,
-        run.max_loading.max() - 1,
-    ]
-    return float(np.inf if np.isnan(beyond).any() else np.maximum(beyond, 0).sum())
 
 
 class _Mesh(NamedTuple):

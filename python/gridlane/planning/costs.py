@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from gridlane._arguments import positive
-from gridlane.errors import InputError
+from gridlane._base.arguments import positive
+from gridlane._base.errors import InputError
 
 _HOURS_PER_YEAR = 8760
 

@@ -2,7 +2,7 @@
 
 For a given set of trunk routes, the core finds the radial network of least lifetime cost by branch exchange
 (planning/exchange.hpp). The sets that are tried are the paper's choice, the shortest routes, and then each
-pair's other routes in turn, against the best set so far.
+pair's other routes in turn, against the best set so far, from whose tree each further search starts.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from gridlane import _core
-from gridlane._types import Bools, Complexes
+from gridlane._base.types import Bools, Complexes
 from gridlane.planning.area import Area, reactive_ratio
 from gridlane.planning.building import Built, Terms
 from gridlane.planning.candidates import Candidate
@@ -111,6 +111,10 @@ class Planner:
         for marks, trunks in zip(is_trunk, new, strict=True):
             for row in trunks:
                 marks[self.found[row].route.corridors] = True
+        start = np.zeros(0, np.bool_)
+        if self.plans:
+            built = self.best.built
+            start = np.isin(np.arange(len(area.length_km)), built.corridors[built.closed])
         layouts = _core.bounds.best_layouts(
             area.corridor_ends.ravel(),
             area.length_km,
@@ -123,6 +127,7 @@ class Planner:
             per_mw_of_loss * BASE_MVA,
             is_trunk,
             ~is_trunk[:, :, None] | self.carries.T,
+            start,
             self.seed,
             terms.threads,
         )

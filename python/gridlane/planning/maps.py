@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
-from gridlane import _plotting
-from gridlane._memory import require_memory
-from gridlane._types import Bools, Floats, Ints
+from gridlane._base.memory import require_memory
+from gridlane._base.types import Bools, Floats, Ints
+from gridlane._study import plotting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,12 +30,12 @@ class Sites(NamedTuple):
 class Map:
     def __init__(self, sites: Sites, ax: Axes | None, title: str, unserved: Bools | None = None) -> None:
         self.sites = sites
-        self.figure, self.ax = _plotting.canvas(ax, title=title, xlabel="", ylabel="")
+        self.figure, self.ax = plotting.canvas(ax, title=title, xlabel="", ylabel="")
         if ax is None:
             self.figure.set_size_inches(10, 6)
         self.ax.set_aspect("equal", adjustable="datalim")
         self.ax.set_axis_off()
-        self.lines(slice(None), color=_plotting.GREY, linewidth=0.6, label="Corridor")
+        self.lines(slice(None), color=plotting.GREY, linewidth=0.6, label="Corridor")
         self._nodes(np.zeros(len(sites.names), np.bool_) if unserved is None else unserved)
 
     def lines(self, corridors: Ints | slice, **style: Any) -> None:
@@ -74,7 +74,7 @@ class Map:
                 style: dict[str, Any] = {"fontsize": 9, "weight": "bold"} if bold else {"fontsize": 7}
                 style["path_effects"] = [withStroke(linewidth=2, foreground="white")]
                 self.ax.annotate(
-                    _plotting.plain(name), point, (6, 6), textcoords="offset points", zorder=6, **style
+                    plotting.plain(name), point, (6, 6), textcoords="offset points", zorder=6, **style
                 )
 
 

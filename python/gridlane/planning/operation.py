@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridlane._types import Bools, Floats, Ints
+from gridlane._base.types import Bools, Floats, Ints
+from gridlane._study.criteria import breaks
 from gridlane.flow import power_flow_batch
 from gridlane.network import Network
 from gridlane.network import columns as col
@@ -20,7 +21,7 @@ CLOSED_LOOP = 0
 _TIE_KW = 1e-5
 
 
-class Limits(NamedTuple):
+class VoltageLimits(NamedTuple):
     vm_min_pu: float
     vm_max_pu: float
 
@@ -47,7 +48,7 @@ def peak_demand(area: Area) -> Demand:
 
 
 def line_network(
-    area: Area, nodes: Ints, ends: Ints, corridors: Ints, conductors: Ints, limits: Limits
+    area: Area, nodes: Ints, ends: Ints, corridors: Ints, conductors: Ints, limits: VoltageLimits
 ) -> Network:
     """Lines at peak demand, with substations at 1 p.u. Buses are numbered by their place in `nodes`."""
     bus = np.zeros((len(nodes), col.VMIN + 1))
@@ -71,6 +72,11 @@ def line_network(
     return Network(BASE_MVA, bus, gen, branch, name=area.name)
 
 
+def beyond(values: Floats, low: float = -np.inf, high: float = np.inf) -> float:
+    """How far the worst value that breaks a limit lies outside it; zero if none does."""
+    return float(np.maximum(low - values, values - high)[breaks(values, low, high)].max(initial=0))
+
+
 @dataclass(frozen=True)
 class Operation:
     """Each array is (states, draws), with NaN where the power flow failed."""
@@ -81,10 +87,24 @@ class Operation:
     min_vm_pu: Floats
     max_vm_pu: Floats
 
-    def within(self, limits: Limits) -> Bools:
+    def within(self, limits: VoltageLimits) -> Bools:
         """(states,): solved, and within the limits, in every draw."""
-        voltage_holds = (self.min_vm_pu >= limits.vm_min_pu) & (self.max_vm_pu <= limits.vm_max_pu)
-        return np.asarray((voltage_holds & (self.max_loading <= 1)).all(axis=1))
+        broken = (
+            breaks(self.min_vm_pu, *limits)
+            | breaks(self.max_vm_pu, *limits)
+            | breaks(self.max_loading, high=1)
+        )
+        return np.asarray((np.isfinite(self.min_vm_pu) & ~broken).all(axis=1))
+
+    def excess(self, limits: VoltageLimits, voltage_weight: float) -> float:
+        """How far the worst draws break the limits, in shares of a rating; infinite if one failed."""
+        if np.isnan(self.min_vm_pu).any():
+            return np.inf
+        low, high = (
+            beyond(self.min_vm_pu, low=limits.vm_min_pu),
+            beyond(self.max_vm_pu, high=limits.vm_max_pu),
+        )
+        return voltage_weight * (low + high) + beyond(self.max_loading, high=1)
 
     def wins(self, *, with_closed_loop: bool) -> Ints:
         """(states,): the draws in which each state loses least. A tie goes to the first."""
@@ -95,34 +115,40 @@ class Operation:
         winner = (loss_kw <= least_kw + _TIE_KW).argmax(axis=0)
         return np.bincount(winner[np.isfinite(least_kw)], minlength=len(loss_kw))
 
-    def open_state(self, limits: Limits) -> int:
+    def open_state(self, limits: VoltageLimits) -> int:
         """The open point that most often loses least, among those within the limits if there are any."""
         keys = self.loss_kw.mean(axis=1), -self.wins(with_closed_loop=False), ~self.within(limits)
         return 1 + int(np.lexsort([key[1:] for key in keys])[0])
 
 
-def operate(networks: list[Network], nodes: Ints, demand: Demand, threads: int) -> Operation:
-    """Run each network, whose buses are `nodes`, over all draws. Loading is current over ampacity."""
-    p_mw, q_mvar = (np.ascontiguousarray(power[:, nodes]) for power in demand)
-    figures = []
-    for net in networks:
-        voltage = power_flow_batch(net, load_p_mw=p_mw, load_q_mvar=q_mvar, threads=threads).voltage
-        assert voltage is not None
-        closed = net.branch_in_service
-        r, x, rating_mva = net.branch[closed][:, [col.BR_R, col.BR_X, col.RATE_A]].T
-        drop = voltage[:, net.from_bus_rows[closed]] - voltage[:, net.to_bus_rows[closed]]
-        current, vm = np.abs(drop) / np.hypot(r, x), np.abs(voltage)
-        loss_kw, loading = 1000 * BASE_MVA * (current**2 * r).sum(axis=1), current * BASE_MVA / rating_mva
-        figures.append((loss_kw, loading.mean(axis=1), loading.max(axis=1), vm.min(axis=1), vm.max(axis=1)))
-    return Operation(*np.array(figures).swapaxes(0, 1))
+def operate(
+    net: Network, nodes: Ints, demand: Demand, threads: int, closed: Bools | None = None
+) -> Operation:
+    """Run the network, whose buses are `nodes`, over all draws. Loading is current over ampacity.
+
+    `closed` has a row for each switch state; by default there is one, the network's own.
+    """
+    states = net.branch_in_service[None] if closed is None else closed
+    p_mw, q_mvar = (np.tile(power[:, nodes], (len(states), 1)) for power in demand)
+    rows = None if closed is None else closed.repeat(len(demand.p_mw), axis=0)
+    voltage = power_flow_batch(
+        net, load_p_mw=p_mw, load_q_mvar=q_mvar, branch_in_service=rows, threads=threads
+    ).voltage
+    assert voltage is not None
+    voltage = voltage.reshape(len(states), -1, len(nodes))
+    r, x, rating_mva = net.branch[:, [col.BR_R, col.BR_X, col.RATE_A]].T
+    drop = voltage[..., net.from_bus_rows] - voltage[..., net.to_bus_rows]
+    current, vm = np.abs(drop) / np.hypot(r, x) * states[:, None], np.abs(voltage)
+    loss_kw, loading = 1000 * BASE_MVA * current**2 @ r, current * BASE_MVA / rating_mva
+    return Operation(loss_kw, loading.sum(2) / states.sum(1)[:, None], loading.max(2), vm.min(2), vm.max(2))
 
 
 def operate_feeder(
-    area: Area, route: Route, conductor: int, demand: Demand, limits: Limits, threads: int
+    area: Area, route: Route, conductor: int, demand: Demand, limits: VoltageLimits, threads: int
 ) -> Operation:
     """State 0 is the closed loop. State k has line k open; the first and the last lose a substation."""
     # Both substations hold 1 p.u. at the same angle, so they are one bus and the feeder is a ring.
     nodes, lines = route.nodes[:-1], np.arange(len(route.corridors))
     ends = np.column_stack([lines, np.roll(lines, -1)])
     ring = line_network(area, nodes, ends, route.corridors, np.full(len(lines), conductor), limits)
-    return operate([ring, *(ring.without(branches=[line]) for line in lines)], nodes, demand, threads)
+    return operate(ring, nodes, demand, threads, np.r_[-1, lines][:, None] != lines)

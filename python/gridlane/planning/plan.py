@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane._arguments import listed
-from gridlane._plotting import BLUE, GREEN, ORANGE, PURPLE, RED, SKY, plain
-from gridlane._types import Floats
+from gridlane._base.errors import listed
+from gridlane._base.types import Floats
+from gridlane._study.plotting import BLUE, GREEN, ORANGE, PURPLE, RED, SKY, plain
+from gridlane._study.result import Result
 from gridlane.network import Network
 from gridlane.planning.area import Area, Node, chain, sites
 from gridlane.planning.maps import Map
-from gridlane.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from gridlane._arguments import listed, positive
-from gridlane._types import Bools, FilePath, Floats
-from gridlane.errors import InputError
+from gridlane._base.arguments import positive
+from gridlane._base.errors import InputError, listed
+from gridlane._base.types import Bools, FilePath, Floats
+from gridlane._base.unmodelled import Ignore, ignoring
 from gridlane.io.tables import Table, TableSource, parse_heading, read_table
 from gridlane.io.tables.headings import name_key
 from gridlane.io.tables.units import unit_named
@@ -38,6 +39,7 @@ def load_area(
     *,
     voltage_kv: float | None = None,
     power_factor: float = 0.9,
+    ignore: Ignore = (),
 ) -> Area:
     """Read the nodes, corridors and conductors of a planning area.
 
@@ -46,6 +48,7 @@ def load_area(
             those names; a mapping from those names to pandas tables or files; or "example".
         voltage_kv: line to line. Only the example has one of its own.
         power_factor: of every load, lagging.
+        ignore: "columns" goes on without columns of powers, prices or limits that are not read.
     """
     if isinstance(source, str) and source == "example" and not Path(source).is_dir():
         name, tables = source, _tables(example.tables())
@@ -62,6 +65,9 @@ def load_area(
 
     nodes = _nodes(tables["nodes"])
     fields = nodes | _corridors(tables["corridors"], nodes["nodes"]) | _conductors(tables["conductors"])
+    with ignoring(ignore):
+        for table in tables.values():
+            table.refuse_unread()
     for value in fields.values():
         if isinstance(value, np.ndarray):
             frozen(value)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import yen
 
-from gridlane._types import Bools, Floats, Ints
+from gridlane._base.types import Bools, Floats, Ints
 from gridlane.planning.area import Area, graph
 
 _MOST_ROUTES_WITHOUT_LOAD = 64

@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from gridlane._arguments import choice, count, floats, positive, reporter, thread_count
-from gridlane._labels import Labels, aligned
-from gridlane._memory import require_memory
-from gridlane._types import Floats, Progress
-from gridlane.envelopment import dea
-from gridlane.errors import InputError
+from gridlane._base.arguments import choice, count, floats, positive, reporter, thread_count
+from gridlane._base.errors import InputError
+from gridlane._base.labels import Labels, aligned
+from gridlane._base.memory import require_memory
+from gridlane._base.types import Floats, Progress
 from gridlane.planning import tables
 from gridlane.planning.area import Area, Node, capacity_mw, node_names, require_area, row_of
 from gridlane.planning.building import Built, Terms
 from gridlane.planning.candidates import Blocked, find_candidates
 from gridlane.planning.combination import combine
 from gridlane.planning.costs import Prices
+from gridlane.planning.dea import dea
 from gridlane.planning.laterals import Planner, WholePlan
-from gridlane.planning.operation import Limits, draw_demand, operate_feeder
+from gridlane.planning.operation import VoltageLimits, draw_demand, operate_feeder
 from gridlane.planning.plan import FeederPlan
 from gridlane.planning.transfer import Transfer, transfer_size_mw
 
@@ -30,7 +30,7 @@ from gridlane.planning.transfer import Transfer, transfer_size_mw
 def plan_feeders(
     area: Area,
     *,
-    serve: Literal["routes", "all"] = "routes",
+    serve: Literal["all", "routes"] = "all",
     routes: int = 3,
     transfer_mw: Transfer = "share",
     max_drop_pu: float = 0.05,
@@ -50,11 +50,11 @@ def plan_feeders(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> FeederPlan:
-    """Choose the route, conductor and open point of a feeder between every two substations.
+    """Plan an area's feeders: trunks between the substations, laterals, conductors and open points.
 
     Args:
-        serve: "routes" is the paper's method, which serves only the nodes that its feeders pass. "all" adds
-            laterals, and chooses the tree and every line's conductor by lifetime cost.
+        serve: "all" reaches every load, and chooses the tree and each line's conductor by lifetime cost.
+            "routes" is the paper's method alone, which serves only the nodes that its feeders pass.
         routes: the routes to try for each pair of substations and each conductor.
         transfer_mw: what a route must be able to carry from end to end: a number, "share" (the area's peak
             over its substations) or "total" (all of the peak).
@@ -76,14 +76,14 @@ def plan_feeders(
     levels = [
         positive("dg_sweep", level, or_zero=True) for level in floats("dg_sweep", dg_sweep).ravel().tolist()
     ]
-    limits = Limits(positive("vm_min_pu", vm_min_pu, or_zero=True), positive("vm_max_pu", vm_max_pu))
+    limits = VoltageLimits(positive("vm_min_pu", vm_min_pu, or_zero=True), positive("vm_max_pu", vm_max_pu))
     if not limits.vm_min_pu < 1 <= limits.vm_max_pu:
         raise InputError(
             f"vm_min_pu {vm_min_pu} and vm_max_pu {vm_max_pu} must enclose the substations' 1 p.u."
         )
     transfer_mw = transfer_size_mw(area, transfer_mw)
 
-    whole = choice("serve", serve, ("routes", "all")) == "all"
+    whole = choice("serve", serve, ("all", "routes")) == "all"
     choice("choose", choose, ("cost", "dea"))
     if not whole and (not trunks or choose != "cost"):
         raise InputError(f'{"choose" if trunks else "trunks"} must be left out unless serve is "all"')
@@ -96,9 +96,11 @@ def plan_feeders(
 
     carries = capacity_mw(area, max_drop_pu) >= transfer_mw
     found, blocked = find_candidates(area, routes, transfer_mw, max_drop_pu) if trunks else ([], [])
-    states = sum(len(candidate.route.nodes) for candidate in found)
+    lengths = [len(candidate.route.nodes) for candidate in found]
+    # Each state's figures are kept, and the voltages of one candidate's states are held at once.
+    states, draw_bytes = sum(lengths), 48 * sum(lengths) + 100 * max(lengths, default=0) ** 2
     require_memory(
-        f"{draws:,} draws of {states:,} switch states", 48 * draws * states, "use fewer draws or routes"
+        f"{draws:,} draws of {states:,} switch states", draws * draw_bytes, "use fewer draws or routes"
     )
     demand = draw_demand(area, draws, dg_penetration, seed)
     terms = Terms(demand, limits, capacity_mva, prices, threads)

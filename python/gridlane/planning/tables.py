@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridlane.envelopment import dea
+from gridlane._study.criteria import breaks
 from gridlane.planning.area import Area, Node, chain, node_names
 from gridlane.planning.building import Built
 from gridlane.planning.candidates import Candidate
+from gridlane.planning.dea import dea
 from gridlane.planning.laterals import TrunkSet, WholePlan
-from gridlane.planning.operation import CLOSED_LOOP, Limits, Operation
+from gridlane.planning.operation import CLOSED_LOOP, Operation, VoltageLimits
 
 _CANDIDATE_COLUMNS = {
     **dict.fromkeys(["source", "sink", "route", "conductor"], object),
@@ -26,14 +27,16 @@ _CANDIDATE_COLUMNS = {
 _STATE_COLUMNS = ["candidate", "state", "arrangement", "open_point"]
 
 
-def candidates(area: Area, found: list[Candidate], runs: list[Operation], limits: Limits) -> pd.DataFrame:
+def candidates(
+    area: Area, found: list[Candidate], runs: list[Operation], limits: VoltageLimits
+) -> pd.DataFrame:
     """Not yet scored. A figure is NaN if any power flow that it covers failed."""
     rows = [_candidate(area, candidate, run, limits) for candidate, run in zip(found, runs, strict=True)]
     table = pd.DataFrame(rows, columns=list(_CANDIDATE_COLUMNS)).astype(_CANDIDATE_COLUMNS)
     return table.infer_objects().rename_axis("candidate")
 
 
-def _candidate(area: Area, candidate: Candidate, run: Operation, limits: Limits) -> dict[str, Any]:
+def _candidate(area: Area, candidate: Candidate, run: Operation, limits: VoltageLimits) -> dict[str, Any]:
     route, length_km = (
         node_names(area, candidate.route.nodes),
         area.length_km[candidate.route.corridors].sum(),
@@ -48,9 +51,9 @@ def _candidate(area: Area, candidate: Candidate, run: Operation, limits: Limits)
     failed = np.isnan(run.loss_kw)
     flags = {
         f"{failed.sum():,} of {failed.size:,} power flows failed": failed.any(),
-        "undervoltage": low < limits.vm_min_pu,
-        "overvoltage": high > limits.vm_max_pu,
-        "overload": loading > 1,
+        "undervoltage": breaks(low, low=limits.vm_min_pu),
+        "overvoltage": breaks(high, high=limits.vm_max_pu),
+        "overload": breaks(loading, high=1),
     }
     return {
         "source": route[0],

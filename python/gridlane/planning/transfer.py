@@ -5,22 +5,22 @@ minimise sum_e c_e a_e^2   subject to   incidence a = b,   |a_e| <= u_e
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from concurrent.futures import Future, wait
+import signal
 from dataclasses import dataclass
 from enum import Enum
-from functools import partial
-from threading import Event, Thread
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from gridlane._arguments import choice, count, positive
-from gridlane._memory import require_memory
-from gridlane._plotting import BLUE
-from gridlane._types import Floats
-from gridlane.errors import InputError
+from gridlane._base.arguments import choice, count, positive
+from gridlane._base.errors import InputError
+from gridlane._base.interrupts import interruptibly
+from gridlane._base.memory import require_memory
+from gridlane._base.types import Floats, Ints
+from gridlane._study.plotting import BLUE
+from gridlane._study.result import Result
 from gridlane.planning.area import (
     Area,
     Node,
@@ -32,7 +32,6 @@ from gridlane.planning.area import (
     sites,
 )
 from gridlane.planning.maps import Map
-from gridlane.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -135,61 +134,70 @@ def minimum_loss_flow(
     if ends[0] == ends[1]:
         raise InputError(f"the source and the sink are both substation {source}")
     wire = row_of("conductor", conductor, area.conductors)
-    size_mw, capacity = transfer_size_mw(area, transfer_mw), capacity_mw(area, max_drop_pu)[wire]
-
-    # Flows are shares of the transfer, and costs average 1, so that the solvers' tolerances are relative.
-    cost = loss_kw_per_mw2(area, wire) * size_mw**2
-    supply = np.zeros(len(area.nodes))
-    supply[ends] = 1, -1
-    problem = cost / cost.mean(), _incidence(area)[1:], supply[1:], np.minimum(capacity / size_mw, 1)
-    status, loss, share = (
-        _quadratic(*problem) if segments is None else _piecewise(*problem, count("segments", segments))
-    )
-    if status is not TransferStatus.OPTIMAL:
-        loss, share = np.nan, np.full(len(cost), np.nan)
-    source, sink = node_names(area, ends)
-    flow_mw = np.where(np.abs(share) < _NEGLIGIBLE_SHARE, 0, share * size_mw)
-    loss_kw = float(loss * cost.mean())
-    return MinimumLossFlow(
-        area, source, sink, area.conductors[wire], size_mw, status, loss_kw, flow_mw, capacity
-    )
+    segments = None if segments is None else count("segments", segments)
+    return Transfers(area, transfer_size_mw(area, transfer_mw), max_drop_pu).solve(ends, wire, segments)
 
 
-def _incidence(area: Area) -> sparse.csr_array:
-    corridors = np.arange(len(area.length_km))
-    entries = np.tile([1.0, -1.0], len(corridors)), (area.corridor_ends.ravel(), corridors.repeat(2))
-    return sparse.csr_array(entries, shape=(len(area.nodes), len(corridors)))
+class Transfers:
+    """The transfers of one size in one area.
 
+    Flows are shares of the transfer, and costs are lengths over their mean. So the solver's tolerances are
+    relative, and its matrix is the same for all substations and conductors: OSQP factorises it once.
+    """
 
-def _quadratic(
-    cost: Floats, incidence: sparse.csr_array, supply: Floats, limit: Floats
-) -> tuple[TransferStatus, float, Floats]:
-    import clarabel
+    def __init__(self, area: Area, size_mw: float, max_drop_pu: float) -> None:
+        self._area, self._size_mw, self._capacity_mw = area, size_mw, capacity_mw(area, max_drop_pu)
+        self._cost = area.length_km / area.length_km.mean()
+        corridors = np.arange(len(area.length_km))
+        entries = np.tile([1.0, -1.0], len(corridors)), (area.corridor_ends.ravel(), corridors.repeat(2))
+        # The first node's balance follows from the others'.
+        self._incidence = sparse.csr_array(entries, shape=(len(area.nodes), len(corridors)))[1:]
 
-    # No corridor carries more than the whole transfer, and a bridge held at that limit has no interior.
-    limited = limit < 1
-    rows = sparse.eye_array(len(cost), format="csr")[limited]
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-12
-    settings.reduced_tol_feas = settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 1e-8
-    solver = clarabel.DefaultSolver(
-        sparse.diags_array(2 * cost, format="csc"),
-        np.zeros(len(cost)),
-        sparse.vstack([incidence, rows, -rows], format="csc"),
-        np.r_[supply, limit[limited], limit[limited]],
-        [clarabel.ZeroConeT(len(supply)), clarabel.NonnegativeConeT(2 * rows.shape[0])],
-        settings,
-    )
-    if len(cost) < _LONG_PROGRAM:
-        found = solver.solve()  # with no callback, which in this thread would swallow Ctrl-C
-    else:
-        stop = Event()
-        solver.set_termination_callback(lambda _: stop.is_set())
-        found = _interruptibly(solver.solve, stop)
-    outcomes = {"Solved": TransferStatus.OPTIMAL, "PrimalInfeasible": TransferStatus.INFEASIBLE}
-    status = outcomes.get(str(found.status).removeprefix("Almost"), TransferStatus.FAILED)
-    return status, found.obj_val, np.array(found.x)
+    def solve(self, ends: Ints, conductor: int, segments: int | None = None) -> MinimumLossFlow:
+        area, size_mw, capacity = self._area, self._size_mw, self._capacity_mw[conductor]
+        supply = np.zeros(len(area.nodes))
+        supply[ends] = 1, -1
+        limit = np.minimum(capacity / size_mw, 1)
+        if segments is None:
+            status, loss, share = self._quadratic(supply[1:], limit)
+        else:
+            status, loss, share = _piecewise(self._cost, self._incidence, supply[1:], limit, segments)
+        if status is not TransferStatus.OPTIMAL:
+            loss, share = np.nan, np.full(len(limit), np.nan)
+        source, sink = node_names(area, ends)
+        flow_mw = np.where(np.abs(share) < _NEGLIGIBLE_SHARE, 0, share * size_mw)
+        loss_kw = float(loss * loss_kw_per_mw2(area, conductor).mean() * size_mw**2)
+        return MinimumLossFlow(
+            area, source, sink, area.conductors[conductor], size_mw, status, loss_kw, flow_mw, capacity
+        )
+
+    @cached_property
+    def _solver(self) -> Any:
+        import osqp
+
+        balances, corridors = self._incidence.shape
+        bound = np.r_[np.zeros(balances), np.ones(corridors)]
+        solver = osqp.OSQP()
+        solver.setup(
+            P=sparse.diags(2 * self._cost, format="csc"),
+            q=np.zeros(corridors),
+            A=sparse.csc_matrix(sparse.vstack([self._incidence, sparse.identity(corridors)])),
+            l=-bound,
+            u=bound,
+            eps_abs=1e-10,
+            eps_rel=1e-10,
+            max_iter=100_000,
+            verbose=False,
+        )
+        return solver
+
+    def _quadratic(self, supply: Floats, limit: Floats) -> tuple[TransferStatus, float, Floats]:
+        self._solver.update(l=np.r_[supply, -limit], u=np.r_[supply, limit])
+        # OSQP takes Ctrl-C for itself while it runs, so the signal is passed on to Python's handler.
+        while (found := self._solver.solve(raise_error=False)).info.status == "interrupted":
+            signal.raise_signal(signal.SIGINT)
+        outcomes = {"solved": TransferStatus.OPTIMAL, "primal infeasible": TransferStatus.INFEASIBLE}
+        return outcomes.get(found.info.status, TransferStatus.FAILED), found.info.obj_val, found.x
 
 
 def _piecewise(
@@ -212,31 +220,7 @@ def _piecewise(
         b_eq=supply,
         bounds=np.outer(np.tile(width, 2 * segments), [0, 1]),
     )
-    found = solve() if variables < _LONG_PROGRAM else _interruptibly(solve)
+    found = solve() if variables < _LONG_PROGRAM else interruptibly(solve)
     if not found.success:
         return TransferStatus.INFEASIBLE if found.status == 2 else TransferStatus.FAILED, np.nan, supply
     return TransferStatus.OPTIMAL, found.fun, direction[0] @ found.x.reshape(2 * segments, -1)
-
-
-def _interruptibly(solve: Callable[[], Any], stop: Event | None = None) -> Any:
-    """The solvers are deaf to signals, so they run in a thread.
-
-    Ctrl-C ends one that heeds `stop`. SciPy has no way to stop HiGHS, which is abandoned.
-    """
-    job: Future[Any] = Future()
-
-    def work() -> None:
-        try:
-            job.set_result(solve())
-        except Exception as error:
-            job.set_exception(error)
-
-    Thread(target=work, daemon=True).start()
-    try:
-        while not wait([job], timeout=0.2).done:
-            pass
-    finally:
-        if stop is not None:
-            stop.set()
-            wait([job])
-    return job.result()

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
-from typing import Literal
 
 import numpy as np
 
-from gridlane.drawing import size_inches
-from gridlane.errors import InputError
+from gridlane._study.drawing import size_inches
 from gridlane.flow import PowerFlow
+from gridlane.network import Network
+from gridlane.network.equipment import element_label
 from gridlane.opf import OpfResult, OpfStatus, optimal_power_flow
 from gridlane.opf.plots import price_view
-from gridlane.quantities import branch_name
-from gridlane.report.limits import loop_count
+from gridlane.report.base_case import BaseCase
 from gridlane.report.section import (
     TABLE_ROWS,
     Plot,
@@ -22,33 +20,35 @@ from gridlane.report.section import (
     State,
     Table,
     amount,
-    bus_label,
     counted,
     percent,
+    sentence,
 )
 
 _MOST_DISPATCHED_BUSES = 15_000
 _MOST_BOUNDED_BUSES, _MOST_BOUNDED_LOOPS = 3000, 200
 _RECOVERY_STEPS, _ITERATIONS = 20, 300
-_STATES: dict[OpfStatus, State] = {OpfStatus.INFEASIBLE: "trouble", OpfStatus.LOCALLY_INFEASIBLE: "caution"}
+_FAILURES: dict[OpfStatus, tuple[State, str]] = {
+    OpfStatus.INFEASIBLE: ("trouble", "no dispatch meets every limit"),
+    OpfStatus.LOCALLY_INFEASIBLE: ("caution", "no dispatch was found that meets every limit"),
+}
 
 
-def _best(flow: PowerFlow) -> tuple[OpfResult, list[str]]:
-    """Least cost in a mesh that has costs, and least loss elsewhere; with what the reader should know."""
-    net, loops = flow.network, loop_count(flow)
-    bounded = len(net.bus) <= _MOST_BOUNDED_BUSES and loops <= _MOST_BOUNDED_LOOPS
-    method: Literal["auto", "ac"] = "auto" if bounded else "ac"
-    solve = partial(
-        optimal_power_flow, net, method=method, max_iterations=_ITERATIONS, max_recovery_steps=_RECOVERY_STEPS
+def _best(base: BaseCase) -> tuple[OpfResult, str]:
+    """Least loss in a feeder, and least cost elsewhere; with a note that says so."""
+    net, goal = base.network, "loss" if base.is_feeder else "cost"
+    bounded = len(net.bus) <= _MOST_BOUNDED_BUSES and base.loops <= _MOST_BOUNDED_LOOPS
+    best = optimal_power_flow(
+        net,
+        goal,
+        method="auto" if bounded else "ac",
+        max_iterations=_ITERATIONS,
+        max_recovery_steps=_RECOVERY_STEPS,
     )
-    scope = "within the file's limits, in the full AC model. No generation is added, and no outage is heeded."
-    unusable = []
-    if loops and net.gencost is not None:
-        try:
-            return solve("cost"), [f"These are the generator outputs with the least cost {scope}"]
-        except InputError as refusal:
-            unusable = [f"The costs cannot be used: {refusal}."]
-    return solve("loss"), [f"These are the generator outputs with the least loss {scope}", *unusable]
+    return best, (
+        f"These are the generator outputs with the least {goal} within the file's limits, in AC. "
+        "No generation is added, and outages are not considered."
+    )
 
 
 def _finding(flow: PowerFlow, best: OpfResult) -> str:
@@ -73,34 +73,38 @@ def _finding(flow: PowerFlow, best: OpfResult) -> str:
 def _generators(flow: PowerFlow, best: OpfResult) -> Table:
     net = flow.network
     running = np.flatnonzero(net.gen_in_service)
+    scale = np.nanmax(abs(best.gen_p_mw))
     rows = [
         {
-            "Generator": f"{row} at bus {bus_label(net, net.gen_bus_rows[row])}",
-            "Now, MW": amount(flow.gen_p_mw[row]),
-            "Best, MW": amount(best.gen_p_mw[row].round(6) + 0),
-            "Now, MVAr": amount(flow.gen_q_mvar[row]),
-            "Best, MVAr": amount(best.gen_q_mvar[row].round(6) + 0),
+            "Generator": element_label(net, "generator", row),
+            "Now, MW": amount(flow.gen_p_mw[row], scale),
+            "Best, MW": amount(best.gen_p_mw[row], scale),
+            "Now, Mvar": amount(flow.gen_q_mvar[row], scale),
+            "Best, Mvar": amount(best.gen_q_mvar[row], scale),
         }
-        for row in running[np.argsort(-best.gen_p_mw[running], kind="stable")][:TABLE_ROWS]
+        for row in running[np.argsort(-best.gen_p_mw[running].round(3), kind="stable")][:TABLE_ROWS].tolist()
     ]
     return Table("The largest generators", rows)
+
+
+def _where(net: Network, element: str, index: int) -> str:
+    """A limit's `index` is a bus's number, and a row for any other element."""
+    if element not in ("bus", "branch", "generator"):
+        return f"{element} {index}"
+    return element_label(net, element, int(net.bus_rows(index)[0]) if element == "bus" else index)
 
 
 def _binding(flow: PowerFlow, best: OpfResult) -> Table:
     """Up to half of the rows are for each of branches and buses."""
     net, table = flow.network, best.binding
     saved = "Saved per hour" if "cost" in best.weights else "MW saved"
-    names: dict[str, Callable[[int], str]] = {
-        "branch": partial(branch_name, net),
-        "bus": lambda bus: f"bus {bus_label(net, net.bus_rows(bus)[0])}",
-    }
     shown = table[table["element"] != "generator"].groupby("element", sort=False).head(TABLE_ROWS // 2)
     rows = []
     for element, index, limit, allowed, unit, price in shown.iloc[:, :6].itertuples(index=False):
         step = 0.01 if unit == "p.u." else 1
         rows.append(
             {
-                "Where": names[element](index) if element in names else f"{element} {index}",
+                "Where": _where(net, element, index),
                 "Limit": f"{limit} {amount(allowed)} {unit}",
                 "Eased by": f"{step} {unit}",
                 saved: amount(price * step),
@@ -109,25 +113,30 @@ def _binding(flow: PowerFlow, best: OpfResult) -> Table:
     return Table("The limits that bind, and their shadow prices", rows, words=3)
 
 
-def dispatch_section(flow: PowerFlow) -> Section:
-    net = flow.network
+def dispatch_section(base: BaseCase) -> Section:
+    net, flow = base.network, base.flow
     if len(net.bus) > _MOST_DISPATCHED_BUSES:
         return Section(
-            "skipped",
-            f"It is left out above {_MOST_DISPATCHED_BUSES:,} buses; the opf command will try it anyway.",
+            "skipped", f"It is left out above {_MOST_DISPATCHED_BUSES:,} buses; gridlane opf tries it."
         )
 
-    best, notes = _best(flow)
+    best, note = _best(base)
     if not best.converged:
-        verdict, *details = (line.strip() for line in str(best).removeprefix(f"{net.name}: ").splitlines())
-        notes += [" ".join(details[:1]) + " " + "; ".join(details[1:])] if details else []
-        return Section(
-            _STATES.get(best.status, "unsolved"), f"{verdict[0].upper()}{verdict[1:]}.", best, notes
-        )
+        state, worry = _FAILURES.get(best.status, ("unsolved", "the search for the best dispatch failed"))
+        broken = [
+            {
+                "Where": _where(net, limit.element, limit.index),
+                "Limit": f"{limit.limit} {amount(limit.allowed)} {limit.unit}",
+                "Reached": f"{amount(limit.value)} {limit.unit}",
+            }
+            for limit in best.violations[:TABLE_ROWS]
+        ]
+        table = Table("The limits that the nearest dispatch breaks", broken, words=2)
+        return Section(state, sentence(worry), best, [note], [table], worry=worry)
 
     view = price_view(net, best.price_per_mw, best.shadow_price_per_mva)
     worth = "cost" if "cost" in best.weights else "add to the losses"
     caption = f"What one more MW of load at each bus would {worth}: {view.subject}"
     prices = Plot(partial(best.plot, show="network"), caption, size_inches(view))
-    tables = [table for table in (_generators(flow, best), _binding(flow, best)) if table.rows]
-    return Section("good", _finding(flow, best), best, notes, tables, best.plot, more_plots=[prices])
+    tables = [_generators(flow, best), _binding(flow, best)]
+    return Section("good", _finding(flow, best), best, [note], tables, [Plot(best.plot), prices])

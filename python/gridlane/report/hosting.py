@@ -6,27 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from gridlane.drawing import size_inches
+from gridlane._study.criteria import real_buses
+from gridlane._study.drawing import size_inches, view_of
 from gridlane.flow import PowerFlow
 from gridlane.hosting import hosting_capacity
-from gridlane.hosting.result import rounded_down
-from gridlane.injection import real_buses
-from gridlane.report.limits import loop_count
-from gridlane.report.section import TABLE_ROWS, Plot, Section, Table, bus_label, percent
+from gridlane.hosting.result import HostingCapacity, rounded_down
+from gridlane.network.equipment import element_label
+from gridlane.report.section import TABLE_ROWS, Plot, Section, Table, bus_label, percent, sentence
 
 _LIGHT_LOAD = 0.3
 _MOST_BUSES_ASKED = 1000
-_BUSES_PER_LOOP = 10
-
-
-def is_feeder(flow: PowerFlow) -> bool:
-    """Radial; or with a few loops, and no generator that holds a voltage besides the source."""
-    if not flow.converged or flow.energized.sum() <= len(flow.reference_buses):
-        return False
-    loops, holding = loop_count(flow), np.count_nonzero(flow._magnitude_held() & flow.energized)
-    return not loops or bool(
-        holding <= len(flow.reference_buses) and _BUSES_PER_LOOP * loops <= flow.energized.sum()
-    )
 
 
 def hosting_section(flow: PowerFlow, **options: Any) -> Section:
@@ -38,8 +27,9 @@ def hosting_section(flow: PowerFlow, **options: Any) -> Section:
     loads = {"load_p_mw": scales * net.load_p_mw, "load_q_mvar": scales * net.load_q_mvar}
     room = hosting_capacity(net, net.bus_ids[asked], allow_existing=True, **loads, **options)
     if not room.converged:
-        return Section("unsolved", f"At {percent(_LIGHT_LOAD)} of the load, the power flow has no solution.")
-    if not len(order := room._order):
+        worry = f"the power flow has no solution at {percent(_LIGHT_LOAD)} of the load"
+        return Section("unsolved", sentence(worry), worry=worry)
+    if not len(order := room.p_mw.argsort(kind="stable")[: np.isfinite(room.p_mw).sum()]):
         return Section("skipped", "No limit stops generation at any bus.")
 
     notes = [
@@ -51,26 +41,39 @@ def hosting_section(flow: PowerFlow, **options: Any) -> Section:
     if not np.isfinite(flow.loading).any():
         notes.append("No branch has a rating, so the lines may allow far less.")
     if room.existing_violations:
-        notes.append(
-            "These limits are broken without new generation, and may get no worse: "
-            f"{'; '.join(room.existing_violations)}."
-        )
+        notes.append("Some limits are broken without new generation. Those may get no worse.")
     finding = (
-        f"Half the buses can each take over {rounded_down(np.median(room.p_mw[order]))} MW of "
+        f"Half the buses can each take at least {rounded_down(np.median(room.p_mw[order]))} MW of "
         f"generation. The least is {rounded_down(room.p_mw[order[0]])} MW, "
-        f"at bus {bus_label(net, asked[order[0]])}, limited by {room._cause(order[0])}."
+        f"at bus {bus_label(net, asked[order[0]])}, limited by {_cause(room, order[0])}."
     )
     cells = [
         {
             "Bus": bus_label(net, asked[place]),
-            "First limit": room._cause(place),
+            "First limit": _cause(room, place),
             "Load": percent(scales[room.scenario[place], 0]),
             "Capacity, MW": rounded_down(room.p_mw[place]),
         }
         for place in order[:TABLE_ROWS]
     ]
+    view = view_of(net, asked[order[0]], "the bus with the least", whole_feeder=True)
     plots = [
-        Plot(room.plot, f"The hosting capacity of {room._view.subject}.", size_inches(room._view)),
+        Plot(room.plot, f"The hosting capacity of {view.subject}.", size_inches(view)),
         Plot(room.plot_profile, "Each bus's capacity, in the colour of its first limit."),
     ]
-    return Section("good", finding, room, notes, [Table("The least capacities", cells, 2)], more_plots=plots)
+    tables = [Table("The least capacities", cells, 2)]
+    if room.existing_violations and not flow.broken_limits:
+        worry = f"limits are broken at {percent(_LIGHT_LOAD)} of the load"
+        return Section("caution", f"{sentence(worry)} {finding}", room, notes, tables, plots, worry)
+    return Section("good", finding, room, notes, tables, plots)
+
+
+def _cause(room: HostingCapacity, place: int) -> str:
+    net, bus, branch = room.network, room.limit_bus[place], room.limit_branch[place]
+    if branch >= 0:
+        return f"the rating of {element_label(net, 'branch', branch)}"
+    return (
+        f"{room.limit[place]} at bus {bus_label(net, net.bus_rows(bus)[0])}"
+        if bus >= 0
+        else "voltage collapse"
+    )

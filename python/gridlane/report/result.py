@@ -7,67 +7,74 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from gridlane._types import FilePath
-from gridlane.flow import PowerFlow
+from gridlane._base.types import FilePath
+from gridlane._study.result import Result
 from gridlane.io.atomic import atomic_path
 from gridlane.report import page
-from gridlane.report.grid import draw_flow, views
-from gridlane.report.section import Section, State, series
-from gridlane.report.security import base_troubles
-from gridlane.result import Result
+from gridlane.report.section import Section, Subject, counted, sentence
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_WORRIES: dict[tuple[str, State], str] = {
-    ("contingency", "trouble"): "is not secure against every single outage",
-    ("contingency", "caution"): "can lose load to a single outage",
-    ("margin", "trouble"): "is close to voltage collapse",
-    ("bounds", "trouble"): "may have no solution if loads miss their forecasts",
-    ("bounds", "caution"): "can leave its voltage limits if loads miss their forecasts",
-    ("place", "caution"): "has voltages under the target",
-    ("detect", "trouble"): "has lost a line in the recording",
-    ("detect", "caution"): "shows events or bad data in the recording",
-}
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report(Result):
     """The findings of all studies. Each study goes by the name of its command."""
 
-    _flow: PowerFlow
+    _subject: Subject
+    _titles: Mapping[str, str]
     _sections: Mapping[str, Section]
+    warnings: tuple[str, ...]
+    """Those of reading the case and of the studies."""
 
     @property
     def converged(self) -> bool:
         """Whether the base case has a solution."""
-        return self._flow.converged
+        return self._subject.converged
+
+    @property
+    def secure(self) -> bool:
+        """The network is within its limits, and every outage was tried and is secure."""
+        judged = [part for name, part in self._sections.items() if name in ("flow", "contingency")]
+        return all(part.state == "good" for part in judged)
 
     @property
     def results(self) -> dict[str, Result]:
-        """Of the studies that ran."""
+        """The full result of each study that ran."""
         return {name: part.result for name, part in self._sections.items() if part.result is not None}
 
     @property
     def verdict(self) -> str:
-        """The whole report in a sentence or two."""
+        """One sentence that names every weakness that a study found, and whatever was not tried."""
         if not self.converged:
             return "No power-flow solution was found for this network."
-        clauses = (part.worry or _WORRIES.get((name, part.state)) for name, part in self._sections.items())
-        worries = series([clause for clause in clauses if clause])
-        if troubles := series(base_troubles(self._flow)):
-            return f"The power flow solves, but {troubles}." + (
-                f" Besides, the network {worries}." if worries else ""
-            )
-        if worries:
-            return f"The network is within its limits as it stands, but it {worries}."
-        return "The network is within its limits, and no study that ran found a weakness."
+        parts = self._sections.values()
+        opening = "".join(part.opening for part in parts)
+        holds = " and ".join(part.assurance for part in parts if part.assurance)
+        worries = [words for name in self._sections if (words := self._worry(name))]
+        worries += [part.gap for part in parts if part.gap]
+        if not worries:
+            words = f"{holds}; no study that ran found a weakness"
+        elif self._sections["flow"].assurance:
+            words = f"{holds}, but {', '.join(worries[:-1])}{', and ' * (len(worries) > 1)}{worries[-1]}"
+        else:
+            words = "; ".join(worries)
+        see = f" Read the {counted(len(self.warnings), 'warning').removeprefix('1 ')} below."
+        return sentence(opening + words) + see * bool(self.warnings)
+
+    def _worry(self, name: str) -> str:
+        """A section that is not good always has some words, so that the verdict cannot pass over it."""
+        part = self._sections[name]
+        if part.worry or part.opening or part.gap or part.state in ("good", "skipped"):
+            return part.worry
+        outcome = "gave no result" if part.state == "unsolved" else "found a problem"
+        return f'the study "{self._titles[name]}" {outcome}'
 
     def to_html(self) -> str:
         """One page, which needs no other file and no connection."""
-        return page.render(self._flow, self._sections, self.verdict)
+        return page.render(self._subject, self._titles, self._sections, self.verdict, self.warnings)
 
     def save(self, path: FilePath) -> None:
         """Write the page, whole or not at all."""
@@ -80,8 +87,15 @@ class Report(Result):
             | ({} if part.result is None else {"summary": part.result.summary()})
             for name, part in self._sections.items()
         }
-        network = self._flow.network.name
-        return {"network": network, "converged": self.converged, "verdict": self.verdict, "studies": studies}
+        return {
+            "network": self._subject.name,
+            "converged": self.converged,
+            "secure": self.secure,
+            "verdict": self.verdict,
+            "basis": dict(self._subject.basis),
+            "warnings": list(self.warnings),
+            "studies": studies,
+        }
 
     def tables(self) -> dict[str, pd.DataFrame]:
         import pandas as pd
@@ -99,15 +113,13 @@ class Report(Result):
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """The grid, coloured by voltage and loading; if it is large, the neighbourhood of its worst bus."""
-        view = views(self._flow)[0]
-        return draw_flow(self._flow, view, ax, f"{self._flow.network.name}: {view.subject}")
+        return self._subject.draw(ax)
 
     def __str__(self) -> str:
-        width = max(len(part.title) for part in self._sections.values())
-        lines = [textwrap.fill(f"{self._flow.network.name}: {self.verdict}", 100)]
-        for part in self._sections.values():
-            title = f"  {part.title:{width}}  "
-            lines.append(
-                textwrap.fill(part.finding, 100, initial_indent=title, subsequent_indent=" " * len(title))
-            )
+        width = max(map(len, self._titles.values()))
+        lines = [textwrap.fill(f"{self._subject.name}: {self.verdict}", 100)]
+        rows = [(self._titles[name], part.finding) for name, part in self._sections.items()]
+        for title, text in rows + [("Warning", warning) for warning in self.warnings]:
+            start = f"  {title:{width}}  "
+            lines.append(textwrap.fill(text, 100, initial_indent=start, subsequent_indent=" " * len(start)))
         return "\n".join(lines).replace("\u00a0", " ")

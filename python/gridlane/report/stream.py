@@ -14,15 +14,20 @@ from gridlane.detection import (
 )
 from gridlane.io.tables import TableSource
 from gridlane.network import Network
-from gridlane.quantities import branch_name, bus_name
+from gridlane.network.equipment import element_label
 from gridlane.report.section import Plot, Section, State, Table, counted, series
 
 _MOST_ROWS, _MOST_NAMED = 30, 3
+_WORRIES = {
+    "trouble": "the network has lost {} in the recording",
+    "caution": "the recording shows events or bad data",
+    "good": "",
+}
 _KINDS = {
     "fault": ("fault", "faults"),
     "generator_trip": ("generator trip", "generator trips"),
     "load_step": ("load step", "load steps"),
-    "pmu_jump": ("jump of a PMU", "jumps of a PMU"),
+    "pmu_jump": ("PMU error", "PMU errors"),
     "correction": ("correction", "corrections"),
     "unknown": ("unexplained change", "unexplained changes"),
 }
@@ -33,9 +38,7 @@ def stream_section(net: Network, recording: Recording | TableSource) -> Section:
     detector = OutageDetector(net, read.pmu_buses, rate_hz=read.rate_hz)
     found = detector.analyze(read.angles_deg, read.vm_pu, times_s=read.times_s)
     if not np.isfinite(found.scores).any():
-        return Section(
-            "unsolved", "The recording has no two frames in which two PMUs report.", title="PMU recording"
-        )
+        return Section("unsolved", "The recording has no two frames in which two PMUs report.")
 
     still_out = np.flatnonzero(net.branch_in_service & ~detector.network.branch_in_service).tolist()
     state: State = (
@@ -57,13 +60,12 @@ def stream_section(net: Network, recording: Recording | TableSource) -> Section:
         found,
         _notes(read, found),
         [Table(caption, rows, words=4)] if rows else [],
-        more_plots=[
+        plots=[
             Plot(
                 found.plot_angles, "The angles of some of the PMUs, without their common rotation", (11, 4.2)
             )
         ],
-        title="PMU recording",
-        worry=f"has lost {counted(len(still_out), 'line')} in the recording" if still_out else "",
+        worry=_WORRIES[state].format(counted(len(still_out), "line")),
     )
 
 
@@ -73,7 +75,7 @@ def _onset(item: OutageEvent | Disturbance) -> int:
 
 def _branches(net: Network, rows: list[int] | tuple[int, ...]) -> str:
     more = [f"{len(rows) - _MOST_NAMED} more"] if len(rows) > _MOST_NAMED else []
-    return series([*(branch_name(net, row) for row in rows[:_MOST_NAMED]), *more])
+    return series([*(element_label(net, "branch", row) for row in rows[:_MOST_NAMED]), *more])
 
 
 def _finding(net: Network, found: DetectionReport, still_out: list[int]) -> str:
@@ -97,7 +99,7 @@ def _row(net: Network, item: OutageEvent | Disturbance, rate_hz: float) -> dict[
         rivals = sorted({row for rows in item.indistinguishable for row in rows} - set(item.branches))
     else:
         what, rivals = _KINDS[item.kind][0], list(item.branches)
-        where = "" if item.bus is None else bus_name(net, net.bus_rows([item.bus])[0])
+        where = series([element_label(net, "bus", row) for row in net.bus_rows(item.buses).tolist()])
         if item.kind == "correction":
             where, rivals = f"{_branches(net, rivals)} is in service", []
     return {
@@ -116,4 +118,4 @@ def _notes(read: Recording, found: DetectionReport) -> list[str]:
     ]
     if unseen := int(found.coverage["status"].isin(["unseen", "doubtful"]).sum()):
         notes.append(f"With these PMUs, {counted(unseen, 'line')} may open unseen or be taken for another.")
-    return notes + [f"{warning[0].upper()}{warning[1:]}." for warning in found.warnings]
+    return notes

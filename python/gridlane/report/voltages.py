@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gridlane._types import Ints
+from gridlane._base.types import Ints
+from gridlane._study.criteria import breaks, real_buses
 from gridlane.bounds import VoltageBounds, voltage_bounds
 from gridlane.flow import PowerFlow
-from gridlane.injection import real_buses
-from gridlane.limits import ALLOWANCE
-from gridlane.network import columns as col
+from gridlane.network.equipment import element_label
 from gridlane.placement import place_generation
 from gridlane.placement.loop import round_unit_mw
-from gridlane.placement.result import ROUNDING_PU, Placement, PlacementEnd
-from gridlane.report.limits import outside_limits, voltage_room
+from gridlane.placement.result import Placement, PlacementEnd
+from gridlane.report.base_case import BaseCase
 from gridlane.report.section import (
-    Q_LIMITS_COST,
     TABLE_ROWS,
+    Plot,
     Section,
     Table,
     amount,
@@ -33,13 +34,15 @@ _ALL_SEARCHED_BUSES = 300
 _SEARCHED_BUSES = 30
 _MOST_PROVED_BUSES = 3000
 _MOST_PLACEMENT_VALUES = 150_000  # units times buses: the table of steps takes a PV curve for each
+_Q_LIMITS_COST = 10  # reactive limits make placement this many times slower on a large network
 _MOST_CANDIDATES = 200  # a step may take a power flow for each
 _LEAST_UNITS, _MOST_UNITS = 5, 100
 _MOST_PLOTTED_BUSES = 600  # with more, a change at a few buses cannot be seen
 
 
-def bounds_section(flow: PowerFlow, *, share: float, **options: Any) -> Section:
-    net = flow.network
+def bounds_section(base: BaseCase, *, share: float, **options: Any) -> Section:
+    net, flow = base.network, base.flow
+    limits = base.limits.vm_min_pu, base.limits.vm_max_pu
     size = np.where(flow.energized, np.hypot(net.load_p_mw, net.load_q_mvar), 0)
     loads = np.argsort(-size, kind="stable")[: min(np.count_nonzero(size), _MOST_UNCERTAIN_LOADS)]
     if not len(loads):
@@ -49,43 +52,48 @@ def bounds_section(flow: PowerFlow, *, share: float, **options: Any) -> Section:
 
     which = "every load is" if len(loads) == np.count_nonzero(size) else f"the {len(loads)} largest loads are"
     premise = f"If {which} off by up to {amount(100 * share)}\u00a0%"
+    errors = f"if loads are off by {amount(100 * share)}\u00a0%"
     notes = [
-        f"{premise}, in MW and MVAr and each on its own, AC power flows search for each bus's worst case."
+        "Each load's MW and Mvar may be off on their own. AC power flows search for each bus's worst case."
     ]
-    inside = flow.energized & ~outside_limits(flow)
+    inside = np.isfinite(base.vm_pu) & ~base.outside_limits
     if len(net.bus) > _ALL_SEARCHED_BUSES:
         linear = voltage_bounds(net, ac=False, **options)
-        room = voltage_room(net, linear.linear_min_pu, linear.linear_max_pu)
+        room = base.voltage_room(linear.linear_min_pu, linear.linear_max_pu)
         moving = inside & (linear.linear_max_pu > linear.linear_min_pu)
         searched = np.lexsort((room, ~moving, ~flow.energized))[: min(_SEARCHED_BUSES, flow.energized.sum())]
         options["buses"] = net.bus_ids[searched]
         notes.append(
-            f"Only the {len(searched)} buses that the linear bound takes nearest to a limit, "
-            "or farthest across one, were searched. The others are judged by the linear bound."
+            f"Only the {len(searched)} buses with the least room to a limit were searched. "
+            "The others are judged by a linear estimate."
         )
     bounds = voltage_bounds(net, prove=len(net.bus) <= _MOST_PROVED_BUSES, **options)
     notes.append(_proof_note(bounds))
     if not bounds.converged:
-        return Section("trouble", f"{premise}, some cases have no solution ({bounds.status}).", bounds, notes)
+        finding = f"{premise}, some cases have no solution ({bounds.status})."
+        return Section("trouble", finding, bounds, notes, worry=f"there may be no solution {errors}")
 
     low = np.where(bounds.watched, bounds.vm_min_pu, bounds.linear_min_pu)
     high = np.where(bounds.watched, bounds.vm_max_pu, bounds.linear_max_pu)
-    room, swing = voltage_room(net, low, high), np.nanmax(np.maximum(high - flow.vm_pu, flow.vm_pu - low))
-    leaving = np.count_nonzero(inside & (room < -ALLOWANCE))
-    further = "further " if outside_limits(flow).any() else ""
+    room, swing = base.voltage_room(low, high), np.nanmax(np.maximum(high - flow.vm_pu, flow.vm_pu - low))
+    leaving = np.count_nonzero(inside & (breaks(low, *limits) | breaks(high, *limits)))
+    further = "further " if base.outside_limits.any() else ""
     outcome = (
         counted(leaving, f"{further}bus can leave its", f"{further}buses can leave their")
         if leaving
         else f"no {further}bus leaves its"
     )
-    finding = f"{premise}, voltages move by up to {swing:.2g} p.u., and {outcome} limits."
-    proved_room = voltage_room(net, bounds.proved_min_pu, bounds.proved_max_pu)
-    if bounds.proved and not leaving and (proved_room[inside] >= -ALLOWANCE).all():
+    finding = f"{premise}, voltages move by up to {swing:.3f} p.u., and {outcome} limits."
+    proved_band = np.array([bounds.proved_min_pu, bounds.proved_max_pu])
+    if bounds.proved and not leaving and not breaks(proved_band, *limits)[:, inside].any():
         finding += " That is proved."
     order = room.argsort(kind="stable")
-    table = _bounds_table(bounds, order[(bounds.watched & (high - low > 1e-9))[order]])
-    plot = bounds.plot if len(net.bus) <= _MOST_PLOTTED_BUSES else None
-    return Section("caution" if leaving else "good", finding, bounds, notes, [table], plot)
+    table = _bounds_table(
+        base, bounds, order[(bounds.watched & base.limits.buses & (high - low > 1e-9))[order]]
+    )
+    plots = [Plot(bounds.plot)] * (len(net.bus) <= _MOST_PLOTTED_BUSES)
+    worry = f"{outcome} voltage limits {errors}" if leaving else ""
+    return Section("caution" if leaving else "good", finding, bounds, notes, [table], plots, worry)
 
 
 def _proof_note(bounds: VoltageBounds) -> str:
@@ -93,11 +101,11 @@ def _proof_note(bounds: VoltageBounds) -> str:
         return f"No proof is sought above {_MOST_PROVED_BUSES:,} buses; the bounds command seeks one."
     if bounds.proved:
         return "Every such case is proved to have a power-flow solution within the proved band."
-    share = f" There is one for {percent(np.floor(100 * bounds.proved_share) / 100)} of these errors."
+    share = f" One is, for errors of {percent(np.floor(100 * bounds.proved_share) / 100)} of this size."
     return f"No band is proved: {bounds.proof_obstacle}.{share if bounds.proved_share >= 0.01 else ''}"
 
 
-def _bounds_table(bounds: VoltageBounds, order: Ints) -> Table:
+def _bounds_table(base: BaseCase, bounds: VoltageBounds, order: Ints) -> Table:
     net = bounds.network
     rows = [
         {
@@ -106,7 +114,7 @@ def _bounds_table(bounds: VoltageBounds, order: Ints) -> Table:
             "Forecast": f"{bounds.forecast.vm_pu[row]:.4f}",
             "Highest": f"{bounds.vm_max_pu[row]:.4f}",
             **({"Proved band": _proved_band(bounds, row)} if bounds.proved else {}),
-            "Limits": f"{net.bus[row, col.VMIN]:.4g} to {net.bus[row, col.VMAX]:.4g}",
+            "Limits": base.voltage_band(row),
         }
         for row in order[:TABLE_ROWS]
     ]
@@ -119,17 +127,22 @@ def _proved_band(bounds: VoltageBounds, row: int) -> str:
     return f"{low / 1e4:.4f} to {high / 1e4:.4f}"
 
 
+def buses_under(flow: PowerFlow, vm_min_pu: float) -> int:
+    return int(np.count_nonzero(breaks(flow.vm_pu, vm_min_pu) & real_buses(flow.network)))
+
+
 def placement_section(flow: PowerFlow, *, vm_min_pu: float, **options: Any) -> Section:
-    net, low = flow.network, np.count_nonzero(flow.vm_pu < vm_min_pu - ROUNDING_PU)
-    if not low:
-        return Section("skipped", f"No bus is under {vm_min_pu:g} p.u., so none needs support.")
+    net, low = flow.network, buses_under(flow, vm_min_pu)
     unit_mw = round_unit_mw(net)
-    cost = len(net.bus) * (Q_LIMITS_COST if options["q_limits"] else 1)
+    cost = len(net.bus) * (_Q_LIMITS_COST if options["q_limits"] else 1)
     units = min(_MOST_PLACEMENT_VALUES // cost, _MOST_UNITS)
-    finding = f"{counted(low, 'bus is', 'buses are')} under the target of {vm_min_pu:g} p.u. "
+    worry = f"{counted(low, 'bus is', 'buses are')} under the target of {vm_min_pu:g} p.u."
+    finding = f"{worry} "
     if units < _LEAST_UNITS:
         return Section(
-            "caution", f"{finding}Placing generation takes long at this size; the place command does it."
+            "caution",
+            f"{finding}Placing generation takes long at this size; the place command does it.",
+            worry=worry,
         )
     if bounded := len(net.bus) > _MOST_CANDIDATES:
         options["candidates"] = net.bus_ids[
@@ -145,13 +158,13 @@ def placement_section(flow: PowerFlow, *, vm_min_pu: float, **options: Any) -> S
             f"{amount(placed.before.loss_mw)} to {amount(placed.after.loss_mw)} MW."
         )
     else:
-        left = np.count_nonzero(placed.after.vm_pu < vm_min_pu - ROUNDING_PU)
+        left = np.count_nonzero(breaks(placed.after.vm_pu, vm_min_pu))
         outcome = f"{added} leaves {left:,} there" if len(sites) else "Nothing was placed"
         spent = placed.end is PlacementEnd.BUDGET_SPENT
         reason = f"the report stops at {units} units" if spent else placed.reason.rstrip(".")
         finding += f"{outcome}: {reason}."
-    if broken := placed.broken_limits.sentences():
-        finding += f" But that breaks other limits ({'; '.join(broken)})."
+    if broken := replace(placed.broken_limits, name=partial(element_label, net)).sentences():
+        finding += f" Other limits are then broken ({'; '.join(broken)})."
     notes = [
         f"Units of {amount(unit_mw)} MW at unity power factor go to the weakest low bus, one at a time. "
         f"The report places at most {units}"
@@ -159,8 +172,8 @@ def placement_section(flow: PowerFlow, *, vm_min_pu: float, **options: Any) -> S
         + "; gridlane place can go further."
     ]
     tables = _placement_tables(placed) if len(sites) else ()
-    plot = placed.plot if len(sites) and len(net.bus) <= _MOST_PLOTTED_BUSES else None
-    return Section("caution", finding, placed, notes, tables, plot)
+    plots = [Plot(placed.plot)] * (len(sites) > 0 and len(net.bus) <= _MOST_PLOTTED_BUSES)
+    return Section("caution", finding, placed, notes, tables, plots, worry)
 
 
 def _placement_tables(placed: Placement) -> tuple[Table, Table]:

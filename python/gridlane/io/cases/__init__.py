@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gridlane._types import Floats
+from gridlane._base.types import Floats
 from gridlane.network import Network
 from gridlane.network import columns as col
 
@@ -46,5 +46,5 @@ def built_in(name: str) -> Network:
     gen = np.pad(_table(case["generators"], _GEN), ((0, 0), (0, _GEN_WIDTH - len(_GEN))))
     costs = _table(case["generators"], _COST)
     return Network(
-        case["base_mva"], bus, gen, branch, gencost=costs, name=name, bus_names=case.get("bus_names")
+        case["base_mva"], bus, gen, branch, gencost=costs, name=name, bus_names=case.get("bus_names", ())
     )

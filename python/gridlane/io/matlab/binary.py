@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError
 from gridlane.io import limits
 from gridlane.io.matlab.values import Array, Value, sparse_matrix
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gridlane._types import Ints
+from gridlane._base.types import Ints
 from gridlane.io import limits
 from gridlane.io.matlab import library, values
 from gridlane.io.matlab import syntax as tree

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gridlane._types import Floats
+from gridlane._base.types import Floats
 from gridlane.io.matlab.syntax import ScriptError
 from gridlane.io.matlab.values import (
     Array,
@@ -234,6 +234,8 @@ def call(name: str, arguments: list[Value], budget: Budget) -> Value:
             return np.array(same, bool).reshape(items.shape)
         case "isfield", [x, str() as field]:
             return np.array([[isinstance(x, dict) and field in x]])
+        case "toggle_dcline", [dict() as case, "on" | "off" as state]:
+            return case | {"userfcn": {"status": {"dcline": scalar(float(state == "on"))}}}
         case "struct", _:
             return _struct(arguments)
     if not arguments:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple, TypeAlias
 
-from gridlane._types import Floats, Ints
+from gridlane._base.types import Floats, Ints
 
 
 class ScriptError(Exception):

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from gridlane._types import Floats, Ints
+from gridlane._base.types import Floats, Ints
 from gridlane.io import limits
 from gridlane.io.matlab.syntax import ScriptError
 

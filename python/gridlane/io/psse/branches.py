@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridlane._types import Bools, Complexes, Floats
+from gridlane._base.types import Bools, Complexes, Floats
 from gridlane.io.psse.buses import Buses
 from gridlane.io.psse.contents import RawFile
 from gridlane.io.psse.records import Records
@@ -16,7 +16,7 @@ from gridlane.io.psse.taps import COLUMNS, Controls, adjusts_phase
 from gridlane.network import columns as col
 
 _RATINGS = [col.RATE_A, col.RATE_B, col.RATE_C]
-_USUAL_THRESHOLD = 1e-4
+USUAL_THRESHOLD = 1e-4
 
 
 @dataclass
@@ -52,7 +52,7 @@ class Branches:
 
     def short(self, which: Bools) -> None:
         """Ties that have no reactance of their own get one that other programs can solve with."""
-        self.table[which, col.BR_R : col.BR_X + 1] = 0, _USUAL_THRESHOLD
+        self.table[which, col.BR_R : col.BR_X + 1] = 0, USUAL_THRESHOLD
         self.is_tie |= which
 
     def ties(self) -> Floats:
@@ -61,13 +61,7 @@ class Branches:
 
 
 def _ratings(records: Records) -> Floats:
-    return np.array([records.numbers(f"RATE{k}", 0) for k in (1, 2, 3)])
-
-
-def _bypassed(records: Records) -> Bools:
-    """Some programs leave out this field of version 36, and have the metered end, 1 or 2, in its place."""
-    flags = records.numbers_or_nan("BP", 0)
-    return (flags == 1) & (records.spelling is not None or {*records.fields("MET")} <= {"1", "2"})
+    return np.nan_to_num([records.limits(f"RATE{k}", 0) for k in (1, 2, 3)], posinf=0, neginf=0)
 
 
 def lines(raw: RawFile, kind: str, buses: Buses) -> Branches:
@@ -85,10 +79,10 @@ def lines(raw: RawFile, kind: str, buses: Buses) -> Branches:
         sets = dict(zip(raw["rating set"].text("NAME"), _ratings(raw["rating set"]).T, strict=True))
         for row, name in enumerate(records.text("RSETNAM")):
             table[row, _RATINGS] = sets.get(name, 0)
-    is_small = abs(impedance.imag) <= raw.settings.get("THRSHZ", _USUAL_THRESHOLD)
+    is_small = abs(impedance.imag) <= raw.settings.get("THRSHZ", USUAL_THRESHOLD)
     found.is_tie = (impedance.real == 0) & is_small & ~found.is_transformer
     if "BP" in records.layout:
-        found.short(_bypassed(records))
+        found.short(records.numbers_or_nan("BP", 0) == 1)
     if kind == "coupler":
         found.short(impedance == 0)
     return found

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridlane._types import Bools, Floats
+from gridlane._base.types import Bools, Floats
 from gridlane.io.psse.records import Records
 
 # A tap that misses the range of angles by more than this at 1 p.u. was not left there by a solution.

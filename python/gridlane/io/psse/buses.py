@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gridlane._types import Bools, Complexes, Floats, Ints
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError
+from gridlane._base.types import Bools, Complexes, Floats, Ints
 from gridlane.io.psse.contents import Omissions, RawFile
 from gridlane.io.psse.records import Records
 from gridlane.network import columns as col
@@ -28,9 +28,9 @@ class Buses:
         for column, name, default in [
             *[(col.GS, "GL", 0), (col.BS, "BL", 0), (col.BUS_AREA, "AREA", 1), (col.ZONE, "ZONE", 1)],
             *[(col.VM, "VM", 1), (col.VA, "VA", 0), (col.BASE_KV, "BASKV", 0)],
-            *[(col.VMAX, "NVHI", 1.1), (col.VMIN, "NVLO", 0.9)],
         ]:
             self.table[:, column] = records.numbers(name, default)
+        self.table.T[[col.VMIN, col.VMAX]] = records.limits("NVLO", 0.9), records.limits("NVHI", 1.1)
         self.lookup = BusLookup(self.table)
 
     def rows(self, records: Records, name: str) -> Ints:
@@ -102,5 +102,23 @@ def add_loads(raw: RawFile, buses: Buses, omissions: Omissions) -> Floats:
     cancels = abs(total) <= least
     lost = (cancels & (current != 0)).any(1)
     what = "buses whose constant-current load is cancelled by constant power"
-    omissions.add(what, "both left out", raw["bus"], lost, current[:, 0])
+    omissions.add(what, "both left out", raw["bus"], lost, current[:, 0], kind="loads")
     return np.hstack([current, admittance]) / np.tile(np.where(cancels, np.inf, total), 2)
+
+
+def fixed_load_shares(raw: RawFile, buses: Buses) -> Floats:
+    """The shares of PD and QD that belong to loads with SCALE = 0."""
+    loads = load_records(raw)
+    if not (is_fixed := loads.numbers_or_nan("SCALE", 1) == 0).any():
+        return np.zeros((len(buses.table), 2))
+    fixed = buses.totals(loads, *load_parts(loads).sum(0) * is_fixed)
+    return np.nan_to_num(fixed / buses.table[:, [col.PD, col.QD]], posinf=0, neginf=0)
+
+
+def emergency_limits(records: Records) -> Floats:
+    """Zero for a record without any voltage limit, as before version 33."""
+    stated = [
+        bool(normal or high) for normal, high in zip(*map(records.fields, ("NVHI", "EVHI")), strict=True)
+    ]
+    limits = np.array([records.limits("EVLO", 0.9), records.limits("EVHI", 1.1)])
+    return (limits.clip(-9999, 9999) * stated).T

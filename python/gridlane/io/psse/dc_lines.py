@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gridlane._types import Complexes, Floats
+from gridlane._base.types import Complexes, Floats
 from gridlane.io.psse.bridges import Bridges
 from gridlane.io.psse.buses import Buses
 from gridlane.io.psse.contents import Omissions, RawFile
@@ -198,4 +198,4 @@ def multi_terminal_lines(raw: RawFile, buses: Buses, omissions: Omissions) -> It
         p_mw = setting[~holds] * (1 if line.numbers("MDC") == 1 else setting[holds].sum() / 1e3)
         most = np.array([max(p_mw.clip(min=0).sum(), -p_mw.clip(max=0).sum())])
         what = "multi-terminal DC lines whose DC network has no solution"
-        omissions.add(what, "left out", line, np.ones(1, bool), most)
+        omissions.add(what, "left out", line, np.ones(1, bool), most, kind="dclines")

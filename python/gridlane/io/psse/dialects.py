@@ -68,6 +68,8 @@ def fit_layouts(raw: RawFile) -> None:
     for kind in ("switched shunt", "switching device"):
         if raw[kind]:
             _fit_by_quotes(raw[kind], kind)
+    if raw.version == 36 and not {*raw["branch"].fields("MET")} <= {"1", "2"}:
+        raw["branch"].layout = layout("branch", 35)  # without the flag of a bypass before the metered end
     machines, links = raw["induction machine"], raw["DC link"]
     if machines and "".join(machines.rows[0][8:9]).isdigit():
         machines.layout = layout("induction machine", 35)

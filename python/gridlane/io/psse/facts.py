@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridlane._types import Complexes, Floats
+from gridlane._base.types import Complexes, Floats
 from gridlane.io.psse.branches import Branches
 from gridlane.io.psse.buses import Buses
 from gridlane.io.psse.contents import Omissions
@@ -28,7 +28,7 @@ class Facts(Devices):
         self._mode = mode = records.numbers("MODE", 1) * (self._ends[1] != 0)
         self._sets_flow = np.isin(mode, _SETS_FLOW)
         self._demand = (records.numbers("PDES", 0) + 1j * records.numbers("QDES", 0)) * self._sets_flow
-        self._rating = records.numbers("SHMX", 9999)
+        self._rating = records.limits("SHMX", 9999)
         self._has_shunt = (self._rating > 0) & (mode <= 4)
         records.refuse(self._has_shunt & (records.numbers("VSET", 1) <= 0), "VSET", "but must be positive")
         self.follow_voltage = bool(self._sets_flow.any())
@@ -36,8 +36,12 @@ class Facts(Devices):
         count_lost_targets(records, self._has_shunt, buses, omissions)
         p_mw = records.numbers("PDES", 0)
         fixed, paired = np.isin(mode, _SETS_VOLTAGE), np.isin(mode, _PAIRED)
-        omissions.add("FACTS devices with a fixed series voltage", "bypassed", records, fixed, p_mw)
-        omissions.add("paired FACTS devices", "each gives its PDES and QDES", records, paired, p_mw)
+        omissions.add(
+            "FACTS devices with a fixed series voltage", "bypassed", records, fixed, p_mw, kind="facts"
+        )
+        omissions.add(
+            "paired FACTS devices", "each gives its PDES and QDES", records, paired, p_mw, kind="facts"
+        )
 
     def branches(self) -> Branches:
         """The series parts that are shorted, or are an impedance."""
@@ -86,4 +90,6 @@ class Facts(Devices):
             | ((most_current > 0) & (abs(self._demand / terminal) > most_current + 0.1))
         )
         what, outcome = "series FACTS devices beyond a limit", "they keep PDES and QDES"
-        omissions.add(what, outcome, records, beyond & (self._mode == _UNIFIED), self._demand.real)
+        omissions.add(
+            what, outcome, records, beyond & (self._mode == _UNIFIED), self._demand.real, kind="facts"
+        )

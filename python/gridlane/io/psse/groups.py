@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gridlane._types import Ints
+from gridlane._base.types import Ints
 
 
 def leaders(count: int, pairs: Iterable[Iterable[int]]) -> Ints:

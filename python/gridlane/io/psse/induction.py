@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridlane._types import Complexes, Floats
+from gridlane._base.types import Complexes, Floats
 from gridlane.io.psse.buses import Buses
 from gridlane.io.psse.contents import Omissions
 from gridlane.io.psse.records import Records
@@ -36,7 +36,7 @@ class InductionMachines(Devices):
         self._bus, self.follow_voltage = buses.table[self._rows], bool(used.any())
 
         cage = records.numbers("R1", _NO_CAGE)
-        typical = (cage <= 0) | (cage >= _NO_CAGE)
+        self._typical = typical = (cage <= 0) | (cage >= _NO_CAGE)
         self._circuit = {
             name: np.where(typical, _TYPICAL[name], records.numbers(name, default))
             for name, default in _DEFAULTS.items()
@@ -109,4 +109,4 @@ class InductionMachines(Devices):
     def report(self, voltage: Complexes, omissions: Omissions) -> None:
         stalled = abs(self._solved(np.abs(voltage[None, self._rows]))[1][0] - self._p_mw) > 1e-6 * self._mva
         what, outcome = "induction machines beyond their peak torque", "they keep PSET"
-        omissions.add(what, outcome, self._records, stalled, self._p_mw)
+        omissions.add(what, outcome, self._records, stalled & ~self._typical, self._p_mw, kind="motors")

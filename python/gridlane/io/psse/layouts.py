@@ -6,92 +6,130 @@ VERSIONS = range(23, 37)
 LAST_WITH_ADJUSTMENTS = 27
 """Up to this version transformers are branch records, and a section of its own holds their controls."""
 
+SOLVER_SETTINGS = ("ACTAPS", "AREAIN", "PHSHFT", "SWSHNT", "VARLIM")
+
 _RATES = "RATE1 RATE2 RATE3"
-_TWELVE_RATES = _RATES + " -" * 9
-_TAP_CONTROL = "RMA RMI VMA VMI NTP TAB CR CX"
+_TWELVE_RATES = " ".join(f"RATE{k}" for k in range(1, 13))
+_OWNERS = "O1 F1 O2 F2 O3 F3 O4 F4"
+_TAP_CONTROL = "RMA RMI VMA VMI NTP TAB CR CX CNXA"
 _BLOCKS = " ".join(f"N{k} B{k}" for k in range(1, 9))
 _BLOCKS_WITH_STATUS = " ".join(f"S{k} N{k} B{k}" for k in range(1, 9))
-_MACHINE = "MBASE - - - - - STAT RMPCT PT PB" + " -" * 8
-_VSC = "IBUS TYPE MODE DCSET ACSET ALOSS BLOSS MINLOSS SMAX - PWF MAXQ MINQ REMOT"
-_FACTS = "NAME I J MODE PDES QDES VSET SHMX TRMX VTMN VTMX VSMX IMX -"
-_INDUCTION = "- BCODE MBASE RATEKV PCODE PSET - - - - - RA XA XM R1 X1 R2 X2 X3 E1 SE1 E2 SE2"
+_LOAD = "I ID STAT AREA ZONE PL QL IP IQ YP YQ OWNER"
+_MACHINE = "MBASE ZR ZX RT XT GTAP STAT RMPCT PT PB"
+_LINE = f"I J ID R X B NAME {_TWELVE_RATES} GI BI GJ BJ STAT"
+_BRIDGE = "IP NB ANMX ANMN RC XC EBAS TR TAP TMX TMN"
+_VSC = "IBUS TYPE MODE DCSET ACSET ALOSS BLOSS MINLOSS SMAX IMAX PWF MAXQ MINQ REMOT"
+_FACTS = "NAME I J MODE PDES QDES VSET SHMX TRMX VTMN VTMX VSMX IMX LINX"
+_SWITCHED = "MODSW ADJM STAT VSWHI VSWLO SWREM"
+_INDUCTION = (
+    "TC BCODE MBASE RATEKV PCODE PSET HCONST ACONST BCONST DCONST ECONST "
+    "RA XA XM R1 X1 R2 X2 X3 E1 SE1 E2 SE2 IA1 IA2 XAMULT"
+)
+DUMMY_BUSES = " ".join(f"DUM{k}" for k in range(1, 10))
 
-# Per kind of line: the first version of each layout, and its fields as far as they are read.
-# OF is no field of the file: it counts the DC line or the substation that a line belongs to.
+# Per kind of line: the first version of each layout, and its fields.
+# In a list, OF is no field of the file: it counts the DC line or the substation that a line belongs to.
 LAYOUTS = {
     "bus": {
         23: "I IDE PL QL GL BL AREA VM VA NAME BASKV ZONE",
         24: "I NAME BASKV IDE GL BL AREA ZONE VM VA OWNER",
-        31: "I NAME BASKV IDE AREA ZONE OWNER VM VA NVHI NVLO",
+        31: "I NAME BASKV IDE AREA ZONE OWNER VM VA NVHI NVLO EVHI EVLO",
     },
     "load": {
-        23: "I ID STAT - - PL QL IP IQ YP YQ",
-        34: "I ID STAT - - PL QL IP IQ YP YQ - - - DGENP DGENQ DGENF",
+        23: _LOAD,
+        31: f"{_LOAD} SCALE INTRPT",
+        34: f"{_LOAD} SCALE INTRPT DGENP DGENQ DGENF LOADTYPE",
+        36: f"{_LOAD} SCALE INTRPT DGENP DGENQ DGENF LOADTYPE NAME",
     },
-    "fixed shunt": {23: "I ID STAT GL BL"},
+    "fixed shunt": {23: "I ID STAT GL BL", 36: "I ID STAT GL BL NAME"},
     "voltage droop": {23: "NAME STAT"},
     "generator": {
-        23: f"I ID PG QG QT QB VS IREG {_MACHINE} WMOD WPF",
-        34: f"I ID PG QG QT QB VS IREG {_MACHINE} WMOD WPF NREG",
-        35: f"I ID PG QG QT QB VS IREG NREG {_MACHINE} - WMOD WPF DROOPNAME NAME",
+        23: f"I ID PG QG QT QB VS IREG {_MACHINE} {_OWNERS} WMOD WPF",
+        34: f"I ID PG QG QT QB VS IREG {_MACHINE} {_OWNERS} WMOD WPF NREG",
+        35: f"I ID PG QG QT QB VS IREG NREG {_MACHINE} BASLOD {_OWNERS} WMOD WPF",
+        36: f"I ID PG QG QT QB VS IREG NREG {_MACHINE} BASLOD {_OWNERS} WMOD WPF DROOPNAME NAME",
     },
     "rating set": {23: f"NAME - {_RATES}"},
     "branch": {
-        23: f"I J ID R X B {_RATES} RATIO ANGLE GI BI GJ BJ STAT",
-        28: f"I J ID R X B {_RATES} GI BI GJ BJ STAT",
-        34: f"I J ID R X B NAME {_TWELVE_RATES} GI BI GJ BJ STAT",
-        36: f"I J ID R X B NAME {_TWELVE_RATES} GI BI GJ BJ STAT BP MET",
+        23: f"I J ID R X B {_RATES} RATIO ANGLE GI BI GJ BJ STAT LEN {_OWNERS}",
+        28: f"I J ID R X B {_RATES} GI BI GJ BJ STAT LEN {_OWNERS}",
+        31: f"I J ID R X B {_RATES} GI BI GJ BJ STAT MET LEN {_OWNERS}",
+        34: f"{_LINE} MET LEN {_OWNERS}",
+        36: f"{_LINE} BP MET LEN {_OWNERS}",
     },
     "adjustment": {23: "I J ID CONT RMA RMI VMA VMI STEP TAB STAT CR CX"},
     "switching device": {
-        23: f"I J ID X {_TWELVE_RATES} STAT - - - NAME",
-        36: "I J ID X RSETNAM STAT - - - NAME",
+        23: f"I J ID X {_TWELVE_RATES} STAT NSTAT MET STYPE NAME",
+        36: "I J ID X RSETNAM STAT NSTAT MET STYPE NAME",
     },
-    "transformer": {23: "I J K ID CW CZ CM MAG1 MAG2 - NAME STAT - - - - - - - - - ZCOD"},
+    "transformer": {
+        23: f"I J K ID CW CZ CM MAG1 MAG2 NMET NAME STAT {_OWNERS} VECGRP",
+        34: f"I J K ID CW CZ CM MAG1 MAG2 NMET NAME STAT {_OWNERS} VECGRP ZCOD",
+    },
     "impedances": {23: "R1-2 X1-2 SBASE1-2 R2-3 X2-3 SBASE2-3 R3-1 X3-1 SBASE3-1 VMSTAR ANSTAR"},
     "winding": {
         23: f"WINDV NOMV ANG {_RATES} COD CONT {_TAP_CONTROL}",
-        34: f"WINDV NOMV ANG {_TWELVE_RATES} COD CONT {_TAP_CONTROL} - NREG",
+        34: f"WINDV NOMV ANG {_TWELVE_RATES} COD CONT {_TAP_CONTROL} NREG",
         35: f"WINDV NOMV ANG {_TWELVE_RATES} COD CONT NREG {_TAP_CONTROL}",
     },
-    "two-terminal DC": {23: "NAME MDC RDC SETVL VSCHD - RCOMP"},
+    "area": {23: "I ISW PDES PTOL NAME"},
+    "two-terminal DC": {23: "NAME MDC RDC SETVL VSCHD VCMOD RCOMP DELTI MET DCVMIN CCCITMX CCCACC"},
     "converter": {
-        23: "IP NB ANMX ANMN RC XC EBAS TR TAP TMX TMN - - - - - XCAP",
-        35: "IP NB ANMX ANMN RC XC EBAS TR TAP TMX TMN - - - - - - XCAP",
+        23: f"{_BRIDGE} STP IC IF IT ID XCAP",
+        34: f"{_BRIDGE} STP IC IF IT ID XCAP ND",
+        35: f"{_BRIDGE} STP IC ND IF IT ID XCAP",
     },
-    "VSC DC": {23: "NAME MDC RDC"},
-    "VSC converter": {23: f"{_VSC} RMPCT NREG", 35: f"{_VSC} NREG RMPCT"},
-    "multi-terminal DC": {23: "NAME NCONV NDCBS NDCLN MDC VCONV - VCONVN"},
-    "DC converter": {23: "OF IP NB ANMX ANMN RC XC EBAS TR TAP TMX TMN - SETVL - - CNVCOD"},
-    "DC bus": {23: "OF IDC IB - - - IDC2 RGRND"},
-    "DC link": {23: "OF IDC JDC - RDC", 31: "OF IDC JDC - - RDC"},
-    "multi-section line": {
-        23: "I J ID " + " ".join(f"DUM{k}" for k in range(1, 10)),
-        31: "I J ID - " + " ".join(f"DUM{k}" for k in range(1, 10)),
-    },
+    "VSC DC": {23: f"NAME MDC RDC {_OWNERS}"},
+    "VSC converter": {23: f"{_VSC} RMPCT", 34: f"{_VSC} RMPCT NREG", 35: f"{_VSC} NREG RMPCT"},
+    "multi-terminal DC": {23: "NAME NCONV NDCBS NDCLN MDC VCONV VCMOD VCONVN"},
+    "DC converter": {23: f"OF {_BRIDGE} TSTP SETVL DCPF MARG CNVCOD"},
+    "DC bus": {23: "OF IDC IB AREA ZONE DCNAME IDC2 RGRND OWNER"},
+    "DC link": {23: "OF IDC JDC DCCKT RDC LDC", 31: "OF IDC JDC DCCKT MET RDC LDC"},
+    "multi-section line": {23: f"I J ID {DUMMY_BUSES}", 31: f"I J ID MET {DUMMY_BUSES}"},
+    "zone": {23: "I NAME"},
+    "transfer": {23: "ARFROM ARTO TRID PTRAN"},
+    "owner": {23: "I NAME"},
     "FACTS device": {
-        23: f"{_FACTS} - SET1 SET2",
-        30: f"{_FACTS} RMPCT - SET1 SET2 - REMOT - NREG",
-        35: f"{_FACTS} RMPCT - SET1 SET2 - REMOT NREG",
+        23: f"{_FACTS} OWNER SET1 SET2 VSREF",
+        30: f"{_FACTS} RMPCT OWNER SET1 SET2 VSREF REMOT MNAME",
+        34: f"{_FACTS} RMPCT OWNER SET1 SET2 VSREF REMOT MNAME NREG",
+        35: f"{_FACTS} RMPCT OWNER SET1 SET2 VSREF REMOT NREG MNAME",
     },
     "switched shunt": {
         23: f"I MODSW VSWHI VSWLO SWREM BINIT {_BLOCKS}",
         28: f"I MODSW VSWHI VSWLO SWREM RMIDNT BINIT {_BLOCKS}",
-        30: f"I MODSW VSWHI VSWLO SWREM - RMIDNT BINIT {_BLOCKS}",
-        32: f"I MODSW ADJM STAT VSWHI VSWLO SWREM - RMIDNT BINIT {_BLOCKS} NREG",
-        35: f"I ID MODSW ADJM STAT VSWHI VSWLO SWREM NREG - RMIDNT BINIT {_BLOCKS_WITH_STATUS}",
-        36: f"I ID MODSW ADJM STAT VSWHI VSWLO SWREM NREG - RMIDNT BINIT NAME {_BLOCKS_WITH_STATUS}",
+        30: f"I MODSW VSWHI VSWLO SWREM RMPCT RMIDNT BINIT {_BLOCKS}",
+        32: f"I {_SWITCHED} RMPCT RMIDNT BINIT {_BLOCKS}",
+        34: f"I {_SWITCHED} RMPCT RMIDNT BINIT {_BLOCKS} NREG",
+        35: f"I ID {_SWITCHED} NREG RMPCT RMIDNT BINIT {_BLOCKS_WITH_STATUS}",
+        36: f"I ID {_SWITCHED} NREG RMPCT RMIDNT BINIT NAME {_BLOCKS_WITH_STATUS}",
     },
     "induction machine": {
-        23: f"I ID STAT - - - - - {_INDUCTION}",
-        36: f"I ID STAT - - - - - NAME {_INDUCTION}",
+        23: f"I ID STAT SC DC AREA ZONE OWNER {_INDUCTION}",
+        36: f"I ID STAT SC DC AREA ZONE OWNER NAME {_INDUCTION}",
     },
     "GNE status": {23: "STAT"},
-    "node": {23: "OF NI NAME I STAT"},
-    "switch": {23: "OF NI NJ ID NAME - STAT"},
+    "substation": {23: "OF NAME LATI LONG SRG"},
+    "node": {23: "OF NI NAME I STAT VM VA"},
+    "switch": {
+        23: f"OF NI NJ ID NAME TYPE STAT NSTAT X {_RATES}",
+        36: "OF NI NJ ID NAME TYPE STAT NSTAT X RSETNAM",
+    },
     "terminal": {23: "OF I NI TYPE J K ID"},
     "coupler": {23: "I J X ID NAME"},  # a substation's closed switch between two buses
 }
+_DEFAULTS = {
+    "0": "BASKV VA PL QL IP IQ YP YQ INTRPT DGENP DGENQ DGENF GL BL PG QG IREG NREG ZR RT XT BASLOD WMOD "
+    f"R X B {_TWELVE_RATES} GI BI GJ BJ LEN O2 O3 O4 K MAG1 MAG2 ZCOD R1-2 X1-2 R2-3 X2-3 R3-1 X3-1 ANSTAR "
+    "NOMV ANG COD CONT TAB CR CX CNXA ISW PDES ND ADJM SWREM BINIT REMOT",
+    "1": "IDE VM STAT SCALE VS ZX GTAP F1 F2 F3 F4 WPF MET NSTAT CW CZ CM VMSTAR MODSW VSWHI VSWLO",
+    "'1'": "ID",
+    "''": "NAME VECGRP RMIDNT MNAME LOADTYPE",
+    **{"1.1": "NVHI EVHI VMA", "0.9": "NVLO EVLO VMI", "9999": "QT PT", "-9999": "QB PB"},
+    **{"100": "RMPCT", "2": "NMET", "33": "NTP", "10": "PTOL"},
+}
+DEFAULTS = {name: text for text, names in _DEFAULTS.items() for name in names.split()}
+"""What a writer puts into a field that is left out. Those that depend on other fields stay blank."""
 FURTHER_LINES = {
     "transformer": ("impedances", "winding 1", "winding 2", "winding 3"),
     "two-terminal DC": ("converter 1", "converter 2"),

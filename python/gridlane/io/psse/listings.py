@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gridlane._types import Bools, Floats
+from gridlane._base.types import Bools, Floats
 from gridlane.io.psse.buses import Buses, load_parts, load_records
 from gridlane.io.psse.contents import RawFile
 from gridlane.io.psse.records import Records

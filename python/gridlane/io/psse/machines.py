@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridlane._types import Floats, Ints
+from gridlane._base.types import Floats, Ints
 from gridlane.io.psse.buses import Buses
 from gridlane.io.psse.contents import Omissions, RawFile
 from gridlane.io.psse.groups import leaders
@@ -54,7 +54,9 @@ def machines(raw: RawFile, buses: Buses, omissions: Omissions) -> Units:
             (col.PMIN, "PB", -9999),
         ],
     ]:
-        gen[:, column] = records.numbers(name, default)
+        gen[:, column] = (records.limits if name in ("QT", "QB", "PT", "PB") else records.numbers)(
+            name, default
+        )
     _apply_modes(records, gen)
     running, p_mw = records.in_service(), gen[:, col.PG]
     omissions.add("machines at type 1 buses", "not running", records, running & (kinds[rows] == col.PQ), p_mw)
@@ -82,7 +84,9 @@ def machines(raw: RawFile, buses: Buses, omissions: Omissions) -> Units:
     if droops := raw["voltage droop"]:
         names = {*droops.where(droops.in_service()).text("NAME")} - {""}
         drooping = holds & np.array([name in names for name in records.text("DROOPNAME")], bool)
-        omissions.add("machines under voltage droop control", "they hold VS", records, drooping, p_mw)
+        omissions.add(
+            "machines under voltage droop control", "they hold VS", records, drooping, p_mw, kind="droop"
+        )
     return Units.joined([units, _bare_swing_units(raw, buses, rows)])
 
 

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from gridlane._types import Complexes
-from gridlane.errors import InputError, warn
+from gridlane import _core
+from gridlane._base.errors import InputError
+from gridlane._base.status import Status
+from gridlane._base.types import Complexes, Floats
 from gridlane.io.psse.branches import Branches, adjust, lines
-from gridlane.io.psse.buses import Buses, add_loads, add_shunts
+from gridlane.io.psse.buses import Buses, add_loads, add_shunts, emergency_limits, fixed_load_shares
 from gridlane.io.psse.contents import Omissions, RawFile
 from gridlane.io.psse.dc_lines import hold_terminal_voltages, multi_terminal_lines, two_terminal_lines
 from gridlane.io.psse.facts import Facts
@@ -26,7 +28,10 @@ from gridlane.io.psse.vsc import VscLines
 from gridlane.io.text import as_utf8
 from gridlane.network import Network
 from gridlane.network import columns as col
+from gridlane.network.engine import make_engine
+from gridlane.network.source import SourceFile
 
+_ANY_START, _TOLERANCE_PU, _MOST_ITERATIONS = 0, 1e-8, 60
 _MOST_FITS = 15
 _FIT_TOLERANCE_PU = 1e-7
 
@@ -40,29 +45,47 @@ def _devices(raw: RawFile, buses: Buses, omissions: Omissions) -> list[Devices]:
         found.append(Facts(raw["FACTS device"], buses, omissions))
     if raw["induction machine"]:
         found.append(InductionMachines(raw["induction machine"], buses, raw.base_mva, omissions))
-    models = raw["GNE status"]
-    omissions.add(
-        "GNE devices, whose power is in no record", "left out", models, models.numbers_or_nan("STAT") != 0
-    )
+    models, what = raw["GNE status"], "GNE devices, whose power is in no record"
+    omissions.add(what, "left out", models, models.numbers_or_nan("STAT") != 0, kind="gne")
     return found
+
+
+def _check_interchange(raw: RawFile, buses: Buses, omissions: Omissions) -> None:
+    """With AREAIN on, the plant at an area's ISW moves until the export is right. A swing bus never does."""
+    if raw.settings.get("AREAIN"):
+        rows, unknown = buses.lookup.find(abs(raw["area"].numbers_or_nan("ISW", 0)))
+        moves = ~unknown & (buses.table[rows, col.BUS_TYPE] != col.REF)
+        what = "areas whose interchange the SOLVER line switches on"
+        omissions.add(what, "their plants keep their schedules", raw["area"], moves, kind="interchange")
+
+
+def _solution(net: Network) -> Complexes | None:
+    """The voltages under the file's own settings, if there are any."""
+    controls = (
+        int(bool(net.default_q_limits)),
+        False,
+        net.default_taps,
+        net.default_shunts,
+        net.default_phase_shifters,
+    )
+    engine = make_engine(net, shunts_as_sources=net.default_shunts)
+    ended = _core.power_flow(engine, _ANY_START, None, (_TOLERANCE_PU, _MOST_ITERATIONS, *controls))
+    return ended.voltage if ended.status <= Status.SOLVED_TO_ROUNDING else None
 
 
 def _fitted(
     network_at: Callable[[Complexes], Network], voltage: Complexes, omissions: Omissions
 ) -> tuple[Network, Complexes]:
     """The network whose devices are fitted at its own solution, and that solution."""
-    from gridlane.flow import power_flow
-
     net = at_stored = network_at(stored := voltage)
     for _ in range(_MOST_FITS):
-        flow = power_flow(net)
-        if not flow.converged:
+        if (solved := _solution(net)) is None:
             omissions.remarks.append(
                 "the case does not solve, so DC converters, series FACTS devices and induction machines "
                 "are fitted at the stored voltages"
             )
             return at_stored, stored
-        solved = flow.voltage[: len(voltage)]
+        solved = solved[: len(voltage)]
         before, voltage = voltage, np.where(abs(solved) > 0.5, solved, stored)
         net = network_at(voltage)
         if abs(voltage - before).max() < _FIT_TOLERANCE_PU:
@@ -89,13 +112,14 @@ class _Builder:
         self.buses = buses = Buses(raw["bus"])
         if raw.settings.get("IC") == 1 and col.REF not in buses.table[:, col.BUS_TYPE]:
             raise InputError("it has no swing bus")
+        _check_interchange(raw, buses, omissions)
         add_shunts(raw, buses)
         load_shares = add_loads(raw, buses, omissions)
-        shunts, moving = switched_shunts(raw["switched shunt"], buses, omissions)
+        shunts, moving = switched_shunts(raw, buses, omissions)
         loads_and_shunts, their_ids = bus_devices(raw, buses, moving)
         self._machines, self._types = machines(raw, buses, omissions), buses.table[:, col.BUS_TYPE].copy()
 
-        controls = Controls(buses, Corrections(raw), omissions)
+        controls = Controls(buses, Corrections(raw), omissions, raw.settings)
         windings, self._stars, star_names = transformers(raw, controls)
         self.devices = _devices(raw, buses, omissions)
         branches = _branches(raw, controls, windings, self.devices)
@@ -107,14 +131,28 @@ class _Builder:
             np.zeros(len(star_names)),
             (raw.settings.get(key, 0) > 0 for key in ("XFRRAT", "NXFRAT")),
         )
+
+        def with_stars(values: Floats) -> Floats:
+            return np.concatenate([values, np.zeros((len(stars), *values.shape[1:]))])
+
+        areas = raw["area"].where(np.isfinite(raw["area"].numbers_or_nan("I")))
         self._fields: dict[str, Any] = {
+            "source_tool": "psse",
+            "title_lines": tuple(line.strip() for line in raw.title if line.strip()),
             "name": name,
             "base_mva": raw.base_mva,
             "default_q_limits": raw.settings.get("VARLIM", 0) >= 0,
+            "default_taps": raw.settings.get("ACTAPS", 0) > 0,
+            "default_shunts": raw.settings.get("SWSHNT", 0) > 0,
+            "default_phase_shifters": raw.settings.get("PHSHFT", 0) > 0,
+            "area_schedules": np.nan_to_num([areas.numbers("I"), areas.numbers_or_nan("PDES", 0)]).T,
+            "area_names": tuple(areas.text("NAME")),
+            "emergency_vm_limits": with_stars(emergency_limits(raw["bus"])),
+            "fixed_load_shares": with_stars(fixed_load_shares(raw, buses)),
             "bus_names": (*buses.names, *star_names),
             "auxiliary_buses": np.r_[np.zeros(len(buses.table)), stars + 1],
-            "load_shares": np.vstack([load_shares, np.zeros((len(stars), 4))]),
-            "bus_owners": np.r_[np.nan_to_num(raw["bus"].numbers_or_nan("OWNER", 1)), stars],
+            "load_shares": with_stars(load_shares),
+            "bus_owners": with_stars(np.nan_to_num(raw["bus"].numbers_or_nan("OWNER", 1))),
             "split_from": np.r_[np.zeros(len(buses.table) - len(origins)), origins, stars],
             "bus_devices": loads_and_shunts,
             "bus_device_ids": tuple(their_ids),
@@ -165,7 +203,8 @@ def _network(raw: RawFile, name: str, omissions: Omissions) -> Network:
     return net
 
 
-def _read(raw: RawFile, name: str) -> Network:
+def _read(text: str, parser: Callable[[str], RawFile], name: str) -> Network:
+    raw = parser(text)
     omissions = Omissions()
     try:
         with np.errstate(all="ignore"):  # every form is computed for every record, and then one is chosen
@@ -174,14 +213,13 @@ def _read(raw: RawFile, name: str) -> Network:
         if raw.settings.get("IC") != 1:
             raise
         raise InputError(f"{error}; IC is 1, so it may hold only changes to another case") from None
-    if sentences := omissions.sentences():
-        warn(f"{name}: not modelled as written: {'; '.join(sentences)}")
-    return net
+    omissions.report(name)
+    return net.replace(source_file=SourceFile(text, net, {}))
 
 
 def read_raw(data: bytes, name: str) -> Network:
-    return _read(parse(as_utf8(data).decode()), name)
+    return _read(as_utf8(data).decode(), parse, name)
 
 
 def read_rawx(data: bytes, name: str) -> Network:
-    return _read(parse_rawx(as_utf8(data).decode()), name)
+    return _read(as_utf8(data).decode(), parse_rawx, name)

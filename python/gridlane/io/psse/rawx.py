@@ -3,13 +3,14 @@
 import json
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError
 from gridlane.io.psse.contents import RawFile
-from gridlane.io.psse.layouts import FURTHER_LINES
-from gridlane.io.psse.records import Records
+from gridlane.io.psse.layouts import FURTHER_LINES, SOLVER_SETTINGS
+from gridlane.io.psse.records import Records, unquoted
 
 _TABLES = {
     **{"bus": "bus", "load": "load", "fixshunt": "fixed shunt", "generator": "generator", "acline": "branch"},
@@ -18,7 +19,8 @@ _TABLES = {
     **{"ntermdcbus": "DC bus", "ntermdclink": "DC link", "msline": "multi-section line"},
     **{"facts": "FACTS device", "swshunt": "switched shunt", "gne": "GNE status"},
     **{"indmach": "induction machine", "voltagedroop": "voltage droop", "swdratset": "rating set"},
-    **{"subnode": "node", "subswd": "switch", "subterm": "terminal"},
+    **{"subnode": "node", "subswd": "switch", "subterm": "terminal", "area": "area"},
+    **{"zone": "zone", "owner": "owner", "iatrans": "transfer", "sub": "substation"},
 }
 # Fields that RAW calls otherwise than by the same name in capitals.
 _NAMES = {
@@ -26,6 +28,8 @@ _NAMES = {
     **dict.fromkeys(["ckt", "loadid", "shntid", "machid", "imid", "mslid", "swdid", "eqid"], "ID"),
     **{"dgenm": "DGENF", "swreg": "SWREM", "fcreg": "REMOT", "vsreg": "REMOT", "node": "NREG"},
     **{"bc": "BCODE", "isub": "OF", "inode": "NI", "jnode": "NJ"},
+    **dict.fromkeys(["iarea", "izone", "iowner"], "I"),
+    **dict.fromkeys(["arname", "zoname", "owname"], "NAME"),
     **{"nbrdg": "NB", "angmx": "ANMX", "angmn": "ANMN", "tpmx": "TMX", "tpmn": "TMN"},
 }
 _NAMES_IN = {"DC converter": {"ib": "IP"}, "VSC converter": {"ibus": "IBUS"}}
@@ -81,15 +85,27 @@ def _network(text: str) -> dict[str, Any]:
     return {name.lower(): table for name, table in network.items()}
 
 
+def _system_lines(network: dict[str, Any]) -> Iterator[str]:
+    """The system-wide data as a RAW file has them."""
+    for name in ("general", "gauss", "newton", "adjust", "tysl", "solver", "rating"):
+        table = _table(network, name)
+        for row in table.rows:
+            pairs = zip(table.layout, row, strict=False)
+            words = (unquoted(text) if key == "METHOD" else f"{key}={text}" for key, text in pairs if text)
+            yield ", ".join([name.upper(), *(row if name == "rating" else words)])
+
+
 def _heading(network: dict[str, Any]) -> RawFile:
     def setting(table: str, name: str, default: float) -> float:
         return float([*_table(network, table).numbers(name, default), default][0])
 
-    settings = {name: setting("caseid", name, 0) for name in ("IC", "XFRRAT", "NXFRAT")}
-    settings |= {"THRSHZ": setting("general", "THRSHZ", 1e-4), "VARLIM": setting("solver", "VARLIM", 0)}
+    settings = {name: setting("caseid", name, 0) for name in ("IC", "XFRRAT", "NXFRAT", "BASFRQ")}
+    settings |= {"THRSHZ": setting("general", "THRSHZ", 1e-4)}
+    settings |= {name: setting("solver", name, 0) for name in SOLVER_SETTINGS}
     if not 1e-9 < (base_mva := setting("caseid", "SBASE", 100)) < 1e9:
         raise InputError(f"'caseid': sbase is {base_mva:g}, but must be a positive base MVA")
-    return RawFile(36, base_mva, settings)
+    title = (line for k in (1, 2) for line in _table(network, "caseid").text(f"TITLE{k}"))
+    return RawFile(36, base_mva, settings, tuple(title), list(_system_lines(network)))
 
 
 def _number_dc_networks(raw: RawFile) -> None:
@@ -98,8 +114,8 @@ def _number_dc_networks(raw: RawFile) -> None:
         name: number for number, name in enumerate(map(str.upper, raw["multi-terminal DC"].text("NAME")), 1)
     }
     for kind in ("DC converter", "DC bus", "DC link"):
-        for row, name in enumerate(raw[kind].text("NAME")):
-            raw[kind].put(row, "OF", str(numbers.get(name.upper(), math.nan)))
+        owners = [str(numbers.get(name.upper(), math.nan)) for name in raw[kind].text("NAME")]
+        raw[kind].put(range(len(owners)), "OF", owners)
         unknown = ~(raw[kind].numbers_or_nan("OF") > 0)
         raw[kind].refuse(unknown, "NAME", "which is not in 'ntermdc'")
 

@@ -10,8 +10,8 @@ from itertools import islice, zip_longest
 
 import numpy as np
 
-from gridlane._types import Bools, Floats
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError
+from gridlane._base.types import Bools, Floats
 
 # A comma or blanks part fields, and two commas leave one out. A quote closes only before a separator,
 # since names such as 'O'HARE' occur.
@@ -31,8 +31,9 @@ class Lines:
         """Of the line handed out last, from 1."""
         self.comment = ""
 
-    def skip(self, count: int) -> None:
+    def verbatim(self, count: int) -> tuple[str, ...]:
         self.number += count
+        return tuple(line.rstrip() for line in self._lines[self.number - count : self.number])
 
     def next(self, *, keep_blank: bool = False) -> list[str] | None:
         """The next record's fields, with their quotes. None at the end of the file."""
@@ -52,6 +53,9 @@ class Lines:
             if fields or (keep_blank and not self.comment):
                 return fields
         return None
+
+    def last(self) -> str:
+        return self._lines[self.number - 1].strip()
 
     def peek(self) -> list[str]:
         number, comment, fields = self.number, self.comment, self.next()
@@ -101,13 +105,16 @@ class Records:
         self.lines.append(line)
         self._columns = None
 
-    def put(self, row: int, name: str, text: str) -> None:
+    def put(self, rows: Iterable[int], name: str, texts: Iterable[str]) -> None:
         if name not in self.layout:
             self.layout = [*self.layout, name]
             self.spelling = self.spelling and [*self.spelling, name]
             self.rows = [fields[: len(self.layout) - 1] for fields in self.rows]
-        place, fields = self.layout.index(name), self.rows[row]
-        self.rows[row] = (*fields[:place], *[""] * (place - len(fields)), text, *fields[place + 1 :])
+        place = self.layout.index(name)
+        for row, text in zip(rows, texts, strict=True):
+            fields = list(self.rows[row])
+            fields[place : place + 1] = *[""] * (place - len(fields)), text
+            self.rows[row] = tuple(fields)
         self._columns = None
 
     def subset(self, rows: Iterable[int]) -> Records:
@@ -119,9 +126,11 @@ class Records:
 
     def fields(self, name: str) -> Sequence[str]:
         """As written; "" where the field is left out, or is not in this version."""
+        if name not in self.layout:
+            return [""] * len(self)
         if self._columns is None:
             self._columns = list(islice(zip_longest(*self.rows, fillvalue=""), len(self.layout)))
-        place = self.layout.index(name) if name in self.layout else len(self._columns)
+        place = self.layout.index(name)
         return self._columns[place] if place < len(self._columns) else [""] * len(self)
 
     def text(self, name: str) -> list[str]:
@@ -145,6 +154,12 @@ class Records:
         if len(values) and not abs(values).max() < _LARGEST:
             self.refuse(~(abs(values) < _LARGEST), name, "but must be a number")
         return values
+
+    def limits(self, name: str, default: float) -> Floats:
+        """As `numbers`, but a huge value such as the largest double is no limit."""
+        values = self._values(name, default)
+        self.refuse(np.isnan(values), name, "but must be a number")
+        return np.where(abs(values) < _LARGEST, values, np.copysign(np.inf, values))
 
     def _values(self, name: str, default: float | Floats | None) -> Floats:
         fields, fill = self.fields(name), math.nan if default is None else default

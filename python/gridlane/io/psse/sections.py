@@ -3,15 +3,24 @@
 import math
 import re
 
-from gridlane.errors import InputError, warn
+from gridlane._base.errors import InputError
+from gridlane._base.unmodelled import ignoring, unmodelled
 from gridlane.io.psse.contents import RawFile
 from gridlane.io.psse.dialects import fit_layouts, has_ratios_in_branches, opens_system_data, unstated_version
-from gridlane.io.psse.layouts import FURTHER_LINES, LISTS, VERSIONS, layout, named_section, section_order
+from gridlane.io.psse.layouts import (
+    FURTHER_LINES,
+    LISTS,
+    SOLVER_SETTINGS,
+    VERSIONS,
+    layout,
+    named_section,
+    section_order,
+)
 from gridlane.io.psse.records import Lines, number
 
 _POINTS_PER_LINE = 6
 _ENDS = ("0", "Q", "q")
-_SETTING = re.compile(r"\b(THRSHZ|VARLIM) ?= ?(\S+)")
+_SETTING = re.compile(rf"\b(THRSHZ|{'|'.join(SOLVER_SETTINGS)}) ?= ?(\S+)")
 _BUSES_OF_TERMINAL = {"B": 1, "2": 1, "3": 2}
 
 
@@ -20,20 +29,21 @@ def _read_heading(lines: Lines) -> tuple[RawFile, bool]:
     fields = lines.next()
     if fields is None:
         raise InputError("it is empty")
-    change, base, stated, transformer_ratings, other_ratings = [*fields, *[""] * 4][:5]
+    change, base, stated, transformer_ratings, other_ratings, hertz = [*fields, *[""] * 5][:6]
     place, comment = f"line {lines.number}", lines.comment
     if number(change or "0") not in (0, 1) or not 1e-9 < number(base or "100") < 1e9:
         raise InputError(
             f"{place}: a RAW file begins with 0 and a positive base MVA, not {' '.join(fields)[:40]!r}"
         )
-    lines.skip(2)  # the title
+    title = lines.verbatim(2)
     is_stated = number(stated) > 0
     version = number(stated) // 1 if is_stated else unstated_version(comment, lines.peek())
     if version not in VERSIONS:
         known = f"{VERSIONS[0]} to {VERSIONS[-1]}"
         raise InputError(f"{place}: RAW version {stated[:20] or version} is not supported, only {known}")
-    settings = {"IC": change, "XFRRAT": transformer_ratings, "NXFRAT": other_ratings}
+    settings = {"IC": change, "XFRRAT": transformer_ratings, "NXFRAT": other_ratings, "BASFRQ": hertz}
     raw = RawFile(int(version), number(base or "100"), {key: number(text) for key, text in settings.items()})
+    raw.title = title
     if version >= 34 and opens_system_data(lines.peek()):
         _read_settings(raw, lines)
     return raw, is_stated
@@ -41,6 +51,7 @@ def _read_heading(lines: Lines) -> tuple[RawFile, bool]:
 
 def _read_settings(raw: RawFile, lines: Lines) -> None:
     while (fields := lines.next()) is not None and fields[0] != "0":
+        raw.system_lines.append(lines.last())
         for name, text in _SETTING.findall(" ".join(fields).upper()):
             raw.settings[name] = number(text)
             if not math.isfinite(number(text)):
@@ -83,9 +94,11 @@ def _pass_over_model(raw: RawFile, lines: Lines, fields: list[str]) -> None:
     """The lines of a GNE device: its status, and three lists of ten values to the line."""
     counts = _counts(fields)
     terminals = sum(counts[2:3])
-    raw["GNE status"].add(_continuation(lines, "GNE device"), lines.number)
+    raw["GNE line"].add(fields, lines.number)
+    raw["GNE status"].add(status := _continuation(lines, "GNE device"), lines.number)
+    raw["GNE line"].add(status, lines.number)
     for _ in range(sum(math.ceil(count / 10) for count in counts[3 + terminals : 6 + terminals])):
-        _continuation(lines, "GNE device")
+        raw["GNE line"].add(_continuation(lines, "GNE device"), lines.number)
 
 
 def _read_dc_network(raw: RawFile, lines: Lines, fields: list[str]) -> None:
@@ -144,6 +157,18 @@ def _next_section(raw: RawFile, lines: Lines, by_order: str | None) -> str | Non
     return by_order
 
 
+def _require_whole(raw: RawFile, lines: Lines, section: str) -> None:
+    """A file without a closing Q may end between two sections, once it is past the switched shunts."""
+    order = section_order(raw.version)
+    is_early = section in order[: order.index("switched shunt") + 1]
+    if is_early or raw["node" if section == "substation" else section]:
+        what = (
+            f"the file ends at line {lines.number}, in its {section} data and without a Q, so it is cut short"
+        )
+        with ignoring((), at_once=True):
+            unmodelled("truncation", what, "read as far as it goes")
+
+
 def parse(text: str) -> RawFile:
     lines = Lines(text)
     raw, is_stated = _read_heading(lines)
@@ -151,8 +176,8 @@ def parse(text: str) -> RawFile:
     order, place = section_order(raw.version), 0
     while section is not None:
         end = _read_section(raw, lines, section)
-        if end is None and section != "substation" and (raw[section] or place < order.index("area")):
-            warn(f"the RAW file ends at line {lines.number}, in its {section} data: it may be cut short")
+        if end is None:
+            _require_whole(raw, lines, section)
         if end != "0":
             break
         in_doubt = section == "branch" and not is_stated and raw.version == 30

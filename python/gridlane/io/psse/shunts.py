@@ -4,14 +4,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from gridlane._types import Bools, Floats
+from gridlane._base.types import Bools, Floats
 from gridlane.io.psse.buses import Buses
-from gridlane.io.psse.contents import Omissions
+from gridlane.io.psse.contents import Omissions, RawFile
 from gridlane.io.psse.records import Records
 from gridlane.io.psse.taps import is_voltage_band
 from gridlane.network import columns as col
 
 _DISCRETE, _CONTINUOUS = 1, 2
+_CONTINUOUS_ONLY = 2  # a value of SWSHNT
 _MOST_LEVELS = 500
 
 
@@ -52,10 +53,13 @@ def _all_levels(records: Records, continuous: Bools) -> list[tuple[float, ...]]:
     ]
 
 
-def switched_shunts(every: Records, buses: Buses, omissions: Omissions) -> tuple[Floats | None, Bools]:
+def switched_shunts(raw: RawFile, buses: Buses, omissions: Omissions) -> tuple[Floats | None, Bools]:
     """The table, and which of the records have a row in it."""
+    every = raw["switched shunt"]
     own, mode = buses.numbers(every, "I"), every.numbers_or_nan("MODSW", _DISCRETE)
     moving = every.in_service() & (mode != 0)
+    if raw.settings.get("SWSHNT") == _CONTINUOUS_ONLY:
+        moving &= mode == _CONTINUOUS
     if not moving.any():
         return None, moving
     records, own, mode = every.where(moving), own[moving], mode[moving]

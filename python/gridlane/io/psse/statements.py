@@ -1,10 +1,10 @@
-"""The lines of PSS/E's contingency and subsystem files, split into words."""
+"""The lines of PSS/E's contingency, subsystem and monitor files, split into words."""
 
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError
 
 # A quote closes only before a separator, since names such as 'O'HARE' occur.
 _WORD = re.compile(r"""'[^\n]{0,200}?'(?![^\s,/])|"[^\n]{0,200}?"(?![^\s,/])|/.*|[^\s,/]+""")
@@ -24,6 +24,10 @@ class Line(NamedTuple):
     @property
     def keyword(self) -> str:
         return self.words[0].upper()
+
+    @property
+    def place(self) -> str:
+        return f"line {self.number}, {self.text[:120]}"
 
     def error(self, cause: str) -> InputError:
         return InputError(f"line {self.number}: {cause}")

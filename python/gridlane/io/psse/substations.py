@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridlane._types import Ints
+from gridlane._base.types import Ints
 from gridlane.io.psse.buses import Buses
 from gridlane.io.psse.contents import Omissions, RawFile
 from gridlane.io.psse.groups import leaders
@@ -54,7 +54,7 @@ def _numbers(records: Records, name: str) -> list[float]:
     return abs(records.numbers_or_nan(name, 0)).tolist()
 
 
-def _ends(raw: RawFile) -> Iterator[tuple[Key, _End]]:
+def equipment_ends(raw: RawFile) -> Iterator[tuple[Key, _End]]:
     for kind, letter in _AT_ONE_BUS.items():
         for row, (bus, name) in enumerate(
             zip(_numbers(raw[kind], "I"), raw[kind].identifiers(), strict=True)
@@ -76,7 +76,7 @@ def _ends(raw: RawFile) -> Iterator[tuple[Key, _End]]:
             yield (letter, bus, (), name.upper()), _End(kind, row, field)
 
 
-def _terminal_keys(terminals: Records) -> list[Key]:
+def terminal_keys(terminals: Records) -> list[Key]:
     letters = ("B" if letter in ("2", "3") else letter.upper() for letter in terminals.text("TYPE"))
     columns = (_numbers(terminals, end) for end in "IJK")
     return [
@@ -118,8 +118,8 @@ def _redirect_regulation(
             following = (moved.get(_End(owner, row, name)) for name in own if own[name][row] == abs(target))
             if new := node_bus.get((abs(target), node)) or next(following, None):
                 changes[row] = -new if target < 0 else new
-        for row, new in changes.items():
-            records.put(row, field, str(new))
+        if changes:
+            records.put(changes, field, map(str, changes.values()))
 
 
 def _main_parts(
@@ -151,16 +151,16 @@ def _add_bus(raw: RawFile, buses: Buses, nodes: _Nodes, part: int, letters: str,
     name = f"{buses.names[row]} {unquoted(nodes.records.fields('NAME')[part])}".strip()
     records.add(records.rows[row], records.lines[row])
     for field, text in (("I", str(number)), ("IDE", f"{kind:.0f}"), ("NAME", f"'{name}'")):
-        records.put(len(records) - 1, field, text)
+        records.put([len(records) - 1], field, [text])
 
 
 def split_buses(raw: RawFile, omissions: Omissions) -> list[float]:
     """Adds bus records. Returns for each the number of the bus that it was a part of."""
     buses, terminals = Buses(raw["bus"]), raw["terminal"]
-    nodes, keys = _Nodes(raw, buses), _terminal_keys(terminals)
+    nodes, keys = _Nodes(raw, buses), terminal_keys(terminals)
     parts = nodes.part[nodes.rows(terminals, "NI")].tolist()
     ends: defaultdict[Key, list[_End]] = defaultdict(list)
-    for key, end in _ends(raw):
+    for key, end in equipment_ends(raw):
         ends[key].append(end)
     in_service = {kind: records.numbers_or_nan("STAT", 1) != 0 for kind, records in raw.records.items()}
     equipment = defaultdict(str, dict.fromkeys(nodes.coupled.ravel().tolist(), "B"))
@@ -187,10 +187,10 @@ def split_buses(raw: RawFile, omissions: Omissions) -> list[float]:
     _redirect_regulation(raw, moved, {(bus, node): numbers[p] for bus, node, p in places if p in numbers})
     had_machines = buses.rows(raw["generator"], "I")
     for end, number in moved.items():
-        raw[end.kind].put(end.row, end.field, str(number))
+        raw[end.kind].put([end.row], end.field, [str(number)])
     for row in had_machines[~np.isin(buses.table[had_machines, col.BUS_I], _numbers(raw["generator"], "I"))]:
         if buses.table[row, col.BUS_TYPE] == col.REF:  # or it would be given a machine
-            raw["bus"].put(row, "IDE", str(col.PQ))
+            raw["bus"].put([row], "IDE", [str(col.PQ)])
 
     columns = nodes.couplers.fields("ID"), nodes.couplers.fields("NAME"), nodes.couplers.lines
     for pair, circuit, name, line in zip(nodes.coupled.tolist(), *columns, strict=True):

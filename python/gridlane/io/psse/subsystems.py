@@ -31,16 +31,48 @@ class Subsystem:
     unknown: list[Line] = field(default_factory=list)
 
 
+Scope = str | Subsystem
+"""Buses, by a subsystem's name or by selectors."""
+
+
 def subsystem_key(word: str) -> str:
     return " ".join(unquoted(word).upper().split())
 
 
-def take_selectors(line: Line, words: list[str]) -> list[Selector]:
-    """Removes a selector from the start of `words`, if one is there."""
+def take_selectors(line: Line, words: list[str], *, single: bool = False) -> list[Selector]:
+    """Removes a selector from the start of `words`, if one is there, and a KV or KVRANGE that narrows it.
+
+    With `single`, it has one number or one range, so that other numbers may follow.
+    """
+    selectors = _take_one(line, words, single)
+    if selectors and selectors[0].kind != "KV" and words and words[0].upper() in ("KV", "KVRANGE"):
+        selectors += _take_one(line, words, single)
+    return selectors
+
+
+def take_scope(line: Line, words: list[str], *, single: bool = False) -> Scope | None:
+    """Removes SUBSYSTEM s, ALL BUSES or a selector from the start of `words`; None if there is none."""
+    start = [word.upper() for word in words[:2]]
+    if len(start) < 2:
+        return None
+    if start[0] in OPENING:
+        name = subsystem_key(words[1])
+        del words[:2]
+        return name
+    if start == ["ALL", "BUSES"]:
+        del words[:2]
+        return Subsystem([[Selector(line, "BUS", -math.inf, math.inf)]])
+    selectors = take_selectors(line, words, single=single)
+    return Subsystem([selectors]) if selectors else None
+
+
+def _take_one(line: Line, words: list[str], single: bool) -> list[Selector]:
     keyword = words[0].upper()
     if keyword not in _SINGLE and keyword not in _RANGES:
         return []
-    values = list(takewhile(math.isfinite, map(number, words[1:])))
+    values = list(takewhile(math.isfinite, map(number, words[1:])))[
+        : 1 + (keyword in _RANGES) if single else None
+    ]
     if not values or (keyword in _RANGES and len(values) != 2):
         wanted = "two numbers" if keyword in _RANGES else "a number"
         raise line.error(f"{keyword} needs {wanted}, not {' '.join(words[1:3])[:40]!r}")

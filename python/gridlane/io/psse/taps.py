@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridlane._types import Bools, Complexes, Floats
+from gridlane._base.types import Bools, Complexes, Floats
 from gridlane.io.psse.buses import Buses
 from gridlane.io.psse.contents import Omissions, Points, RawFile
 from gridlane.io.psse.records import Records
@@ -81,6 +81,7 @@ class Controls(NamedTuple):
     buses: Buses
     corrections: Corrections
     omissions: Omissions
+    settings: dict[str, float]
 
     def of_windings(
         self, windings: Records, branch: Floats, ends: Floats, unit: Floats, tap_per_ratio: Floats
@@ -104,7 +105,10 @@ class Controls(NamedTuple):
         asymmetric = (code == _ANGLE_AND_RATIO) & (
             controls[moving, col.CONTROL] * branch[:, col.BR_STATUS] > 0
         )
-        self.omissions.add("asymmetric phase shifters", "only the angle moves", windings, asymmetric)
+        kind = "controls" if self.settings.get("PHSHFT") else ""
+        self.omissions.add(
+            "asymmetric phase shifters", "only the angle moves", windings, asymmetric, kind=kind
+        )
         return controls
 
     def of_adjustments(self, records: Records, branch: Floats) -> Floats:

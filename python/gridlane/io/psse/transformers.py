@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridlane._types import Bools, Complexes, Floats
+from gridlane._base.types import Bools, Complexes, Floats
 from gridlane.io.psse.branches import Branches
 from gridlane.io.psse.contents import RawFile
 from gridlane.io.psse.records import Records
 from gridlane.io.psse.taps import Controls, shifts_phase
 from gridlane.network import columns as col
 
-_PAIRS = ("1-2", "2-3", "3-1")
-_STATUS_WITH_WINDING_OPEN = (4, 2, 3)
+PAIRS = ("1-2", "2-3", "3-1")
+STATUS_WITH_WINDING_OPEN = (4, 2, 3)
 
 
 class _Winding(NamedTuple):
@@ -31,7 +31,7 @@ class _Winding(NamedTuple):
     """A ratio of 1 p.u., in the unit of WINDV."""
 
 
-class _Transformers:
+class Transformers:
     """Those with two windings, or those with three."""
 
     def __init__(self, raw: RawFile, controls: Controls, rows: list[int], windings: int) -> None:
@@ -71,6 +71,12 @@ class _Transformers:
         x = np.where(form == 3, np.sign(x) * np.sqrt((x**2 - r**2).clip(min=0)), x)
         return (r + 1j * x) * np.where(form == 1, 1, self._raw.base_mva / rated)
 
+    def impedance_fields(self, pair: str, impedance: Complexes) -> Floats:
+        """The R and the X from which `impedance` gives this value."""
+        form, rated = self._first.codes("CZ", 1, range(1, 4)), self._rated_mva(pair)
+        z = impedance * np.where(form == 1, 1, rated / self._raw.base_mva)
+        return np.where(form == 3, [z.real * 1e6 * rated, np.copysign(abs(z), z.imag)], [z.real, z.imag])
+
     def magnetising(self) -> Floats:
         """Branch shunts, at bus I. CM = 2 gives the no-load loss in W and the exciting current at NOMV."""
         measured = self._first.codes("CM", 1, range(1, 3)) == 2
@@ -84,14 +90,14 @@ class _Transformers:
         records, corrections = winding.records, self._controls.corrections
         return corrections.factors(records, shifts_phase(records), winding.ratio, records.numbers("ANG", 0))
 
-    def _corrects_between_buses(self) -> Bools:
+    def corrects_between_buses(self) -> Bools:
         """ZCOD = 1 corrects the impedances between buses, and 0 those of the windings."""
         return (self._first.numbers("ZCOD", 0) == 1) & (len(self.windings) == 3)
 
     def star_impedances(self) -> list[Complexes]:
-        between_buses = self._corrects_between_buses()
+        between_buses = self.corrects_between_buses()
         factors = np.array([self.correction(winding) for winding in self.windings])
-        pairs = np.array([self.impedance(pair) for pair in _PAIRS]) * np.where(between_buses, factors, 1)
+        pairs = np.array([self.impedance(pair) for pair in PAIRS]) * np.where(between_buses, factors, 1)
         star = pairs.sum(0) / 2 - np.roll(pairs, -1, 0)
         star[abs(star) < 1e-12 * abs(pairs).sum(0)] = 0  # what rounding leaves of an exact zero
         return list(star * np.where(between_buses, 1, factors))
@@ -113,7 +119,7 @@ class _Transformers:
         return table, [f"star {i:.0f}-{j:.0f}-{k:.0f}" for i, j, k in ends]
 
     def closed(self, winding: int) -> Bools:
-        return (self.status != 0) & (self.status != _STATUS_WITH_WINDING_OPEN[winding])
+        return (self.status != 0) & (self.status != STATUS_WITH_WINDING_OPEN[winding])
 
     def branches(self, index: int, to_bus: Floats, impedance: Complexes, to_ratio: Floats) -> Branches:
         """From the bus of one winding, whose ratio moves."""
@@ -127,10 +133,11 @@ class _Transformers:
             found.shunts = self.magnetising()
         ends = np.column_stack([each.bus[:, col.BUS_I] for each in self.windings])
         found.controls = self._controls.of_windings(records, found.table, ends, winding.unit, 1 / to_ratio)
-        shared = self._corrects_between_buses() & (found.controls[:, col.TABLE] != 0)
+        shared = self.corrects_between_buses() & (found.controls[:, col.TABLE] != 0)
         found.controls[shared, col.TABLE] = 0
         what = "moving windings whose correction table is for the impedance between two buses"
-        self._controls.omissions.add(what, "corrected at the stored tap", records, shared)
+        kind = "controls" if self._raw.settings.get("ACTAPS") or self._raw.settings.get("PHSHFT") else ""
+        self._controls.omissions.add(what, "corrected at the stored tap", records, shared, kind=kind)
         return found
 
 
@@ -138,7 +145,7 @@ def transformers(raw: RawFile, controls: Controls) -> tuple[Branches, Floats, li
     """The branches in the file's order, and the star buses with their names."""
     has_three = raw["transformer"].numbers("K", 0) != 0
     rows = [np.flatnonzero(~has_three).tolist()]
-    two = _Transformers(raw, controls, rows[0], 2)
+    two = Transformers(raw, controls, rows[0], 2)
     first, second = two.windings
     impedance = two.impedance("1-2") * two.correction(first)
     parts = [two.branches(0, second.bus[:, col.BUS_I], impedance, second.ratio)]
@@ -146,7 +153,7 @@ def transformers(raw: RawFile, controls: Controls) -> tuple[Branches, Floats, li
         return parts[0], controls.buses.table[:0], []
 
     rows += [np.flatnonzero(has_three).tolist()] * 3
-    three = _Transformers(raw, controls, rows[1], 3)
+    three = Transformers(raw, controls, rows[1], 3)
     stars, names = three.star_buses()
     for k, impedance in enumerate(three.star_impedances()):
         parts.append(three.branches(k, stars[:, col.BUS_I], impedance, np.ones(len(stars))))

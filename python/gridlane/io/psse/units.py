@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridlane._types import Bools, Complexes, Floats
+from gridlane._base.types import Bools, Complexes, Floats
 from gridlane.io.psse.buses import Buses
 from gridlane.io.psse.contents import Omissions
 from gridlane.io.psse.records import Records

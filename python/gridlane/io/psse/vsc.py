@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridlane._types import Complexes, Floats
+from gridlane._base.types import Complexes, Floats
 from gridlane.io.psse.buses import Buses
 from gridlane.io.psse.contents import Omissions, RawFile
 from gridlane.io.psse.dc_lines import line_current
@@ -25,10 +25,10 @@ def _converters(records: Records, lines: Records, buses: Buses, p_mw: Floats) ->
     )
     q_mvar = np.where(holds, 0, p_mw * np.sqrt(1 - setting**2) / setting)
     # With PWF = 1, the reactive power alone yields to the rating SMAX.
-    rating = records.numbers("SMAX", 0)
+    rating = records.limits("SMAX", 0)
     yields = (records.numbers("PWF", 1) == 1) & (rating > abs(p_mw))
     room = np.where(yields, np.sqrt(rating**2 - p_mw**2), np.inf)
-    limits = np.sort([records.numbers("MINQ", -9999), records.numbers("MAXQ", 9999)], 0).clip(-room, room)
+    limits = np.sort([records.limits("MINQ", -9999), records.limits("MAXQ", 9999)], 0).clip(-room, room)
     units = Units.fixed(lines, buses.numbers(records, "IBUS"), p_mw, q_mvar.clip(-room, room))
     return units.holding(holds, records, buses, setting, limits)
 

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridlane import _core
-from gridlane._types import Floats, Ints
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError
+from gridlane._base.types import Floats, Ints
 from gridlane.io import limits
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
-from gridlane.io.tables.units import UNIT_WORDS, Unit, unit_of
+from gridlane.io.tables.units import UNIT_WORDS, Unit, unit_named, unit_of
 
 _ELEMENTS = dict.fromkeys(("bus", "busbar", "node"), "bus") | dict.fromkeys(("gen", "generator"), "generator")
 _DEVICES = ("pmu", "upmu", "channel", "ch", "device", "sensor")
@@ -32,6 +32,10 @@ _PLAIN_ENDING = re.compile(r"(.{2,}?)([km](?:wh|w|var|va)|kv|km)")
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _TOKEN = re.compile(r"\d+(?:[.,]\d+)?(?:kv(?![a-z]))?|[km]?[$\u20ac\u00a3]|[^\W\d_]+|[%\u00b0\u00a2/]")
 _LONGEST_WORD = 40
+_INPUT_WORDS = frozenset(
+    "p q pd qd pg qg power active reactive load demand generation output capacity rating limit min max "  # noqa: SIM905
+    "cost costs price bid offer pf vm vg setpoint status service".split()
+)
 
 
 class Heading(NamedTuple):
@@ -94,10 +98,20 @@ def parse_heading(text: str) -> Heading:
     tokens, level_kv = _without_level(tokens)
     tokens = _without_units(tokens, units)
     units = list(dict.fromkeys(units))
+    if len(units) == 2 and units[0].dimension == "money" and units[1].symbol.startswith("$/"):
+        units = [unit_named(units[0].symbol + units[1].symbol[1:])]  # "cost per MWh (ct)"
     heading = _with_element([token for token in tokens if token != "/"])
     return heading._replace(
         unit=units[0] if units else None, aside=", ".join([*asides, *map(str, units[1:])]), level_kv=level_kv
     )
+
+
+def names_an_input(text: str, cell_unit: Unit | None = None) -> bool:
+    """Whether the heading is that of a power, a price, a limit or a state, on which an answer may depend."""
+    heading = parse_heading(text)
+    unit = heading.unit or cell_unit
+    measured = unit is not None and bool(re.search("power|money|energy", unit.dimension))
+    return measured or not _INPUT_WORDS.isdisjoint(heading.words)
 
 
 def _without_level(tokens: list[str]) -> tuple[list[str], float | None]:

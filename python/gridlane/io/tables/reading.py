@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 from os import PathLike
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from gridlane._arguments import choice
-from gridlane._summaries import rows_of_data
-from gridlane._types import FilePath, Ints
-from gridlane.errors import InputError, warn
+from gridlane._base.errors import InputError, listed
+from gridlane._base.summaries import rows_of_data
+from gridlane._base.types import FilePath, Ints
+from gridlane._base.unmodelled import unmodelled
 from gridlane.io.tables.cells import Cells, Kind, from_csv, from_frame
-from gridlane.io.tables.headings import name_key, parse_heading
+from gridlane.io.tables.headings import name_key, names_an_input, parse_heading
 from gridlane.io.tables.spelling import MISSING, meant_as_number
 from gridlane.io.tables.table import UNCALCULATED, Table
 from gridlane.io.tables.units import unit_of
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 TableSource: TypeAlias = "FilePath | pd.DataFrame"
 
 _ROWS_SEARCHED = 60
+_NO_UNITS = ("", "no", "nr", "id", "number")
 
 
 def read_table(
@@ -34,19 +36,15 @@ def read_table(
     expect: Iterable[str] = (),
     sheet: str | None = None,
     any_sheet: bool = False,
-    encoding: str | None = None,
-    decimal: Literal[".", ","] | None = None,
 ) -> Table:
     """Read a CSV file, an .xlsx workbook or a DataFrame. Empty rows and a title above the header are skipped.
 
     Totals, averages and remarks are left out with a warning.
 
     `expect` lists column names that may occur, which makes sure of the header row. `sheet` names the
-    worksheet (default: the first that holds a table); with `any_sheet`, a file that holds only one table
-    need not call it so. `encoding` and `decimal` are detected unless given.
+    worksheet (default: the one that holds such a table); with `any_sheet`, a file that holds only one table
+    need not call it so.
     """
-    if decimal is not None:
-        choice("decimal", decimal, (".", ","))
     if not isinstance(source, str | PathLike):
         import pandas as pd
 
@@ -54,27 +52,51 @@ def read_table(
             raise InputError(f"a table must be a path or a DataFrame, not a {type(source).__name__}")
         cells, headings = from_frame(source)
         rows = _data_rows("the table", "row", cells, headings, np.arange(len(source)))
-        return Table("the table", cells, headings, rows, decimal, "row")
-    data = read_bytes(source)
-
-    def guessed(name: str) -> None:
-        warn(f"{source} is not UTF-8 and was read as {name}; if names look wrong, save it as UTF-8")
-
+        return Table("the table", cells, headings, rows, "row")
+    data, expected = read_bytes(source), {_stem(name) for name in expect}
     try:
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError("it is an .xls or a protected workbook; save it as .xlsx or CSV")
         if data.startswith(b"PK\3\4"):
-            cells = from_workbook(data, sheet, any_sheet)
+            cells, others = _table_sheet(from_workbook(data, sheet, any_sheet), expected)
         elif sheet is None or any_sheet:
-            cells = from_csv(as_utf8(data, encoding, guessed))
+            cells, others = from_csv(as_utf8(data)), ""
         else:
             raise InputError(f"it is no workbook, so it has no sheet {sheet!r}")
-        headings, rows = _layout(cells, {_stem(name) for name in expect})
+        headings, rows = _layout(cells, expected)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+    if others:
+        unmodelled("sheets", f"{source}: {others}")
     row_word = "line" if cells.separator else "row"
     rows = _data_rows(str(source), row_word, cells, headings, rows)
-    return Table(str(source), cells, headings, rows, decimal, row_word)
+    return Table(str(source), cells, headings, rows, row_word)
+
+
+def _table_sheet(sheets: dict[str, Cells], expected: set[str]) -> tuple[Cells, str]:
+    """The sheet to read, and a sentence on any others that hold such data. Covers and notes do not."""
+    stems, with_inputs = {}, set()
+    for title, cells in sheets.items() if len(sheets) > 1 else ():
+        with suppress(InputError):
+            headings, rows = _layout(cells, expected)
+            numeric = 2 * (cells.kinds[rows] >= Kind.NUMBER).sum(0) > len(rows)
+            if numeric.any() or sum(map(bool, headings)) > 1:
+                stems[title] = {_stem(heading) for heading in headings if heading}
+            if any(
+                names_an_input(text) and numbers for text, numbers in zip(headings, numeric, strict=False)
+            ):
+                with_inputs.add(title)
+    wide = [title for title, cells in sheets.items() if ((cells.kinds > 0).sum(1) > 1).sum() > 1]
+    fitting = [title for title in stems if len(stems[title] & expected) >= min(2, len(stems[title]))]
+    first = next(iter(fitting + wide + list(stems) + list(sheets)))
+    own = stems.pop(first, set())
+    others = [
+        repr(title)
+        for title, found in stems.items()
+        if title in with_inputs or len(found & (own | expected)) >= min(2, len(found))
+    ]
+    sentence = f"only sheet {first!r} is read, but there are data in {listed(others)} too; put them in one"
+    return sheets[first], sentence if others else ""
 
 
 def _stem(heading: str) -> str:
@@ -148,10 +170,16 @@ def _has_numbers(cells: Cells, row: int) -> bool:
 
 
 def _holds_units(cells: Cells, row: int) -> bool:
+    """Beside a known unit, any word may stand above a column of numbers."""
     if (cells.kinds[row] >= Kind.NUMBER).any():
         return False
-    texts = [text for text in _texts(cells, row) if text]
-    return all(text == "-" or text[0] + text[-1] in ("()", "[]") or unit_of(text) for text in texts)
+    above_numbers = cells.kinds[row + 1 : row + 3].max(0, initial=0) >= Kind.NUMBER
+    texts = [(text, above) for text, above in zip(_texts(cells, row), above_numbers, strict=False) if text]
+    lenient = any(above and unit_of(text) for text, above in texts)
+    return all(
+        text == "-" or text[0] + text[-1] in ("()", "[]") or unit_of(text) or (lenient and above)
+        for text, above in texts
+    )
 
 
 def _layout(cells: Cells, expected: set[str]) -> tuple[list[str], Ints]:
@@ -173,7 +201,7 @@ def _layout(cells: Cells, expected: set[str]) -> tuple[list[str], Ints]:
             unit = cells.text(rows[0], column).strip("()[]")
             stated = parse_heading(heading).unit
             repeats = stated is not None and (unit_of(unit) == stated or stated.symbol.endswith(f"/{unit}"))
-            if heading and unit.strip("-") and not repeats:
+            if heading and (unit_of(unit) or name_key(unit) not in _NO_UNITS) and not repeats:
                 headings[column] = f"{heading} [{unit}]"
         rows = rows[1:]
     if len(rows) == 0:

@@ -5,17 +5,17 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from decimal import Decimal, InvalidOperation
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gridlane._arguments import listed
-from gridlane._types import Floats, Ints
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError, listed, warn
+from gridlane._base.types import Bools, Floats, Ints
+from gridlane._base.unmodelled import unmodelled
 from gridlane.io.tables.cells import Cells, Kind
-from gridlane.io.tables.headings import name_key, parse_heading
+from gridlane.io.tables.headings import Heading, name_key, names_an_input, parse_heading
 from gridlane.io.tables.spelling import (
     MISSING,
     AmbiguousDates,
@@ -24,16 +24,18 @@ from gridlane.io.tables.spelling import (
     spelled_number,
     spelled_times,
 )
-from gridlane.io.tables.units import Unit, factor, split_cell, unit_named, unit_of
+from gridlane.io.tables.times import LEAST_TICKS, SERIAL_DATES, counted_times
+from gridlane.io.tables.units import Unit, factor, is_bare_price, split_cell, unit_named, unit_of
 
 UNCALCULATED = "is a formula with no stored value; open the workbook in a spreadsheet and save it"
 _POWERS = {"active power", "reactive power"}
 _KIND_OF_MARK = {"": Kind.NUMBER, ".": Kind.POINT, ",": Kind.COMMA}
 _KIND_OF_MARK |= {".?": Kind.POINT_OR_GROUP, ",?": Kind.COMMA_OR_GROUP}
-_SERIAL_1970, _SERIAL_2100 = 25569, 73051  # a spreadsheet counts days from 1899-12-30
-_CLOCKS = re.compile("utc|gmt|gps|local|unix|epoch")
+_CLOCKS = re.compile("utc|gmt|gps|local|unix|epoch|excel|serial")
 _LEAST_PERCENTAGE = 3
-_LEAST_UNIX_SECONDS = 6e8  # 1989, so that 202403011015 is not taken for milliseconds
+_LEAST_UNIX_SECONDS = 6e8
+_FLAGS = dict.fromkeys(("1", "true", "on", "yes", "in", "closed"), True)
+_FLAGS |= dict.fromkeys(("0", "false", "off", "no", "out", "open"), False)
 
 
 class Table:
@@ -43,11 +45,9 @@ class Table:
     punctuation. Every refusal is an `InputError` that names the file, line, column and value.
     """
 
-    def __init__(
-        self, source: str, cells: Cells, headings: list[str], rows: Ints, decimal: str | None, row_word: str
-    ) -> None:
+    def __init__(self, source: str, cells: Cells, headings: list[str], rows: Ints, row_word: str) -> None:
         self.source = source
-        self._cells, self._rows, self._decimal, self._row_word = cells, rows, decimal, row_word
+        self._cells, self._rows, self._row_word = cells, rows, row_word
         named = [
             (heading or f"column {index + 1}", index)
             for index, heading in enumerate(headings)
@@ -55,6 +55,8 @@ class Table:
         ]
         self.columns = tuple(heading for heading, _ in named)
         """The headings as written; 'column 1' and so on where there is none."""
+        self._read: set[str] = set()
+        self._without_names: dict[str, Heading] = {}
         self._exact: dict[str, list[int]] = {}
         self._by_key: dict[str, list[str]] = {}
         for heading, index in named:
@@ -91,6 +93,8 @@ class Table:
                     asked.device,
                 ):
                     continue
+                if is_bare_price(heading.unit, wanted):
+                    heading = heading._replace(unit=None)
                 if heading.aside or (heading.unit and factor(heading.unit, wanted) is None):
                     # One name may serve both powers, as in error_mw and error_mvar.
                     twin = heading.unit and {heading.unit.dimension, wanted.dimension} == _POWERS
@@ -105,14 +109,9 @@ class Table:
                 raise self._misfit(misfits[0], wanted)
         return None
 
-    def quantity(self, *names: str, missing: bool = False, default: float | None = None) -> Floats:
+    def quantity(self, *names: str, missing: bool = False) -> Floats:
         """As `numbers`, from the column that `find_quantity` finds and in the unit of the first name."""
-        heading = self.find_quantity(*names)
-        if default is not None and heading is None:
-            return np.full(len(self), float(default))
-        headings = [heading or self.column(*names)]
-        values = self.matrix(headings, missing=missing or default is not None, unit=_unit_in(names[0]))[:, 0]
-        return values if default is None else np.where(np.isnan(values), default, values)
+        return self._filled(self.find_quantity(*names) or self.column(*names), missing, _unit_in(names[0]))
 
     def column(self, *names: str) -> str:
         """As `find`, for a column that must be there."""
@@ -126,7 +125,11 @@ class Table:
     def unit(self, *names: str) -> Unit | None:
         """The unit that the column's heading states, or else its cells."""
         heading = self.column(*names)
-        return parse_heading(heading).unit or self._first_cell_unit(heading)
+        return self._parsed(heading).unit or self._first_cell_unit(heading)
+
+    def set_meaning(self, heading: str, meaning: Heading) -> None:
+        """For a heading that holds an element's name, in which there is no unit: 101_CT_1 is not in cents."""
+        self._without_names[heading] = meaning
 
     def place(self, row: int) -> str:
         """'nodes.csv: line 7', for messages."""
@@ -154,6 +157,7 @@ class Table:
     def text(self, *names: str, missing: bool = False) -> list[str]:
         """Trimmed text, with 12.0 as '12'. An empty cell is refused, or '' with `missing`."""
         index = self._index(*names)
+        self._read.add(self.column(*names))
         texts = [self._cells.text(row, index) for row in self._rows]
         for row in np.flatnonzero(
             np.isin(self._rows, [r for r, c in self._cells.uncalculated if c == index])
@@ -172,15 +176,16 @@ class Table:
             "" if (row, index) in unknown else self._cells.text(row, index) for row in self._rows.tolist()
         ]
 
-    def numbers(self, *names: str, missing: bool = False, default: float | None = None) -> Floats:
-        """Finite numbers. An empty or n/a cell is refused, or NaN with `missing`.
+    def numbers(self, *names: str, missing: bool = False) -> Floats:
+        """Finite numbers. An empty or n/a cell is refused, or NaN with `missing`."""
+        return self._filled(self.column(*names), missing, None)
 
-        A `default` stands in for such cells, and for the whole column if there is none.
-        """
-        if default is not None and self.find(*names) is None:
-            return np.full(len(self), float(default))
-        values = self.matrix([self.column(*names)], missing=missing or default is not None)[:, 0]
-        return values if default is None else np.where(np.isnan(values), default, values)
+    def flags(self, *names: str) -> Bools:
+        """From 1 and 0, true and false, on and off, and the like."""
+        flags = [_FLAGS.get(text.casefold()) for text in self.text(*names)]
+        if None in flags:
+            raise self.error(flags.index(None), self.column(*names), "must be 1 or 0")
+        return np.array(flags, bool)
 
     def integers(self, *names: str) -> Ints:
         values = self.numbers(*names)
@@ -193,8 +198,9 @@ class Table:
         """These columns as `numbers` reads them, with shape (rows, columns).
 
         With `unit`, they are converted from the unit that a cell or else its heading states. Without it,
-        each column is in its heading's unit.
+        each column is in its heading's unit. With `missing`, #N/A is a gap in a series too.
         """
+        self._read.update(map(self.column, names))
         indices = np.array([self._index(name) for name in names], np.int64)
         block = np.ix_(self._rows, indices)
         values, kinds = self._cells.values[block], self._cells.kinds[block]
@@ -219,47 +225,91 @@ class Table:
             self._convert(values[:, column], self.column(names[column]), stated.get(column, {}), unit)
         return values
 
-    def times(self, *names: str, day_first: bool | None = None) -> Times:
-        """datetime64[ns], from dates and times, spreadsheet serial numbers, or Unix time in s, ms, us or ns.
+    def times(self, *names: str, day_first: bool | None = None, missing: bool = False) -> Times:
+        """datetime64[ns], from dates and times, spreadsheet serial numbers, Unix time or ticks of 100 ns.
 
         Times with an offset become UTC. Dates such as 01/02/2024 need `day_first` if no row settles it.
+        With `missing`, a cell that is no time is NaT, unless most are.
         """
         name = self.column(*names)
         if self.is_numeric(name):
-            return self._counted_times(name)
-        try:
-            times = spelled_times(self.text(name), day_first)
-        except AmbiguousDates as doubt:
-            raise self.error(doubt.args[0], name, doubt.args[1]) from None
-        if np.isnat(times).any():
+            times = counted_times(self._counts(name, missing), lambda: self.as_written(name))
+        else:
+            try:
+                times = spelled_times(self.text(name, missing=missing), day_first)
+            except AmbiguousDates as doubt:
+                raise self.error(doubt.args[0], name, doubt.args[1]) from None
+        if np.isnat(times).sum() > missing * len(times) / 2:
             raise self.error(int(np.isnat(times).argmax()), name, "is not a date or a time")
         return times
 
-    def seconds(self, *names: str, day_first: bool | None = None) -> Floats:
-        """Seconds since the first row of a recording: from what `times` reads, or from a count.
+    def seconds(self, *names: str, missing: bool = False) -> Floats:
+        """Seconds since the first time of a recording: from what `times` reads, or from a count.
 
-        A count is in the unit that is stated, or else in seconds.
+        A count is in the unit that is stated, or else in seconds. With `missing`, a bad cell is NaN.
         """
-        if self.is_numeric(*names):
-            heading = self.column(*names)
-            stated = parse_heading(heading)
-            if stated.aside and not _CLOCKS.search(stated.aside):
+        heading = self.column(*names)
+        if self.is_numeric(heading):
+            values = self._counts(heading, missing, unit_named("s") if self.unit(heading) else None)
+            known = values[np.isfinite(values)]
+            middle, step = np.median(known), np.median(abs(np.diff(known))) if len(known) > 1 else np.inf
+            aside = parse_heading(heading).aside
+            if aside and not _CLOCKS.search(aside) and not ("tick" in aside and middle >= LEAST_TICKS):
                 raise self._misfit(heading, unit_named("s"))
-            if self.unit(heading):
-                values = self.matrix([heading], unit=unit_named("s"))[:, 0]
-                return values - values[:1]
-            values = self.numbers(*names)
-            in_days = len(values) > 1 and values.min() >= _SERIAL_1970 and np.ptp(values) < 1e-4 * len(values)
-            if values.max() < _LEAST_UNIX_SECONDS and not in_days:
-                return values - values[:1]
+            in_days = SERIAL_DATES.least <= middle < SERIAL_DATES.most and step < 1e-4
+            if self.unit(heading) or (middle < _LEAST_UNIX_SECONDS and not in_days):
+                return values - known[0]
+        day_first = None
         with suppress(InputError):  # within one day, the order of day and month does not matter
-            if day_first is None and len(set(self.times(*names, day_first=True).astype("M8[D]"))) == 1:
-                day_first = True
-        times = self.times(*names, day_first=day_first)
-        return (times - times[:1]) / np.timedelta64(1, "s")
+            days = self.times(heading, day_first=True, missing=missing).astype("M8[D]")
+            day_first = len(np.unique(days[~np.isnat(days)])) == 1 or None
+        times = self.times(heading, day_first=day_first, missing=missing)
+        return (times - times[~np.isnat(times)][0]) / np.timedelta64(1, "s")
+
+    def refuse_unread(self, *harmless: str) -> None:
+        """Call it last. A column that was not read is refused if it holds powers, prices, limits or states.
+
+        `harmless` names, as for `find_quantity`, the columns that are known not to change the answer.
+        """
+        known = {parse_heading(name).name for name in harmless}
+        for heading in dict.fromkeys(self.columns):
+            if heading in self._read or parse_heading(heading).name in known:
+                continue
+            index = self._exact[heading][0]
+            texts = {self._cells.text(row, index).casefold() for row in self._rows} - MISSING
+            is_numeric = 2 * sum(map(meant_as_number, texts)) > len(texts)
+            matters = names_an_input(heading, self._first_cell_unit(heading))
+            if matters and texts and (is_numeric or texts <= _FLAGS.keys()):
+                read = listed(map(repr, sorted(self._read, key=self.columns.index)), 12)
+                unmodelled("columns", f"{self.source}: column {heading!r} is not read, only {read}")
+            elif is_numeric:
+                warn(f"{self.source}: column {heading!r} is not used")
+
+    def _filled(self, heading: str, missing: bool, unit: Unit | None) -> Floats:
+        """An empty cell may stand for a default. A look-up or a calculation that failed does not."""
+        failed = [text.upper() in ("#N/A", "NAN") for text in self.as_written(heading)]
+        if any(failed):
+            raise self.error(failed.index(True), heading, "is the result of an error, not a number")
+        return self.matrix([heading], missing=missing, unit=unit)[:, 0]
+
+    def _counts(self, heading: str, missing: bool, unit: Unit | None = None) -> Floats:
+        """With `missing`, NaN for text of any kind."""
+        good = np.ones(len(self), bool)
+        if missing:
+            worded = np.flatnonzero(self._cells.kinds[self._rows, self._index(heading)] < Kind.NUMBER)
+            texts = (self._cells.text(row, self._index(heading)) for row in self._rows[worded])
+            good[worded] = [bool(spelled_number(text) or split_cell(text)) for text in texts]
+        part = copy(self)
+        part._rows = self._rows[good] if good.any() else self._rows
+        values = np.full(len(self), np.nan)
+        values[good] = part.matrix([heading], unit=unit)[:, 0]
+        return values
+
+    def _parsed(self, heading: str) -> Heading:
+        return self._without_names.get(heading) or parse_heading(heading)
 
     def _misfit(self, heading: str, wanted: Unit) -> InputError:
-        parsed = parse_heading(heading)
+        parsed = self._parsed(heading)
         if parsed.unit and unit_of(parsed.aside):
             return InputError(f"{self.source}: column {heading!r} states two units; keep one")
         given = (
@@ -278,12 +328,12 @@ class Table:
 
     def _convert(self, values: Floats, heading: str, cells: dict[int, Unit], wanted: Unit | None) -> None:
         """In place. `cells` has the units that single cells state."""
-        headed = parse_heading(heading).unit
+        headed = self._parsed(heading).unit
         first = next(iter(cells.values()), None)
         if wanted is None:  # per cent and money speak for themselves
             plain = first and {"share": unit_named("pu"), "money": first}.get(first.dimension)
             wanted = headed or plain or None
-        scale = factor(headed, wanted) if headed and wanted else 1.0
+        scale = factor(headed, wanted) if headed and wanted and not is_bare_price(headed, wanted) else 1.0
         if scale is None:
             assert wanted is not None
             raise self._misfit(heading, wanted)
@@ -293,12 +343,8 @@ class Table:
         for row, stated in cells.items():
             if wanted is None:
                 raise self.error(row, heading, "is not a finite number")
-            if (
-                stated.dimension == "money"
-                and wanted.dimension.startswith("money per")
-                and stated.size == 100
-            ):
-                continue  # the heading says per what
+            if is_bare_price(stated, wanted):
+                continue
             if (converted := factor(stated, wanted)) is None:
                 raise self.error(
                     row, heading, f"is in {stated}, which cannot be converted to {_said(wanted)}"
@@ -335,8 +381,7 @@ class Table:
 
     def _settle_groups(self, values: Floats, kinds: NDArray[np.uint8], name: str) -> None:
         """1,250 is 1.25 or 1250, according to the decimal mark that other numbers show."""
-        marks = {self._decimal} if self._decimal else {mark for mark in ".," if _KIND_OF_MARK[mark] in kinds}
-        marks = marks or self._marks_in_table
+        marks = {mark for mark in ".," if _KIND_OF_MARK[mark] in kinds} or self._marks_in_table
         if not marks and Kind.COMMA_OR_GROUP not in kinds and self._cells.separator != ";":
             marks = {"."}
         if len(marks) != 1:
@@ -349,23 +394,6 @@ class Table:
         grouped = kinds == (Kind.COMMA_OR_GROUP if marks == {"."} else Kind.POINT_OR_GROUP)
         values[grouped] = (values[grouped] * 1000).round()
 
-    def _counted_times(self, name: str) -> Times:
-        values = self.numbers(name)
-        if values[0] < _SERIAL_2100:
-            usable = (values >= _SERIAL_1970) & (values < _SERIAL_2100)
-            counts = ((values.clip(0, _SERIAL_2100) - _SERIAL_1970) * 86400e3).round().astype(
-                np.int64
-            ) * 10**6
-        else:
-            unit = next((unit for unit in (10**9, 10**6, 10**3) if values[0] < 1e19 / unit), 1)
-            usable = (values >= 1e9 * _LEAST_UNIX_SECONDS / unit) & (values < 9e18 / unit)
-            counts = np.zeros(len(values), np.int64)
-            if usable.all():  # a float holds only 16 of a nanosecond count's 19 digits
-                counts[:] = [_exact(*pair) * unit for pair in zip(self.text(name), values, strict=True)]
-        if not usable.all():
-            raise self.error(int(usable.argmin()), name, "is not a date, a Unix time or a spreadsheet date")
-        return counts.astype("datetime64[ns]")
-
 
 def _unit_in(name: str) -> Unit:
     return parse_heading(name).unit or unit_named("pu")
@@ -373,11 +401,3 @@ def _unit_in(name: str) -> Unit:
 
 def _said(wanted: Unit) -> str:
     return "a plain number" if wanted.dimension == "share" else wanted.symbol
-
-
-def _exact(text: str, value: float) -> Decimal:
-    for digits in (text.replace(",", "."), re.sub(r"\D", "", text)):
-        with suppress(InvalidOperation):
-            if float(Decimal(digits)) == value:
-                return Decimal(digits)
-    return Decimal(value)

@@ -88,6 +88,11 @@ def factor(stated: Unit, wanted: Unit) -> float | None:
     return stated.size / wanted.size if stated.dimension == wanted.dimension else None
 
 
+def is_bare_price(stated: Unit | None, wanted: Unit) -> bool:
+    """Whether $ stands where $/MWh or $/km is wanted, so that the column's name must say per what."""
+    return stated == _UNITS["$"] and wanted.dimension.startswith("money per")
+
+
 def split_cell(text: str) -> tuple[str, Unit] | None:
     """'80%', '200 kW' and '$15' as the number's text and its unit."""
     match = _CELL.fullmatch(unicodedata.normalize("NFKC", text).strip()) if len(text) < 60 else None

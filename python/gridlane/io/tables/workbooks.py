@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError
 from gridlane.io import limits
 from gridlane.io.tables.cells import Cells, from_columns
 
+CREATOR = "gridlane"
+PROFILE = "profile"
+"""Among the tables of a result, the one that another study reads."""
 _PER_CENT_FORMAT = re.compile(r'(?:[^"\\%]|"[^"]*"|\\.)*%')
 _FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ />]")
 _RECALCULATE = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
@@ -22,27 +25,37 @@ Rows = list[list[Any]]
 Places = dict[tuple[int, int], str]
 
 
-def from_workbook(data: bytes, sheet: str | None, any_sheet: bool) -> Cells:
+def from_workbook(data: bytes, sheet: str | None, any_sheet: bool) -> dict[str, Cells]:
+    """The sheet of this name, or else every visible one that is not empty; by their titles."""
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which do not matter
-            rows, formulas = _table_sheet(data, sheet, any_sheet)
+            sheets = _sheets(data, sheet, any_sheet)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
         raise InputError(f"it is not a readable .xlsx workbook ({error})") from None
+    filled = {title: cells for title, cells in sheets.items() if cells.kinds.any()}
+    if not filled:
+        raise InputError("it is empty")
+    return filled
+
+
+def _cells(rows: Rows, formulas: Places) -> Cells:
     grid = np.empty((len(rows), max(map(len, rows), default=0)), object)
     for index, row in enumerate(rows):
         grid[index, : len(row)] = row
     return replace(from_columns(list(grid.T), len(rows), 1), uncalculated=formulas)
 
 
-def _table_sheet(data: bytes, sheet: str | None, any_sheet: bool) -> tuple[Rows, Places]:
+def _sheets(data: bytes, sheet: str | None, any_sheet: bool) -> dict[str, Cells]:
     import openpyxl
 
     archive = zipfile.ZipFile(io.BytesIO(data))
     if sum(item.file_size for item in archive.infolist()) > limits.FILE_BYTES:
         raise InputError(f"it unpacks to more than the limit of {limits.FILE_BYTES:,} bytes")
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    if sheet is None and book.properties.creator == CREATOR and PROFILE in book.sheetnames:
+        sheet = PROFILE
     named = [item for item in book.worksheets if item.title.strip().casefold() == (sheet or "").casefold()]
     if sheet is not None and not named and not (any_sheet and len(book.worksheets) == 1):
         raise InputError(f"it has no sheet {sheet!r}, only {', '.join(book.sheetnames)}")
@@ -53,18 +66,14 @@ def _table_sheet(data: bytes, sheet: str | None, any_sheet: bool) -> tuple[Rows,
     written = None
     if mentions(_FORMULA_TAG, "worksheets/"):
         written = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
-    first_filled: tuple[Rows, Places] = [], {}
+    sheets = {}
     for worksheet in named or [item for item in book.worksheets if item.sheet_state == "visible"]:
         rows = _values(worksheet)
         formulas = {}
         if written is not None:
             formulas = _mark_uncalculated(rows, written[worksheet.title], mentions(_RECALCULATE, "workbook"))
-        filled = [sum(item not in (None, "") for item in row) for row in rows]
-        if sum(count > 1 for count in filled) > 1:
-            return rows, formulas
-        if any(filled) and not first_filled[0]:  # perhaps only a cover sheet
-            first_filled = rows, formulas
-    return first_filled
+        sheets[worksheet.title] = _cells(rows, formulas)
+    return sheets
 
 
 def _values(worksheet: Any) -> Rows:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
+import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, suppress
 from datetime import datetime
 from enum import Enum
@@ -13,9 +15,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridlane._types import FilePath
-from gridlane.errors import InputError
+from gridlane._base.errors import InputError
+from gridlane._base.signals import exit_on_sigterm
+from gridlane._base.types import FilePath
 from gridlane.io.atomic import atomic_path, tentative_folder
+from gridlane.io.tables.workbooks import CREATOR
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,24 +33,83 @@ def write_tables(tables: Mapping[str, pd.DataFrame], path: FilePath) -> list[Pat
     """Write the tables, and return the files. A named index is written as a column.
 
     `x.xlsx` gets one sheet per table. `x.csv` gets the first table, with the others beside it as
-    `x_<name>.csv`. Any other path is a folder, which gets `<name>.csv`.
+    `x_<name>.csv`. Any other path is a folder, which gets `<name>.csv`. The tables of an earlier run go,
+    and no other file is replaced but the one that `path` names.
     """
     target = Path(path)
-    suffix = table_suffix(target)
     frames = {re.sub(r"[^\w-]+", "_", name): _flat(table) for name, table in tables.items()}
-    if suffix == ".xlsx":
+    if table_suffix(target) == ".xlsx":
         _write_workbook(frames, target)
         return [target]
-    if suffix == ".csv":
-        files = [target, *(target.with_stem(f"{target.stem}_{name}") for name in list(frames)[1:])]
-    else:
-        files = [target / f"{name}.csv" for name in frames]
-    with ExitStack() as stack:  # no file is replaced until all are written
-        if not suffix:
+    files, manifest = table_files(target, frames), Manifest(target)
+    manifest.require_own(files)
+    earlier = manifest.files()
+    with exit_on_sigterm(), ExitStack() as stack:  # no file is replaced until all are written
+        if not table_suffix(target):
             stack.enter_context(tentative_folder(target))
-        for file, frame in zip(files, frames.values(), strict=False):
-            _write_csv(frame, stack.enter_context(atomic_path(file)))
-    return files[: len(frames)]
+        scratches = {file: stack.enter_context(atomic_path(file)) for file in files}
+        for scratch, frame in zip(scratches.values(), frames.values(), strict=True):
+            _write_csv(frame, scratch)
+        scratches.pop(target, None)
+        if scratches:
+            manifest.write(scratches, stack.enter_context(atomic_path(manifest.path)))
+    for stale in {*earlier, *([] if scratches else [manifest.path])} - {*files}:
+        stale.unlink(missing_ok=True)
+    return files
+
+
+def table_files(path: Path, names: Iterable[str]) -> list[Path]:
+    """Where `write_tables` puts the tables of these names."""
+    suffix = table_suffix(path)
+    if suffix == ".xlsx":
+        return [path]
+    if suffix == ".csv":
+        return [path.with_stem(f"{path.stem}_{name}") if k else path for k, name in enumerate(names)]
+    return [path / f"{name}.csv" for name in names]
+
+
+class Manifest:
+    """A hidden list of the files that `write_tables` made for a path without being given their names.
+
+    With their checksums, it tells an earlier run's tables from the user's files and from edited tables.
+    """
+
+    def __init__(self, target: Path) -> None:
+        self._target = target
+        self.path = (
+            target.with_name(f".{target.name}.gridlane") if table_suffix(target) else target / ".gridlane"
+        )
+        self._checksums: dict[str, str] = {}
+        with suppress(OSError, ValueError):
+            lines = self.path.read_text(encoding="utf-8").splitlines()
+            self._checksums = {name: checksum for checksum, name in (line.split("  ", 1) for line in lines)}
+
+    def files(self) -> list[Path]:
+        """Those that are still there."""
+        return [file for file in sorted(self.path.parent.glob("*")) if file.name in self._checksums]
+
+    def require_own(self, files: Iterable[Path]) -> None:
+        """Refuse unless these files and the earlier ones are absent, or as gridlane wrote them."""
+        for file in [*files, *self.files()]:
+            if file == self._target or not os.path.lexists(file):
+                continue
+            known = self._checksums.get(file.name)
+            if known is None or not file.is_file() or known != _checksum(file):
+                cause = "gridlane has no record of writing it" if known is None else "it has been edited"
+                raise InputError(
+                    f"the results would replace {file}, but {cause}; move it, or give the results another "
+                    "name or folder"
+                )
+
+    def write(self, contents: Mapping[Path, Path], scratch: Path) -> None:
+        """`contents` has the scratch file that is about to become each file."""
+        lines = [f"{_checksum(content)}  {file.name}\n" for file, content in contents.items()]
+        scratch.write_text("".join(lines), encoding="utf-8", errors="replace")
+
+
+def _checksum(file: Path) -> str:
+    with file.open("rb") as opened:
+        return hashlib.file_digest(opened, "sha256").hexdigest()
 
 
 def table_suffix(path: Path) -> str:
@@ -107,6 +170,7 @@ def _write_workbook(frames: Mapping[str, pd.DataFrame], path: Path) -> None:
             raise InputError(f"cannot write {path}: table {name} is too large for a worksheet; write CSV")
     # After Ctrl-C, an archive or a sheet that is left open prints a traceback when it is collected.
     book = openpyxl.Workbook(write_only=True)
+    book.properties.creator = CREATOR
     with atomic_path(path) as scratch, ZipFile(scratch, "w", ZIP_DEFLATED) as archive:
         try:
             for name, frame in frames.items():

@@ -5,5 +5,6 @@ buses that it adds (star points, the open ends of lines) follow them.
 """
 
 from gridlane.network.pandapower.conversion import network_arguments
+from gridlane.network.pandapower.json_files import from_json
 
-__all__ = ["network_arguments"]
+__all__ = ["from_json", "network_arguments"]

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridlane._types import Floats
-from gridlane.errors import listed, warn
+from gridlane._base.errors import listed, warn
+from gridlane._base.types import Floats
+from gridlane._base.unmodelled import unmodelled
 from gridlane.network import columns as col
 from gridlane.network.pandapower.source import Source, optional, per_unit_case
 
@@ -51,35 +52,49 @@ def _taps(net: Any, index: int, control: Any) -> Iterator[_Tap]:
         )
 
 
-def _sampled_branches(net: Any, taps: list[_Tap]) -> Floats:
-    """(3, branches, columns): with every tap at its first position, at the next, and at its last."""
+def _steps(net: Any, tap: _Tap) -> Floats:
+    """The positions to look at: all that a table gives, or else the first, the next and the last."""
+    first, last = tap.positions
+    if optional(net[tap.table].loc[[tap.element]], "tap_dependency_table", 0).any():
+        return np.arange(first, last + 1)
+    return np.unique([first, min(first + 1, last), last])
+
+
+def _sampled_branches(net: Any, steps: dict[_Tap, Floats]) -> Floats:
+    """(samples, branches, columns): with every tap at each of its steps in turn."""
     net, samples = deepcopy(net), []
-    for table in {tap.table for tap in taps}:
+    for table in {tap.table for tap in steps}:
         net[table]["tap_pos"] = optional(net[table], "tap_pos", np.nan)
-    for sample in range(3):
-        for tap in taps:
-            first, last = tap.positions
-            net[tap.table].loc[tap.element, "tap_pos"] = (first, first + 1, last)[sample]
+    for sample in range(max(map(len, steps.values()))):
+        for tap, own in steps.items():
+            net[tap.table].loc[tap.element, "tap_pos"] = own[min(sample, len(own) - 1)]
         samples.append(per_unit_case(net)["branch"].real[:, : col.SHIFT + 1])
     return np.array(samples)
 
 
-def _branch_control(net: Any, tap: _Tap, samples: Floats) -> tuple[int, Floats] | None:
-    """The branch's row and its control. None unless the tap moves a ratio alone, in even steps."""
+def _branch_control(net: Any, tap: _Tap, steps: Floats, samples: Floats) -> tuple[int, Floats, Floats] | None:
+    """The branch's row, its control, and the points of its impedance table if the impedance varies.
+
+    None unless the tap moves a ratio alone, in even steps.
+    """
     table, (first, last) = net[tap.table], tap.positions
     rows = np.arange(*net._pd2ppc_lookups["branch"][tap.table])[
         table.index.get_loc(tap.element) :: len(table)
     ]
     winding = int(np.ptp(samples[:, rows, col.TAP], axis=0).argmax())
-    branch = samples[:, rows[winding]]
+    branch = samples[: len(steps), rows[winding]]
     ratio, impedance = branch[:, col.TAP], branch[:, col.BR_R] + 1j * branch[:, col.BR_X]
-    at_to_end = not np.allclose(impedance, impedance[0], rtol=1e-9, atol=0)
-    turns = 1 / ratio if at_to_end else ratio
-    between_windings = impedance * ratio**2 if at_to_end else impedance
-    is_even = np.isclose(turns[2] - turns[0], (last - first) * (turns[1] - turns[0]), rtol=1e-4, atol=0)
-    keeps_the_rest = np.allclose(between_windings, between_windings[0], rtol=1e-6, atol=0)
-    if not (np.ptp(ratio) > 0 and is_even and keeps_the_rest and np.ptp(branch[:, col.SHIFT]) < 1e-9):
+    if np.ptp(ratio) == 0 or np.ptp(branch[:, col.SHIFT]) > 1e-9:
         return None
+    fits = []
+    for at_to_end in (False, True):
+        turns, between_windings = (1 / ratio, impedance * ratio**2) if at_to_end else (ratio, impedance)
+        if np.allclose(turns, np.interp(steps, steps[[0, -1]], turns[[0, -1]]), rtol=1e-5, atol=0):
+            fits.append((between_windings / between_windings[0], at_to_end))
+    if not fits:
+        return None
+    factor, at_to_end = min(fits, key=lambda fit: abs(fit[0] - 1).max())
+    points = np.column_stack([ratio, factor.real, factor.imag])[ratio.argsort()]
     # The first winding's branch leads away from its bus, and the others' lead to theirs.
     raises = (tap.side == _SIDES[winding]) == (winding == 0)
     control = np.zeros(col.SHUNTS_INSIDE + 1)
@@ -88,7 +103,7 @@ def _branch_control(net: Any, tap: _Tap, samples: Floats) -> tuple[int, Floats] 
         *(0 if tap.continuous else round(last - first) + 1, 1 if raises else -1),
     )
     control[[col.AT_TO_END, col.SHUNTS_INSIDE]] = at_to_end, 1
-    return int(rows[winding]), control
+    return int(rows[winding]), control, points[:0] if np.allclose(factor, 1, rtol=1e-6, atol=0) else points
 
 
 def _switched_shunt(net: Any, control: Any) -> list[float] | None:
@@ -118,7 +133,7 @@ def _switched_shunt(net: Any, control: Any) -> list[float] | None:
 
 
 def controls(source: Source) -> dict[str, Floats]:
-    """The network's fields. A warning names the controllers that have no part in them."""
+    """The network's fields. Other controllers are not run, as in `runpp`."""
     net, taps, shunts, others = source.net, [], [], []
     for index, control in source.controllers.items():
         kind = type(control).__name__  # a subclass may do anything
@@ -136,18 +151,39 @@ def controls(source: Source) -> dict[str, Floats]:
             others.append(index)
 
     branch_controls = np.zeros((len(source.case["branch"]), col.SHUNTS_INSIDE + 1))
-    samples = _sampled_branches(net, taps) if taps else np.empty(0)
+    steps, tables = {tap: _steps(net, tap) for tap in taps}, [np.empty((0, 4))]
+    samples = _sampled_branches(net, steps) if taps else np.empty(0)
     for tap in taps:
-        if (moving := _branch_control(net, tap, samples)) is None:
+        if (moving := _branch_control(net, tap, steps[tap], samples)) is None:
             others.append(tap.controller)
-        else:
-            branch_controls[moving[0]] = moving[1]
-    if others:
-        names = listed(f"{type(source.controllers[index]).__name__} {index}" for index in sorted(set(others)))
-        warn(
-            f"the pandapower network's controllers ({names}) are not run: what they set stays as it is "
-            "stored; call pandapower's run_control first"
-        )
+            continue
+        row, branch_controls[row], points = moving
+        if len(points):
+            branch_controls[row, col.TABLE] = len(tables)
+            tables.append(np.insert(points, col.TABLE_NUMBER, len(tables), axis=1))
+    _report(source, sorted(set(others)))
     width = max(map(len, shunts), default=0)
     switched_shunts = np.array([np.pad(shunt, (0, width - len(shunt))) for shunt in shunts])
-    return {"branch_controls": branch_controls, "switched_shunts": switched_shunts}
+    return {
+        "branch_controls": branch_controls,
+        "impedance_tables": np.vstack(tables),
+        "switched_shunts": switched_shunts,
+    }
+
+
+def _report(source: Source, indices: list[int]) -> None:
+    """A tap or a shunt that cannot move here would stand still under `taps=True` or `shunts=True`."""
+    devices: list[str] = []
+    others: list[str] = []
+    for index in indices:
+        control = source.controllers[index]
+        moves_device = hasattr(control, "shunt_index") or hasattr(control, "tap_max")
+        (devices if moves_device else others).append(f"{type(control).__name__} {index}")
+    if devices:
+        cause = (
+            f"the pandapower network's {listed(devices)} is not modelled: a tap must move a ratio alone, in "
+            "even steps, and a shunt needs equal steps and a max_step"
+        )
+        unmodelled("controllers", cause, "the device stays as it is stored")
+    if others:
+        warn(f"the pandapower network's controllers ({listed(others)}) are not run, as in runpp by default")

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gridlane._types import Floats
-from gridlane.errors import InputError, listed, warn
+from gridlane._base.errors import InputError, listed, warn
+from gridlane._base.types import Floats
 from gridlane.network import columns as col
 from gridlane.network.pandapower.source import Source, optional
 from gridlane.network.pandapower.units import Units, uncontrollable
@@ -94,17 +94,13 @@ def ratings(source: Source, branch: Floats) -> Floats:
     """`opf_ratings`. In a network with costs, only max_loading_percent limits a line or a transformer."""
     net, limits = source.net, np.zeros(len(branch))
     for kind, (first, last) in net._pd2ppc_lookups["branch"].items():
-        rating = branch[first:last, col.RATE_A]
         if kind == "impedance":
-            limits[first:last] = optional(net.impedance, "sn_mva", 0) * source.has_costs
+            limits[first:last] = optional(net.impedance, "sn_mva", 0)
             continue
-        percent = (
-            optional(net[kind], "max_loading_percent", 0) if kind != "switch" else np.zeros(last - first)
-        )
-        percent = np.resize(percent, last - first)  # a three-winding transformer has three rows
-        limits[first:last] = np.where(percent > 0, rating * percent / 100, col.UNLIMITED * source.has_costs)
-        limits[first:last] *= (percent != 100) & (rating > 0)
-    return limits
+        percent = optional(net[kind], "max_loading_percent", 0) if kind != "switch" else 0
+        unlimited = np.resize(percent, last - first) <= 0  # a three-winding transformer has three rows
+        limits[first:last] = col.UNLIMITED * (unlimited & (branch[first:last, col.RATE_A] > 0))
+    return limits * source.has_costs
 
 
 def dc_line_constraints(source: Source, units: Units, buses: int, base_mva: float) -> dict[str, Any]:
@@ -116,10 +112,6 @@ def dc_line_constraints(source: Source, units: Units, buses: int, base_mva: floa
     from_rows = np.array([row for row in ends if units.origins[row][0] == "dcline"], int)
     if not any(kind == "dcline" for kind, _ in units.origins):
         return {}
-    warn(
-        "each dcline of the pandapower network becomes two generators; outside the optimal power flow they "
-        "keep its scheduled power, even after an outage that cuts off the other end"
-    )
     lines = net.dcline.loc[[units.origins[row][1] for row in from_rows]]
     forward, gain = lines.p_mw.to_numpy(float) > 0, 1 + lines.loss_percent.to_numpy(float) / 100
     values = np.r_[np.where(forward, gain, 1), np.where(forward, 1, gain)]

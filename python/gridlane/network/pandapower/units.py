@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridlane._types import Floats
-from gridlane.errors import listed, warn
+from gridlane._base.errors import InputError, listed, warn
+from gridlane._base.types import Floats
+from gridlane._base.unmodelled import unmodelled
 from gridlane.network import columns as col
-from gridlane.network.pandapower.source import Source, added_column, optional, texts
+from gridlane.network.pandapower.source import Origin, Source, added_column, optional, texts, within_limits
 
 _LIMITS = {col.PMAX: "max_p_mw", col.PMIN: "min_p_mw", col.QMAX: "max_q_mvar", col.QMIN: "min_q_mvar"}
 _OPPOSITE = {col.PMAX: col.PMIN, col.PMIN: col.PMAX, col.QMAX: col.QMIN, col.QMIN: col.QMAX}
@@ -17,8 +18,8 @@ _NOT_QUITE_ZERO = 1e-10
 
 class Units(NamedTuple):
     gen: Floats
-    origins: list[tuple[str, int]]
-    """pandapower's table and index. A DC line has two rows: its to end, then its from end."""
+    origins: list[Origin]
+    """A DC line has two rows: its to end, then its from end."""
     names: list[str]
     roles: Floats
     slack_weights: Floats
@@ -29,9 +30,8 @@ class Units(NamedTuple):
 def generators(source: Source, bus: Floats, load_shares: Floats, numbers: Floats) -> Units:
     """Takes the static generators and controllable loads out of `bus`, where pandapower has put them."""
     parts = [_regulating(source, numbers)]
-    parts += [_injecting(source.net, kind, bus, load_shares) for kind in ("sgen", "load", "storage")]
-    if source.distributed_slack:
-        parts.append(_ward_shares(source.net, parts[0], bus))
+    parts += [_injecting(source, kind, bus, load_shares) for kind in ("sgen", "load", "storage")]
+    parts.append(_ward_shares(source.net, parts[0], bus))
     gen, origins, names, roles, weights, movable = zip(*parts, strict=True)
     units = Units(
         np.vstack(gen),
@@ -40,8 +40,6 @@ def generators(source: Source, bus: Floats, load_shares: Floats, numbers: Floats
         *map(np.concatenate, (roles, weights, movable)),
     )
     units.gen[(units.gen[:, col.PMAX] == 0) & (units.gen[:, col.PMIN] < 0), col.PMAX] = _NOT_QUITE_ZERO
-    if not source.distributed_slack:
-        units.slack_weights[:] = _shared_reference(source.net, units)
     return units
 
 
@@ -65,21 +63,22 @@ def _regulating(source: Source, numbers: Floats) -> Units:
                 gen[first:last, column] = optional(
                     net[kind][used], name, np.inf if "max" in name else -np.inf
                 )
-    kinds = np.array([kind for kind, _ in origins], str)
     _fix_uncontrollable(source, gen, origins)
-    roles = np.where(np.isin(kinds, ("dcline", "xward")), col.NEVER_SLACK, 0.0)
+    slack_gens = set(net.gen.index[net.gen.slack.to_numpy(bool)])
+    is_slack = [kind == "ext_grid" or (kind == "gen" and index in slack_gens) for kind, index in origins]
+    roles = np.where(is_slack, 0.0, col.NEVER_SLACK)
     return Units(
         gen, origins, names, roles, table[:, added_column("gen", "SL_FAC")].copy(), np.ones(len(gen))
     )
 
 
-def uncontrollable(net: Any, origins: list[tuple[str, int]], kind: str) -> list[int]:
+def uncontrollable(net: Any, origins: list[Origin], kind: str) -> list[int]:
     """The rows of this kind whose set-points `runopp` keeps. By default it moves only a `gen`."""
     fixed = set(net[kind].index[optional(net[kind], "controllable", kind == "gen") == 0])
     return [row for row, origin in enumerate(origins) if origin[0] == kind and origin[1] in fixed]
 
 
-def _fix_uncontrollable(source: Source, gen: Floats, origins: list[tuple[str, int]]) -> None:
+def _fix_uncontrollable(source: Source, gen: Floats, origins: list[Origin]) -> None:
     rows = uncontrollable(source.net, origins, "gen")
     gen[rows, col.PMIN] = gen[rows, col.PMAX] = gen[rows, col.PG]
     scaled = [origins[row][1] for row in rows if source.net.gen.at[origins[row][1], "scaling"] != 1]
@@ -90,27 +89,32 @@ def _fix_uncontrollable(source: Source, gen: Floats, origins: list[tuple[str, in
         )
 
 
-def _injecting(net: Any, kind: str, bus: Floats, load_shares: Floats) -> Units:
+def _injecting(source: Source, kind: str, bus: Floats, load_shares: Floats) -> Units:
     """Static generators, and the loads and storage that are controllable, which give negative power.
 
     At a bus with voltage-dependent load they stay in it, because there pandapower lets them vary with it.
     """
+    net = source.net
     table, sign = net[kind], 1 if kind == "sgen" else -1
     all_rows = net.bus.index.get_indexer(table.bus)
     controllable = optional(table, "controllable", 0) != 0
     live = table.in_service.to_numpy(bool) & (bus[all_rows, col.BUS_TYPE] != col.ISOLATED)
     varying = load_shares[all_rows].any(1)
-    if (stuck := live & controllable & varying).any():
-        warn(
-            f"{kind} {listed(table.index[stuck])} is controllable, but stays part of its bus's "
-            "voltage-dependent "
+    if source.has_costs and (stuck := live & controllable & varying).any():
+        cause = (
+            f"{kind} {listed(table.index[stuck])} is controllable, but part of its bus's voltage-dependent "
             "load; set voltage_depend_loads=False in user_pf_options to dispatch it, as runopp does"
         )
+        unmodelled("controllable", cause, "it is not dispatched")
     separate = live & ~varying & (controllable | (kind == "sgen"))
     table, rows, free = table[separate], all_rows[separate], controllable[separate]
     power = sign * table[["p_mw", "q_mvar"]].to_numpy(float) * table[["scaling"]].to_numpy(float)
     np.add.at(bus[:, col.PD : col.QD + 1], rows, power)
     gen = _fixed_rows(net, bus[rows], power)
+    if kind == "sgen" and source.has_costs:  # `runopp` holds a fixed one within its limits
+        held = np.column_stack([within_limits(table, name) for name in ("p_mw", "q_mvar")])
+        held *= table[["scaling"]].to_numpy(float)
+        gen[np.ix_(~free, [col.PMAX, col.QMAX])] = gen[np.ix_(~free, [col.PMIN, col.QMIN])] = held[~free]
     for column, name in _LIMITS.items():
         limits = sign * optional(table, name, np.inf if "max" in name else -np.inf)
         target = column if sign > 0 else _OPPOSITE[column]
@@ -141,23 +145,28 @@ def _ward_shares(net: Any, regulating: Units, bus: Floats) -> Units:
     return Units(gen, origins, names, np.full(len(rows), col.FIXED_INJECTION), moved, np.zeros(len(rows)))
 
 
-def _shared_reference(net: Any, units: Units) -> Floats:
-    """No weights, unless the slack is not simply the first unit of each reference bus."""
-    slack_gens = set(net.gen.index[net.gen.slack.to_numpy(bool)])
-    is_slack = np.array(
-        [kind == "ext_grid" or (kind == "gen" and index in slack_gens) for kind, index in units.origins]
-    )
-    first = np.zeros(len(is_slack), bool)
-    first[np.unique(units.gen[:, col.GEN_BUS], return_index=True)[1]] = True
-    buses = np.unique(units.gen[is_slack, col.GEN_BUS])
-    if (is_slack & ~first).any() and len(buses) == 1:
-        if np.ptp(units.slack_weights[is_slack]):
-            warn("the slack units of one bus share its power equally; slack_weight needs distributed_slack")
-        return 1.0 * is_slack
-    if (later := np.flatnonzero(is_slack & ~first)).size:
+def reference_weights(units: Units) -> Floats | None:
+    """The slack units of one bus share its power by their weights, or else equally."""
+    is_slack = units.roles == 0
+    buses, first = np.unique(units.gen[:, col.GEN_BUS], return_index=True)
+    later = np.setdiff1d(np.flatnonzero(is_slack), first)
+    if later.size == 0:
+        return None
+    if np.isin(buses, units.gen[is_slack, col.GEN_BUS]).sum() > 1:
         names = listed(f"{units.origins[row][0]} {units.origins[row][1]}" for row in later)
-        warn(
-            f"{names}: the first unit at its bus takes all of the slack there, whatever slack and "
-            "slack_weight say"
-        )
-    return np.zeros(len(is_slack))
+        warn(f"{names}: the first unit at its bus takes all of the slack there; the voltages are the same")
+        return None
+    weights = units.slack_weights * is_slack
+    return weights if weights.any() else 1.0 * is_slack
+
+
+def remote_buses(source: Source, units: Units) -> Floats:
+    """`regulation`. A STATCOM's source stands behind its impedance, and holds the bus in front of it."""
+    wards, regulation = source.net.xward, np.zeros((len(units.gen), 2))
+    held = wards.bus[optional(wards, "holds_terminal", 0) != 0]
+    if (held == 0).any():  # which in `regulation` means a unit's own bus
+        raise InputError("a STATCOM cannot hold the bus of index 0; give that bus another index")
+    for row, (kind, index) in enumerate(units.origins):
+        if kind == "xward" and index in held:
+            regulation[row] = held[index], 1
+    return regulation

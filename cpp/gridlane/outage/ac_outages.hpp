@@ -1,0 +1,16 @@
+// AC outages: the cases that a list of outages makes of one solved base case.
+#pragma once
+
+#include <span>
+
+#include "gridlane/batch/solve_cases.hpp"
+#include "gridlane/outage/contingency.hpp"
+
+namespace gridlane {
+
+// Solves these rows of the request's list, in this order, and judges them against `base`.
+Contingencies solve_outages(CaseSolver& solver, const Anchor& base, const Cuts& cuts,
+                            const ContingencyRequest& request, std::span<const std::size_t> rows,
+                            const Execution& execution);
+
+}  // namespace gridlane

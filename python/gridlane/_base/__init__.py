@@ -1,0 +1,1 @@
+"""What every level needs: errors, `Status`, checks of arguments, labels, memory and types."""

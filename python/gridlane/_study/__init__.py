@@ -1,0 +1,1 @@
+"""What studies share: options, scenarios, criteria, the runner, results and plots."""

@@ -1,0 +1,1 @@
+"""Studies that prepare the detector's use: simulated streams, fluctuation, PMU placement and evaluation."""

@@ -1,0 +1,1 @@
+"""The problem that every method solves: the network in per unit, its limits and the objective."""

@@ -1,0 +1,1 @@
+"""The dispatch that also keeps the limits after outages."""

@@ -1,0 +1,1 @@
+"""Global searches that need no derivatives."""
