@@ -12,13 +12,12 @@ namespace {
 template <class Value>
 RowsOf<Value> rows_of(py::handle owner, const char* name, std::size_t rows, py::ssize_t columns,
                       std::vector<py::array>& arrays) {
-  const py::object given = py::getattr(owner, name, py::none());
-  if (given.is_none()) return {};
   using Stored = std::conditional_t<std::is_same_v<Value, double>, double, bool>;
-  const auto array = given.cast<Array<Stored>>();
-  arrays.push_back(array);
-  const bool repeated = array.ndim() == 2 && array.shape(0) == 1;
-  const auto all = checked(array, name, {repeated ? 1 : static_cast<py::ssize_t>(rows), columns});
+  const auto array = optional_array<Stored>(owner, name);
+  if (!array) return {};
+  arrays.push_back(*array);
+  const bool repeated = array->ndim() == 2 && array->shape(0) == 1;
+  const auto all = checked(*array, name, {repeated ? 1 : static_cast<py::ssize_t>(rows), columns});
   return {reinterpret_cast<const Value*>(all.data()), repeated ? 0 : columns};
 }
 

@@ -12,6 +12,7 @@
 #include <stdexcept>
 #include <string>
 #include <thread>
+#include <unordered_map>
 #include <vector>
 
 #include "gridlane/parallel/threads.hpp"
@@ -51,13 +52,22 @@ Array<T> to_array(const std::vector<T>& items) {
   return Array<T>(std::ssize(items), items.data());
 }
 
+// A string literal as Python's string, which would cost more to make and hash anew than to use.
+inline py::handle interned(const char* literal) {
+  static std::unordered_map<const char*, py::handle> known;  // guarded by the GIL
+  py::handle& text = known[literal];
+  if (!text) text = PyUnicode_InternFromString(literal);
+  if (!text) throw py::error_already_set();
+  return text;
+}
+
 // An object with these attributes, which pickles: fields("status"_a = status, "voltage"_a = voltage).
 template <class... Named>
 py::object fields(const Named&... named) {
   PYBIND11_CONSTINIT static py::gil_safe_call_once_and_store<py::object> type;
   const auto find = [] { return py::module_::import("types").attr("SimpleNamespace"); };
   py::object result = type.call_once_and_store_result(find).get_stored()();
-  (py::setattr(result, named.name, named.value), ...);  // a third of the cost of keywords
+  (py::setattr(result, interned(named.name), named.value), ...);
   return result;
 }
 

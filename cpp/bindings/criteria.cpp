@@ -10,7 +10,7 @@ int core_quantity(const Grid& grid, int row) {
 
 std::vector<std::vector<InterfaceBranch>> read_interfaces(const Grid& grid, py::handle given) {
   std::vector<std::vector<InterfaceBranch>> interfaces;
-  for (const py::handle interface : given.attr("interfaces")) {
+  for (const py::handle interface : given.attr(interned("interfaces"))) {
     const auto branches = field<std::vector<int>>(interface, "branches");
     const auto at_to_end = field<std::vector<bool>>(interface, "at_to_end");
     std::vector<InterfaceBranch>& members = interfaces.emplace_back();

@@ -17,7 +17,14 @@ namespace gridlane::bindings {
 
 template <class T>
 T field(py::handle object, const char* name) {
-  return object.attr(name).cast<T>();
+  return object.attr(interned(name)).cast<T>();
+}
+
+// Empty if the attribute is None or absent.
+template <class T>
+std::optional<Array<T>> optional_array(py::handle object, const char* name) {
+  py::object given = py::getattr(object, interned(name), py::none());
+  return given.is_none() ? std::nullopt : std::optional<Array<T>>(std::move(given));
 }
 
 // From Python's SolveOptions, by position: looking up the names is a twentieth of a small solve.

@@ -34,12 +34,11 @@ void check_controls(const CaseTables& tables) {
 // `given` has the fields of CaseTables; all but the first three tables may be None or absent.
 std::unique_ptr<Engine> make_engine(py::handle given, const Engine* like) {
   std::vector<py::array> arrays;  // into which the tables point
-  const auto has = [&](const char* name) { return !py::getattr(given, name, py::none()).is_none(); };
   const auto numbers = [&](const char* name, py::ssize_t least_columns, py::ssize_t rows = kAnyLength) {
-    if (!has(name)) return Table{};
-    const auto array = field<Array<double>>(given, name);
-    arrays.push_back(array);
-    return table(array, name, least_columns, rows);
+    const auto array = optional_array<double>(given, name);
+    if (!array) return Table{};
+    arrays.push_back(*array);
+    return table(*array, name, least_columns, rows);
   };
   CaseTables tables{};
   tables.base_mva = field<double>(given, "base_mva");
@@ -67,12 +66,12 @@ std::unique_ptr<Engine> make_engine(py::handle given, const Engine* like) {
   tables.switched_shunts = numbers("switched_shunts", 10);
   tables.shunts_as_sources = field<bool>(given, "shunts_as_sources");
   tables.dc_lines = numbers("dc_lines", 1, tables.gen.rows);
-  tables.q_by_mw = py::getattr(given, "q_by_mw", py::bool_(false)).cast<bool>();
+  tables.q_by_mw = py::getattr(given, interned("q_by_mw"), py::bool_(false)).cast<bool>();
   const auto spare_rows = [&](const char* name, int total) {
-    if (!has(name)) return std::span<const std::int64_t>{};
-    const auto array = field<Array<std::int64_t>>(given, name);
-    arrays.push_back(array);
-    return checked_rows(array, name, total);
+    const auto array = optional_array<std::int64_t>(given, name);
+    if (!array) return std::span<const std::int64_t>{};
+    arrays.push_back(*array);
+    return checked_rows(*array, name, total);
   };
   tables.spare_branches = spare_rows("spare_branches", tables.branch.rows);
   tables.spare_units = spare_rows("spare_units", tables.gen.rows);

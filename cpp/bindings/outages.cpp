@@ -8,11 +8,13 @@ namespace gridlane::bindings {
 OutageInput::OutageInput(const Grid& grid, py::handle outages)
     : start(field<Array<std::int64_t>>(outages, "start")),
       elements(field<Array<std::int64_t>>(outages, "elements")),
+      bus_losses(optional_array<double>(outages, "bus_losses")),
+      power_changes(optional_array<double>(outages, "power_changes")),
+      netted_mw(optional_array<double>(outages, "netted_mw")),
       list{checked(start, "start", {kAnyLength}), checked(elements, "elements", {kAnyLength})} {
-  const auto table = [&](const char* name, Array<double>& kept, int columns) {
-    if (outages.attr(name).is_none()) return Table{};
-    kept = field<Array<double>>(outages, name);
-    const Table found{checked(kept, name, {kAnyLength, columns}).data(), static_cast<int>(kept.shape(0)),
+  const auto table = [&](const char* name, const std::optional<Array<double>>& given, int columns) {
+    if (!given) return Table{};
+    const Table found{checked(*given, name, {kAnyLength, columns}).data(), static_cast<int>(given->shape(0)),
                       columns};
     require_bus_rows(found, 0, grid.bus_count, name);
     return found;
@@ -20,10 +22,7 @@ OutageInput::OutageInput(const Grid& grid, py::handle outages)
   constexpr int kLossColumns = 7;
   list.bus_losses = table("bus_losses", bus_losses, kLossColumns);
   list.power_changes = table("power_changes", power_changes, OutageList::kChangeColumns);
-  if (!outages.attr("netted_mw").is_none()) {
-    netted_mw = field<Array<double>>(outages, "netted_mw");
-    list.netted_mw = checked(netted_mw, "netted_mw", {grid.bus_count});
-  }
+  if (netted_mw) list.netted_mw = checked(*netted_mw, "netted_mw", {grid.bus_count});
   const auto exists = [&](std::int64_t e) {
     if (e < OutageList::kFirstBusLoss) return e < std::ssize(grid.branches) && e >= -grid.unit_count;
     const std::int64_t index = e % OutageList::kFirstBusLoss;

@@ -11,7 +11,7 @@ struct OutageInput {
   OutageInput(const Grid& grid, py::handle outages);
 
   Array<std::int64_t> start, elements;
-  Array<double> bus_losses, power_changes, netted_mw;
+  std::optional<Array<double>> bus_losses, power_changes, netted_mw;
   OutageList list;
 };
 

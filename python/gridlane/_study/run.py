@@ -92,17 +92,17 @@ def run(
 
     `out` has arrays of the full length, such as memory maps, for some of the fields.
     """
-    out = out or {}
+    out, total = out or {}, len(rows)
     if client is not None:
         parts = _solved_on_cluster(job, rows, task_threads(threads), progress, client)
-    elif len(rows) <= job.part_rows(len(rows)):
-        found = job.solve(rows, Call(thread_count(threads), reporter(progress, len(rows) * job.items), out))
-        in_place = all(_fields(found)[name] is array for name, array in out.items())
-        return found if in_place else join(job, [(0, found)], len(rows), out)
+    elif total <= job.part_rows(total):
+        found = job.solve(rows, Call(thread_count(threads), reporter(progress, total * job.items), out))
+        in_place = not out or all(_field(found, name) is array for name, array in out.items())
+        return found if in_place else join(job, [(0, found)], total, out)
     else:
         parts = _solved_here(job, rows, thread_count(threads), progress, out)
     with closing(parts):
-        return join(job, parts, len(rows), out)
+        return join(job, parts, total, out)
 
 
 def _solved_here(
@@ -155,6 +155,10 @@ def join(
     for name, merge in job.merge.items():
         whole[name] = merge([apart[first][name] for first in firsts], firsts)
     return type(found)(**whole)
+
+
+def _field(group: Any, name: str) -> Any:
+    return group[name] if isinstance(group, dict) else getattr(group, name)
 
 
 def _fields(group: Any) -> dict[str, Any]:

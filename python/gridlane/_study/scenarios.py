@@ -130,7 +130,9 @@ def _is_ready(name: str, array: Any) -> bool:
 
 def is_dask_array(value: Any) -> bool:
     # The class is absent while another thread is still importing its module.
-    return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
+    return type(value) is not np.ndarray and isinstance(
+        value, getattr(sys.modules.get("dask.array"), "Array", ())
+    )
 
 
 def read_scenarios(net: Network, given: Mapping[str, Any]) -> Scenarios:
@@ -176,6 +178,8 @@ def read_rows(given: Mapping[str, Any], input_of: Callable[[str], Input]) -> Sce
 
 def _table(name: str, value: Any, of: Input) -> Any:
     """(rows, elements), not yet converted. An array of Dask, Zarr or HDF5 is not yet read."""
+    if type(value) is np.ndarray and value.dtype == of.own.dtype and value.shape[1:] == of.own.shape:
+        return value
     value = aligned(name, value, of.labels, fill=of.own)
     typed = isinstance(getattr(value, "dtype", None), np.dtype) and not hasattr(value, "mask")
     if is_dask_array(value):
@@ -214,6 +218,8 @@ def ever_in_service(status: Any, own: Bools) -> Bools:
 
 def ready_for(net: Network, scenarios: Scenarios) -> Network:
     """The same network, with a place in its engine for whatever a row switches on."""
+    if scenarios.branch_in_service is scenarios.gen_in_service is None:
+        return net
     statuses = (
         (scenarios.branch_in_service, net.branch_in_service),
         (scenarios.gen_in_service, net.gen_in_service),

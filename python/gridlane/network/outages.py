@@ -192,7 +192,7 @@ class OutageList:
 
     def ready(self, net: Network) -> Network:
         """The network on whose engine these outages are solved, which can close the branches that they do."""
-        if self.elements.max(initial=0) < _CLOSING * _SPAN:
+        if not np.count_nonzero(self.elements >= _CLOSING * _SPAN):
             return net
         closed = self.elements[self.elements // _SPAN == _CLOSING] % _SPAN
         branches, generators = net._spares or ((), ())  # what the rows of a batch switch on

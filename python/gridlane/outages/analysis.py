@@ -11,7 +11,7 @@ import numpy as np
 from gridlane import _core
 from gridlane._base.arguments import choice, count
 from gridlane._base.errors import InputError
-from gridlane._base.memory import require_memory
+from gridlane._base.memory import ALWAYS_FITS, require_memory
 from gridlane._base.status import Status
 from gridlane._base.types import Complexes, Floats, Progress
 from gridlane._study.access import engine_of
@@ -77,10 +77,10 @@ def contingency_analysis(
     keep_settings = keep_voltages or (
         options.moves_devices and len(listed) * len(engine_of(net).devices().stored) <= _MOST_SETTINGS
     )
-    if keep_voltages:
+    if keep_voltages and (size := 16 * len(listed) * len(net.bus)) > ALWAYS_FITS:
         require_memory(
             f"keeping the voltages of {len(listed):,} outages of {len(net.bus):,} buses",
-            16 * len(listed) * len(net.bus),
+            size,
             "leave out keep_voltages, or ask for some of the outages at a time",
         )
     # Only `compare` needs the worst values within the limits, so a study with no criteria leaves them to it.

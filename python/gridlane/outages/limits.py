@@ -45,9 +45,8 @@ _BY_DEFAULT: WeakKeyDictionary[Network, CoreCriteria] = WeakKeyDictionary()
 def core_criteria(net: Network, criteria: Criteria | None) -> CoreCriteria:
     if criteria is not None:
         return _tabulated(net, criteria)
-    if net not in _BY_DEFAULT:  # making the table would be a fifth of a small N-1
-        _BY_DEFAULT[net] = _tabulated(net, Criteria())
-    return _BY_DEFAULT[net]
+    # Making the table would be a fifth of a small N-1.
+    return _BY_DEFAULT.get(net) or _BY_DEFAULT.setdefault(net, _tabulated(net, Criteria()))
 
 
 def _tabulated(net: Network, criteria: Criteria) -> CoreCriteria:
