@@ -2,7 +2,7 @@
 
 python benchmarks/detection.py [--full] [--case PATH]... [SECTION]...
 
-The default sizes take under two minutes; `--full` gives those of docs/benchmarks.md.
+The default sizes take under two minutes; `--full` gives those of docs/study-benchmarks.md.
 """
 
 import argparse

@@ -128,8 +128,8 @@ def compare_segments(area):
         print(f"| {segments} | {loss_kw:.3f} | {loss_kw / exact.loss_kw - 1:.3%} |")
 
 
-def random_area(count):
-    """12 MW on 10 km by 10, with four substations, and three corridors for every two nodes."""
+def random_area(count, mw):
+    """That load on 10 km by 10, with four substations, and three corridors for every two nodes."""
     rng = np.random.default_rng(0)
     points = rng.uniform(0, 10, (count, 2))
     points[:4] = (2, 2), (8, 2), (2, 8), (8, 8)
@@ -138,7 +138,7 @@ def random_area(count):
     tree = minimum_spanning_tree(coo_array((km, tuple(ends.T)), (count, count))).toarray()
     kept = (tree[tuple(ends.T)] > 0) | ((rng.random(len(km)) < 0.3) & (km < np.quantile(km, 0.9)))
     is_load = np.arange(count) >= 4
-    kva = is_load * rng.uniform(0.5, 1.5, count) * 12_000 / 0.9 / count
+    kva = is_load * rng.uniform(0.5, 1.5, count) * 1000 * mw / 0.9 / count
     nodes = {
         "node": range(count),
         "kind": np.where(is_load, "load", "substation"),
@@ -151,18 +151,16 @@ def random_area(count):
 
 
 def time_large_plans(sizes):
-    """At the second limit the voltages bind, and most trees need larger conductors."""
-    print("| Nodes | Limit, p.u. | Seconds | Lifetime cost | Lowest voltage | Within the limits |")
-    print("|---|---|---|---|---|---|")
+    """At 30 MW the voltage limit binds, and most trees need larger conductors. At 100 MW no trunk fits."""
+    print("| Nodes | Load, MW | Limit, p.u. | Seconds | Lifetime cost | Lowest voltage | Within the limits |")
+    print("|---|---|---|---|---|---|---|")
     for count in sizes:
-        for limit in (0.95, 0.99):
-            plan, seconds = timed(
-                gl.plan_feeders, random_area(count), serve="all", vm_min_pu=limit, threads=1
-            )
+        for mw, limit in ((12, 0.95), (30, 0.985), (100, 0.95)):
+            plan, seconds = timed(gl.plan_feeders, random_area(count, mw), vm_min_pu=limit, threads=1)
             figures = (
                 f"{seconds:.1f} | {plan.lifetime_cost:,.0f} | {plan.min_vm_pu:.4f} | {plan.within_limits}"
             )
-            print(f"| {count:,} | {limit} | {figures} |", flush=True)
+            print(f"| {count:,} | {mw} | {limit} | {figures} |", flush=True)
 
 
 def full_program(x, y, unit, returns):

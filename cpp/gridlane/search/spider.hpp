@@ -1,4 +1,11 @@
 // The social spider algorithm (Yu and Li 2015): minimises a function over a box.
+//
+// In each round every spider emits ln(1 + 1 / (f - C)), and receives each emission times
+// exp(-distance / (ra sigma)), for the Manhattan distance and the crowd's mean standard deviation sigma. If
+// the strongest beats the one that it remembers, that source becomes its target. After c rounds without a new
+// target it redraws its mask with probability 1 - pc^c, each bit set with probability pm. It then steps by a
+// random share of its last step, plus a random share per dimension of the way to its target or, where the
+// mask is set, to a random spider's target.
 #pragma once
 
 #include <cstddef>
