@@ -177,6 +177,49 @@ def test_a_tap_that_no_solution_left_is_moved_and_counted():
     assert -gl.power_flow(net).gen_q_mvar[1] < 60
 
 
+@pytest.mark.parametrize(
+    ("ratio", "limits", "tap"), [(0.82, "1.5,0.5", 0.96), (0.82, "1.5,0.99", 0.99), (0.9, "1.5,0.5", 1)]
+)
+def test_converter_taps_move_if_the_solver_line_says_so(ratio, limits, tap):
+    """At 0.82 the rectifier is short of voltage; at 0.9 its angle is in range."""
+
+    def with_tap(tap, moving):
+        line, rectifier, _ = dc_line(ratio, f"{tap},{limits},0.01")
+        return raw(35, system=[f"SOLVER, FNSL, DCTAPS={moving}"], dc=[line, rectifier, dc_line()[2]])
+
+    assert_same(with_tap(1, 1), with_tap(tap, 0), 1e-6)
+    assert (abs(voltages(with_tap(1, 1)) - voltages(with_tap(1, 0))).max() > 1e-5) == (tap != 1)
+    if tap == 0.96:
+        sending, current = abs(voltages(with_tap(1, 1))[1]), 0.2 / (0.5 + np.sqrt(0.25 + 0.002))
+        needed_kv = 100 / current + 60 / np.pi * current
+        at_least_angle = 6 * np.sqrt(2) / np.pi * sending * 230 * ratio * np.cos(np.radians(5)) / needed_kv
+        assert abs(at_least_angle - tap) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("given", "kind"),
+    [
+        ({"system": ["SOLVER, FNSL, DCTAPS=0"], "dc": dc_line(1.3, "1,1.5,0.5")}, "dclines"),
+        ({"dc": dc_line(0.9, "1,1,1,0.01,0,0,0,0,'1',200")}, "dclines"),
+        (
+            {"system": ["SOLVER, FNSL, SWSHNT=1"], "switched": ["3,'1',3,0,1,0.9,0.1,1,0,100,'',0,1,2,10"]},
+            "controls",
+        ),
+        (
+            {"system": ["SOLVER, FNSL, DCTAPS=1"], "transformer": transformer(2, 3, f"1,0,0,{RATINGS},4")},
+            "controls",
+        ),
+    ],
+    ids=["locked taps that do not suit", "large capacitors", "MODSW 3", "COD 4"],
+)
+def test_what_the_file_switches_on_and_is_not_modelled_is_refused(given, kind):
+    with pytest.raises(gl.InputError, match=f'ignore="{kind}"'):
+        read(35, **given)
+    assert "not modelled as written" in read(35, **given, ignore=kind)[1]
+    if "system" in given:
+        assert read(35, **given | {"system": []})[1]
+
+
 def dc_network(settings=(500, 100, -60), mode=1, links=("2,1,'1',1,5.0", "1,3,'1',1,8.0")):
     records = [f"'M',3,3,{len(links)},{mode},1"]
     records += [f"{k},4,40,5,0,10,230,0.452,1,1,1,0.01,{value}" for k, value in enumerate(settings, 1)]
@@ -240,12 +283,15 @@ def test_an_induction_machine_with_two_cages(code, p_mw):
 
 
 @pytest.mark.parametrize("p_mw", [9, -9])
-def test_a_standard_design_gets_a_usual_power_factor_and_a_warning(p_mw):
-    net, warning = read(induction=[f"2,'1',1,1,2,1,1,1,1,2,10,0,2,{p_mw}"])
+def test_a_standard_design_is_refused_or_gets_a_usual_power_factor(p_mw):
+    record = [f"2,'1',1,1,2,1,1,1,1,2,10,0,2,{p_mw}"]
+    with pytest.raises(gl.InputError, match=r'standard design.*ignore="motors"'):
+        read(induction=record)
+    net, warning = read(induction=record, ignore="motors")
     flow = gl.power_flow(net)
     assert flow.gen_q_mvar[1] < 0
     assert 0.85 < 9 / np.hypot(flow.gen_p_mw[1], flow.gen_q_mvar[1]) < 0.89
-    assert "standard design (1, 9 MW" in warning
+    assert "in no record (1, 9 MW" in warning
 
 
 def station(terminals, *open_nodes, nodes=4, bus=3):

@@ -207,6 +207,8 @@ def test_the_solver_line_follows_the_defaults(saved):
     assert (again.default_taps, again.default_q_limits, again.default_shunts) == (True, False, False)
     with pytest.raises(gl.InputError, match=r"taps=True.*ignore=\"settings\""):
         saved(again, version=33)
+    with pytest.raises(gl.InputError, match=r"q_limits=False.*taps=True.*ignore=\"settings\""):
+        saved(again.replace(source_file=None))  # as after a way through a .m file
 
 
 @pytest.mark.parametrize(

@@ -30,8 +30,16 @@ def line_current(power: Floats, voltage: Floats, resistance: Floats) -> Floats:
 
 class DcLine(Devices):
     def __init__(
-        self, line: Records, origin: tuple[str, int], ends: list[Records], flows: Flows, buses: Buses
+        self,
+        line: Records,
+        origin: tuple[str, int],
+        ends: list[Records],
+        flows: Flows,
+        buses: Buses,
+        raw: RawFile,
     ) -> None:
+        self._dc_taps = raw.settings.get("DCTAPS")
+        self._is_solved = False  # the first voltages are the stored ones
         self._line, self._origin, self._flows = line, origin, flows
         self._rows = np.concatenate([buses.rows(end, "IP") for end in ends])
         self._numbers = np.concatenate([buses.numbers(end, "IP") for end in ends])
@@ -39,24 +47,27 @@ class DcLine(Devices):
         points = zip(ends, np.split(dc_kv[0], len(ends)), np.split(current[0], len(ends)), strict=True)
         bridges, moved = zip(*(Bridges.read(*point) for point in points), strict=True)
         self._bridges, self._moved = Bridges(*np.concatenate(bridges, 1)), np.any(moved)
-        self._has_capacitors = any(end.numbers_or_nan("XCAP", 0).any() for end in ends)
 
     def _drawn(self, vm_pu: Floats) -> tuple[Floats, Floats]:
         """Where a converter is at its least angle, the line keeps its power or current at a lower voltage."""
         share = np.ones((len(vm_pu), 1))
         dc_kv, current = self._scheduled
+        bridges = self._bridges.tapped(vm_pu, dc_kv, current) if self._dc_taps else self._bridges
         for _ in range(50):
-            spare = (self._bridges.spare_kv(vm_pu, dc_kv, current) / self._scheduled[0]).min(1, keepdims=True)
+            spare = (bridges.spare_kv(vm_pu, dc_kv, current) / self._scheduled[0]).min(1, keepdims=True)
             lower = (share + spare).clip(_LOWEST_SHARE, 1)
             if not abs(lower - share).max() > 1e-11:
                 break
             possible = (self._flows(lower)[0] > 0).all(1, keepdims=True)
             share = np.where(possible, lower, share)
             dc_kv, current = self._flows(share)
-        return self._bridges.drawn(vm_pu, dc_kv, current)
+        return bridges.drawn(vm_pu, dc_kv, current)
 
     def units(self, voltage: Complexes) -> Units:
         vm_pu, count = abs(voltage[self._rows]), len(self._rows)
+        if self._dc_taps and self._is_solved:  # a tap that went back to its stored place each time could hunt
+            self._bridges = self._bridges.tapped(vm_pu, *(values[0] for values in self._scheduled))
+        self._is_solved = True
         one_moved = vm_pu + FIT_OFFSETS[:, :, None] * np.eye(count)
         p_mw, q_mvar = (
             np.broadcast_to(power, (3 * count, count)).reshape(3, count, count).diagonal(0, 1, 2)
@@ -69,15 +80,13 @@ class DcLine(Devices):
 
     def report(self, voltage: Complexes, omissions: Omissions) -> None:
         p_mw = np.prod(self._scheduled, 0).clip(min=0).sum(1)
-        for what, outcome, found in [
-            ("DC lines whose converter taps do not suit their voltage", "given taps that do", self._moved),
-            (
-                "DC lines with commutation capacitors",
-                "only their lower least angle counts",
-                self._has_capacitors,
-            ),
-        ]:
-            omissions.add(what, outcome, self._line, np.array([found]), p_mw)
+        what, kind = (
+            "DC lines whose converter taps do not suit their voltage",
+            "dclines" * (self._dc_taps == 0),
+        )
+        omissions.add(what, "given taps that do", self._line, np.array([self._moved]), p_mw, kind=kind)
+        what, forced = "DC lines whose capacitors force the commutation", self._bridges.least_angle.min() < 0
+        omissions.add(what, "their least angle is 0", self._line, np.array([forced]), p_mw, kind="dclines")
 
 
 def _two_terminal_flows(line: Records) -> Flows:
@@ -101,7 +110,7 @@ def two_terminal_lines(raw: RawFile, buses: Buses) -> Iterator[DcLine]:
     for row in np.flatnonzero(raw["two-terminal DC"].numbers("MDC", 0)).tolist():
         line, *ends = (raw[kind].subset([row]) for kind in ("two-terminal DC", "converter 1", "converter 2"))
         if all(buses.usable(buses.numbers(end, "IP")) for end in ends):
-            yield DcLine(line, (_TWO_TERMINAL, row), ends, _two_terminal_flows(line), buses)
+            yield DcLine(line, (_TWO_TERMINAL, row), ends, _two_terminal_flows(line), buses, raw)
 
 
 def hold_terminal_voltages(units: Units, buses: Buses, ties: Floats) -> None:
@@ -192,7 +201,7 @@ def multi_terminal_lines(raw: RawFile, buses: Buses, omissions: Omissions) -> It
         parts = [raw[kind].where(raw[kind].numbers("OF") == row + 1) for kind in LISTS["multi-terminal DC"]]
         converters = parts[0].where(buses.usable(buses.numbers(parts[0], "IP")))
         if flows := _multi_terminal_flows(line, converters, *parts[1:]):
-            yield DcLine(line, ("ntermdc", row), [converters], flows, buses)
+            yield DcLine(line, ("ntermdc", row), [converters], flows, buses, raw)
             continue
         setting, holds = parts[0].numbers("SETVL", 0), parts[0].numbers("IP") == line.numbers("VCONV", 0)
         p_mw = setting[~holds] * (1 if line.numbers("MDC") == 1 else setting[holds].sum() / 1e3)

@@ -52,8 +52,8 @@ class InductionMachines(Devices):
         self._saturation = [
             records.numbers(*field) for field in (("E1", 1), ("SE1", 0), ("E2", 1.2), ("SE2", 0))
         ]
-        what = "induction machines of a standard design"
-        omissions.add(what, "given a typical circuit", records, typical, self._p_mw)
+        what = "induction machines of a standard design, whose circuit is in no record"
+        omissions.add(what, "given a typical circuit", records, typical, self._p_mw, kind="motors")
 
     def _state(self, vm_pu: Floats, slip: Floats, magnetising: Floats) -> tuple[Complexes, Floats, Floats]:
         """The power drawn, the one that PSET means, and the voltage at the air gap."""

@@ -6,7 +6,7 @@ VERSIONS = range(23, 37)
 LAST_WITH_ADJUSTMENTS = 27
 """Up to this version transformers are branch records, and a section of its own holds their controls."""
 
-SOLVER_SETTINGS = ("ACTAPS", "AREAIN", "PHSHFT", "SWSHNT", "VARLIM")
+SOLVER_SETTINGS = ("ACTAPS", "AREAIN", "DCTAPS", "PHSHFT", "SWSHNT", "VARLIM")
 
 _RATES = "RATE1 RATE2 RATE3"
 _TWELVE_RATES = " ".join(f"RATE{k}" for k in range(1, 13))

@@ -101,7 +101,8 @@ def _heading(network: dict[str, Any]) -> RawFile:
 
     settings = {name: setting("caseid", name, 0) for name in ("IC", "XFRRAT", "NXFRAT", "BASFRQ")}
     settings |= {"THRSHZ": setting("general", "THRSHZ", 1e-4)}
-    settings |= {name: setting("solver", name, 0) for name in SOLVER_SETTINGS}
+    stated = (name for name in SOLVER_SETTINGS if any(_table(network, "solver").fields(name)))
+    settings |= {name: setting("solver", name, 0) for name in stated}
     if not 1e-9 < (base_mva := setting("caseid", "SBASE", 100)) < 1e9:
         raise InputError(f"'caseid': sbase is {base_mva:g}, but must be a positive base MVA")
     title = (line for k in (1, 2) for line in _table(network, "caseid").text(f"TITLE{k}"))

@@ -69,9 +69,11 @@ def switched_shunts(raw: RawFile, buses: Buses, omissions: Omissions) -> tuple[F
     levels = _all_levels(records, mode == _CONTINUOUS)
     counts = np.array(list(map(len, levels)))
 
-    sound = np.ones(len(records), bool)
+    sound = (mode == _DISCRETE) | (mode == _CONTINUOUS)
+    what, kind = "switched shunts that hold something else than a voltage", raw.settings.get("SWSHNT", 0) > 0
+    could_move = ~sound & buses.usable(own) & (counts > 1)
+    omissions.add(what, "locked", records, could_move, kind="controls" * kind)
     for fault, found in {
-        "that hold something else than a voltage": (mode != _DISCRETE) & (mode != _CONTINUOUS),
         "whose bus to hold is missing or isolated": ~buses.usable(held) & (held != own),
         "with an unusable band": ~is_voltage_band(low, high),
         "with no usable blocks": counts < 2,

@@ -83,6 +83,10 @@ class Controls(NamedTuple):
     omissions: Omissions
     settings: dict[str, float]
 
+    def kind_if(self, *switches: str) -> str:
+        """A control that is not modelled changes the answer if the SOLVER line has one of these on."""
+        return "controls" if any(self.settings.get(name, 0) > 0 for name in switches) else ""
+
     def of_windings(
         self, windings: Records, branch: Floats, ends: Floats, unit: Floats, tap_per_ratio: Floats
     ) -> Floats:
@@ -105,10 +109,8 @@ class Controls(NamedTuple):
         asymmetric = (code == _ANGLE_AND_RATIO) & (
             controls[moving, col.CONTROL] * branch[:, col.BR_STATUS] > 0
         )
-        kind = "controls" if self.settings.get("PHSHFT") else ""
-        self.omissions.add(
-            "asymmetric phase shifters", "only the angle moves", windings, asymmetric, kind=kind
-        )
+        what, outcome = "asymmetric phase shifters", "only the angle moves"
+        self.omissions.add(what, outcome, windings, asymmetric, kind=self.kind_if("PHSHFT"))
         return controls
 
     def of_adjustments(self, records: Records, branch: Floats) -> Floats:
@@ -159,8 +161,10 @@ class Controls(NamedTuple):
         usable_band = np.where(on_voltage, is_voltage_band(low, high) & np.isfinite(sum(drop)), low <= high)
         counted = (branch[:, col.BR_STATUS] > 0) & self.buses.usable(branch[:, col.F_BUS])
         known = on_voltage | (kind == col.ON_MVAR) | (kind == col.ON_MW)
+        what = "transformer controls that serve a DC converter or have an unknown mode"
+        self.omissions.add(what, "locked", records, ~known & counted, kind=self.kind_if("ACTAPS", "DCTAPS"))
+        controls[~known], counted = 0, counted & known
         for fault, found in {
-            "that serve a DC converter or have an unknown mode": ~known,
             "whose bus to hold is missing or isolated": on_voltage & ~self.buses.usable(held),
             "with an unusable band": ~usable_band,
             "with an unusable range or number of positions": ~usable_range,

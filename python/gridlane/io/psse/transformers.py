@@ -136,7 +136,7 @@ class Transformers:
         shared = self.corrects_between_buses() & (found.controls[:, col.TABLE] != 0)
         found.controls[shared, col.TABLE] = 0
         what = "moving windings whose correction table is for the impedance between two buses"
-        kind = "controls" if self._raw.settings.get("ACTAPS") or self._raw.settings.get("PHSHFT") else ""
+        kind = self._controls.kind_if("ACTAPS", "PHSHFT")
         self._controls.omissions.add(what, "corrected at the stored tap", records, shared, kind=kind)
         return found
 

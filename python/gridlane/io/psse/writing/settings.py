@@ -10,10 +10,11 @@ from gridlane.io.psse.writing.draft import Draft
 from gridlane.network import columns as col
 from gridlane.network.data import NetworkData
 
-_SOLVER_LINE = "SOLVER, FNSL, ACTAPS=0, AREAIN=0, PHSHFT=0, DCTAPS=1, SWSHNT=0, FLATST=0, VARLIM=99, NONDIV=0"
+_SOLVER_LINE = "SOLVER, FNSL, ACTAPS=0, AREAIN=0, PHSHFT=0, SWSHNT=0, FLATST=0, VARLIM=99, NONDIV=0"
 # Per setting: the study's keyword, and the values for False and True.
 _SETTINGS = {"VARLIM": ("q_limits", -1, 99), "ACTAPS": ("taps", 0, 1), "SWSHNT": ("shunts", 0, 1)}
 _SETTINGS |= {"PHSHFT": ("phase_shifters", 0, 1)}
+_WITH_CONVERTER_TAPS = "two-terminal DC", "multi-terminal DC"
 _WITHOUT_FIELDS = {
     "gencost": "costs",
     "opf_vm_limits": "the OPF's own limits",
@@ -29,11 +30,14 @@ def _has_devices(net: NetworkData, keyword: str) -> bool:
 
 def _write_solver_line(draft: Draft) -> None:
     net, lines = draft.net, draft.raw.system_lines
+    has_converters = any(draft.raw[kind].numbers("MDC", 0).any() for kind in _WITH_CONVERTER_TAPS)
+    if draft.version == 33 and draft.raw.settings.get("DCTAPS") and has_converters:
+        unmodelled("settings", "RAW 33 cannot hold DCTAPS, which version 35 keeps")
     for name, (keyword, off, on) in _SETTINGS.items():
         wanted, usual = bool(getattr(net, f"default_{keyword}")), name == "VARLIM"
         if draft.version == 33 and wanted != usual and _has_devices(net, keyword):
             what = f"the default {keyword}={wanted}, which version 35 keeps"
-            if net.source_file is None:  # a rule of another tool, and no part of the case
+            if usual and net.source_tool != "psse":  # the limits are all written; the rule is another tool's
                 draft.lost.append(what)
             else:
                 unmodelled("settings", f"RAW 33 cannot hold {what}")
