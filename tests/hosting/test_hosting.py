@@ -233,6 +233,24 @@ def test_the_command(cli, tmp_path):
     assert cli("hosting", "case33bw", tmp_path / "day.csv", "--load-scale", 1)[0] == 2
 
 
+@pytest.mark.parametrize("share_of_pmax", [0, 0.08])
+def test_with_active_limits_the_capacity_ends_where_every_unit_is_at_its_pmin(share_of_pmax):
+    net = case("case14")
+    gen = net.gen.copy()
+    gen[:2, col.PMIN] = share_of_pmax * gen[:2, col.PMAX]
+    net = net.replace(gen=gen).with_distributed_slack()
+    room = gl.hosting_capacity(net, [2, 14], vm_min_pu=0.9, vm_max_pu=1.1, p_limits=True)
+    assert room.limit.tolist() == ["active limit", "high voltage"]
+    assert "limited by the PMIN of generator 0" in str(room)
+    assert not room.p_excess_mw.any()
+    gen[:, col.PG] = gen[:, col.PMIN]
+    at_pmin = net.replace(gen=gen, slack_weights=None)
+    slack = [
+        gl.power_flow(at_pmin.with_generators([2], p_mw=room.p_mw[0] * k)).gen_p_mw[0] for k in (1, 1.001)
+    ]
+    assert slack[1] < gen[0, col.PMIN] < slack[0] + 1e-3
+
+
 def test_the_slack_under_its_pmin_is_that_of_a_power_flow_at_the_capacity():
     net = case("case33bw")
     room = gl.hosting_capacity(net, [3, 18], vm_max_pu=1.05)

@@ -26,6 +26,14 @@ def test_two_buses_collapse_where_theory_says():
     assert curve.vm_pu[-1, 1] == pytest.approx(0.5**0.5, abs=1e-4)
 
 
+def test_an_outage_that_the_slack_cannot_cover_is_named_beside_its_margin():
+    net = edited(case("case14"), "gen", 0, 8, 250)
+    margins = gl.outage_margins(net, generators=[1, 4])
+    slack_mw = gl.power_flow(net.without(generators=[1])).gen_p_mw[0]
+    assert margins.p_excess_mw == pytest.approx([slack_mw - 250, 0], abs=1e-4)
+    assert "1 of the outages are not secure even before any growth" in str(margins)
+
+
 def test_a_limit_reached_past_the_new_nose_is_the_collapse():
     """The unit gives 10 (1 - cos d) at angle d. With that fixed, the nose lies at d = 60 degrees."""
     late = gl.continuation(two_buses(q_max=700), q_limits=True)

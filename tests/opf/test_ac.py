@@ -25,6 +25,17 @@ from support import case
 LAM_P, LAM_Q, MU_SF, MU_ST = 13, 14, 17, 18
 
 
+@pytest.mark.parametrize("rating_mva", [0, 150])
+def test_an_optimum_at_the_nose_says_so(rating_mva):
+    """The cheap unit sends all that the line can carry: without a rating, 200 MW at 90 degrees."""
+    bus = [[k, kind, load, 0, 0, 0, 1, 1, 0, 230, 1, 1, 1] for k, kind, load in ((1, 3, 0), (2, 2, 500))]
+    gen = [[k, 0, 0, 999, -999, 1, 100, 1, 999, 0] for k in (1, 2)]
+    costs = [[2, 0, 0, 2, price, 0] for price in (10, 50)]
+    best = gl.optimal_power_flow(gl.Network(100, bus, gen, [[1, 2, 0, 0.5, 0, rating_mva]], gencost=costs))
+    assert (best.gen_p_mw[0] == pytest.approx(200, abs=1e-3)) == best.at_collapse == (not rating_mva)
+    assert ("voltage collapse" in str(best)) == best.summary()["at_collapse"] == best.at_collapse
+
+
 @pytest.mark.parametrize("name", ["case30", "case118"])
 def test_the_dispatch_and_its_prices_are_pypowers(name):
     result, expected = least_cost(case(name)), pypower_opf(case(name))

@@ -101,6 +101,12 @@ def test_the_page_has_the_file_its_title_and_the_warnings_of_its_reading(tmp_pat
     )
 
 
+def test_the_margin_says_where_the_units_run_out_first():
+    net = case("case14")
+    left_mw = net.gen[:, 8].sum() - gl.power_flow(net).gen_p_mw.sum()
+    assert f"they have {left_mw:.0f} MW left" in words(study(net, outages=[], q_limits=False))
+
+
 def test_the_margin_keeps_to_reactive_limits_unless_told_not_to():
     net = case("case24_ieee_rts").replace(gencost=None)
     for option, q_limits in ({}, True), ({"q_limits": False}, False):

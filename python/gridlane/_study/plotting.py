@@ -87,6 +87,13 @@ def draw_limits(ax: Axes, low: Floats, high: Floats) -> None:
     ax.plot(x[seen].ravel(), level[seen].repeat(3), color=GREY, linewidth=0.9, zorder=1.9, label=label)
 
 
+def finish_profile(ax: Axes, bus_ids: Ints, limits: Floats) -> None:
+    """After the voltages have been drawn by bus. `limits` is (2, buses)."""
+    label_buses(ax, bus_ids)
+    draw_limits(ax, *limits)
+    legend(ax)
+
+
 def label_buses(ax: Axes, bus_ids: Ints | Sequence[int]) -> None:
     """Show the user's bus numbers on an x axis that runs over 0, 1, 2..."""
     from matplotlib.ticker import FuncFormatter

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gridlane._base.types import Floats, Ints
-from gridlane._study.plotting import canvas, draw_limits, label_buses, legend
+from gridlane._base.types import Floats
+from gridlane._study.plotting import canvas
 from gridlane.bounds.problem import Problem
 
 if TYPE_CHECKING:
@@ -17,12 +17,6 @@ if TYPE_CHECKING:
 
 def profile(ax: Axes | None, problem: Problem, title: str) -> tuple[Figure, Axes]:
     return canvas(ax, title=f"{problem.network.name}: {title}", xlabel="Bus", ylabel="Voltage (p.u.)")
-
-
-def finish_profile(ax: Axes, problem: Problem, rows: Ints) -> None:
-    label_buses(ax, problem.network.bus_ids[rows])
-    draw_limits(ax, *problem.limits_pu[:, rows])
-    legend(ax)
 
 
 def _steps(count: int) -> Floats:

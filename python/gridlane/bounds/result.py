@@ -13,7 +13,7 @@ from gridlane._base.errors import InputError, listed
 from gridlane._base.status import Status
 from gridlane._base.types import Bools, Floats, Ints, Progress
 from gridlane._study.criteria import BrokenLimits
-from gridlane._study.plotting import BLUE, GREEN, RED, SKY, dot_size, leave_empty
+from gridlane._study.plotting import BLUE, GREEN, RED, SKY, dot_size, finish_profile, leave_empty
 from gridlane._study.quantities import bus_table, kilovolts, name_column
 from gridlane._study.result import Result
 from gridlane._study.supply import Unserved
@@ -292,7 +292,7 @@ class VoltageBounds(Result):
             if (at := np.flatnonzero(shown & self.watched)).size:
                 ax.vlines(at, self.vm_min_pu[at], self.vm_max_pu[at], color=colour, lw=size / 4, label=label)
         ax.plot(self.forecast.vm_pu, "o", ms=0.6 * size, color="black", label="forecast")
-        _plots.finish_profile(ax, self._problem, np.arange(len(self.watched)))
+        finish_profile(ax, self._problem.network.bus_ids, self._problem.limits_pu)
         return figure
 
     def __str__(self) -> str:

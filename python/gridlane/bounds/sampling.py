@@ -13,7 +13,7 @@ from gridlane._base.errors import InputError
 from gridlane._base.memory import require_memory
 from gridlane._base.types import Bools, Floats, Ints, Progress
 from gridlane._study.access import voltages_of
-from gridlane._study.plotting import BLUE, SKY, dot_size
+from gridlane._study.plotting import BLUE, SKY, dot_size, finish_profile
 from gridlane._study.quantities import name_column
 from gridlane._study.result import Result
 from gridlane.bounds import _plots
@@ -148,7 +148,7 @@ class Samples(Result):
         _plots.band(ax, least, most, SKY, "all samples")
         _plots.band(ax, low, high, BLUE, "5 to 95 %")
         ax.plot(median, "o", ms=0.6 * dot_size(len(median)), color="black", label="median")
-        _plots.finish_profile(ax, self._problem, self._rows)
+        finish_profile(ax, self._problem.network.bus_ids[self._rows], self._problem.limits_pu[:, self._rows])
         return figure
 
     def __len__(self) -> int:

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gridlane._base.arguments import mvar_per_mw
 from gridlane._base.errors import InputError
-from gridlane._base.types import Bools, Floats, Ints, Progress
+from gridlane._base.types import Floats, Ints, Progress
+from gridlane._study.capacities import HIGH_VOLTAGE, KINDS, LOW_VOLTAGE, NOT_SOLVED, RATING, Capacities
 from gridlane._study.criteria import WORSE_LOADING, WORSE_PU, BrokenLimits, upper_edge
 from gridlane._study.options import TOLERANCE
 from gridlane._study.result import Result
@@ -32,28 +33,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
 
-_LIMITS = "none", "high voltage", "low voltage", "rating", "collapse", "not solved"  # in the core's order
-_RATING, _NOT_SOLVED = _LIMITS.index("rating"), _LIMITS.index("not solved")
-_OF_BREACH = {"overvoltage": "high voltage", "undervoltage": "low voltage", "overload": "rating"}
+_OF_BREACH = {"overvoltage": HIGH_VOLTAGE, "undervoltage": LOW_VOLTAGE, "overload": RATING}
 _PLACES_PER_PART = 128  # each place of a part lengthens every iteration
-
-
-class _Capacities(NamedTuple):
-    p_mw: Floats
-    limit: Ints
-    element: Ints
-    scenario: Ints
-
-    @classmethod
-    def alike(
-        cls, places: int, p_mw: float, limit: int, element: int = -1, scenario: int = -1
-    ) -> _Capacities:
-        return cls(
-            np.full(places, p_mw, float), *(np.full(places, value) for value in (limit, element, scenario))
-        )
-
-    def but(self, where: Bools, other: tuple[Any, ...]) -> _Capacities:
-        return _Capacities._make(np.where(where, new, old) for new, old in zip(other, self, strict=True))
 
 
 def feeder_hosting(
@@ -99,20 +80,16 @@ def feeder_hosting(
         )
         if blocked is None and (broken := judge.broken(base.vm_pu, base.vm_pu, base.loading)):
             kind, breach = next(iter(broken.kinds.items()))
-            blocked = _Capacities.alike(
-                len(places), 0, _LIMITS.index(_OF_BREACH[kind]), breach.rows[0], number
-            )
+            blocked = _OF_BREACH[kind], breach.rows[0], number
 
-    if unsolved:
-        found = _Capacities.alike(len(places), np.nan, _NOT_SOLVED)
-    elif blocked is not None and not allow_existing:
-        found = blocked
-    else:
+    found = Capacities.endless(len(places))
+    if blocked is not None and not allow_existing:
+        found.set(..., 0, *blocked)
+    elif not unsolved:
         search = partial(_search, judge, rows, options, ratio, base if len(rows) == 1 else None)
         job = in_parts(search, _PLACES_PER_PART, items=len(rows))
         found = run(job, Items(places), threads=threads, progress=progress)
-    dead = np.array([not nodes for nodes in places])
-    found = found.but(dead, _Capacities.alike(len(places), np.nan, _NOT_SOLVED))
+    found.set([bool(unsolved) or not nodes for nodes in places], np.nan, NOT_SOLVED)
     existing = judge.broken(lowest, highest, loading)
     return FeederHosting(
         feeder,
@@ -134,10 +111,10 @@ def _search(
     only: FeederFlow | None,
     places: Items,
     call: Call,
-) -> _Capacities:
+) -> Capacities:
     """`only` is the flow without added generation, if there is just one scenario."""
     feeder, count = limits.feeder, len(places)
-    engine, least = with_places(feeder, places.items).engine, _Capacities.alike(count, np.inf, 0)
+    engine, least = with_places(feeder, places.items).engine, Capacities.endless(count)
     for number, row in enumerate(rows.split(1)):
         base, own = only or solve_row(feeder, row, options), given_demand(feeder, row)
         columns = sum(table.shape[1] for table in own.tables) + np.arange(count)
@@ -155,7 +132,7 @@ def _search(
             call.report and partial(_after, call.report, number * count),
         )
         lower = ~(found.p_mw >= least.p_mw) & ~np.isnan(least.p_mw)
-        least = least.but(lower, (found.p_mw, found.limit, found.element, number))
+        least.set(lower, found.p_mw[lower], found.limit[lower], found.element[lower], number)
     return least
 
 
@@ -176,7 +153,7 @@ class FeederHosting(Result):
     broken_limits: BrokenLimits
     """Without new generation."""
     allow_existing: bool
-    _found: _Capacities
+    _found: Capacities
     _scenarios: int
 
     @property
@@ -194,14 +171,14 @@ class FeederHosting(Result):
 
         "collapse" also stands for devices that begin to hunt.
         """
-        return np.array(_LIMITS)[self._found.limit]
+        return np.array(KINDS)[self._found.kind]
 
     @property
     def element(self) -> list[str]:
         """The node or the branch that sets the limit, or ""."""
-        pairs = zip(self._found.limit, self._found.element, strict=True)
+        pairs = zip(self._found.kind, self._found.element, strict=True)
         return [
-            element_name(self.feeder, "branch" if limit == _RATING else "bus", row) if row >= 0 else ""
+            element_name(self.feeder, "branch" if limit == RATING else "bus", row) if row >= 0 else ""
             for limit, row in pairs
         ]
 

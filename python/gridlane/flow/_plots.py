@@ -17,7 +17,7 @@ from gridlane._study.plotting import (
     canvas,
     count_along_x,
     dot_size,
-    draw_limits,
+    finish_profile,
     label_buses,
     leave_empty,
     legend,
@@ -33,12 +33,6 @@ if TYPE_CHECKING:
 _MOST_DOTS, _GROUPS = 20_000, 1000
 
 
-def _finish_profile(ax: Axes, net: Network) -> None:
-    label_buses(ax, net.bus_ids)
-    draw_limits(ax, net.bus[:, col.VMIN], net.bus[:, col.VMAX])
-    legend(ax)
-
-
 def plot_profile(flow: Solution, ax: Axes | None) -> Figure:
     net = flow.network
     figure, ax = canvas(ax, title=f"{net.name}: voltage profile", xlabel="Bus", ylabel="Voltage (p.u.)")
@@ -51,7 +45,7 @@ def plot_profile(flow: Solution, ax: Axes | None) -> Figure:
     for shown, colour, label in ((~outside, BLUE, "within limits"), (outside, RED, "outside")):
         if shown.any():
             ax.plot(np.flatnonzero(shown), flow.vm_pu[shown], "o", ms=size, color=colour, label=label)
-    _finish_profile(ax, net)
+    finish_profile(ax, net.bus_ids, net.bus[:, [col.VMIN, col.VMAX]].T)
     return figure
 
 
@@ -87,7 +81,7 @@ def plot_batch(batch: RowOutcomes, vm_pu: Floats | None, ax: Axes | None) -> Fig
             np.arange(len(net.bus)), vm.min(axis=0), vm.max(axis=0), color=BLUE, alpha=0.5, label="range"
         )
         ax.plot(vm.mean(axis=0), "o", ms=0.7 * dot_size(len(net.bus)), color=BLUE, label="mean")
-        _finish_profile(ax, net)
+        finish_profile(ax, net.bus_ids, net.bus[:, [col.VMIN, col.VMAX]].T)
     return figure
 
 

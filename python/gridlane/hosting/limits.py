@@ -1,17 +1,14 @@
-"""The kinds of limit that end a capacity, and the limits that the scenarios break without new generation."""
+"""The limits that the scenarios break without new generation."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from gridlane._base.types import Bools, Floats, Ints
+from gridlane._study.capacities import HIGH_VOLTAGE, LOW_VOLTAGE, RATING
 from gridlane._study.criteria import WORSE_LOADING, WORSE_PU, Limits, breaks
 from gridlane.flow import Batch
 from gridlane.network import Network
-
-KINDS = ("none", "high voltage", "low voltage", "rating", "collapse", "not solved")
-"""The first five are in the order of the core's CapacityLimit."""
-NONE, HIGH_VOLTAGE, LOW_VOLTAGE, RATING, COLLAPSE, NOT_SOLVED = range(len(KINDS))
 
 
 class Extremes:

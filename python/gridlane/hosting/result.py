@@ -11,11 +11,23 @@ import numpy as np
 
 from gridlane._base.errors import listed
 from gridlane._base.types import Bools, Floats, Ints
+from gridlane._study.capacities import (
+    ACTIVE_LIMIT,
+    COLLAPSE,
+    HIGH_VOLTAGE,
+    KINDS,
+    LOW_VOLTAGE,
+    NOT_SOLVED,
+    RATING,
+    Capacities,
+)
+from gridlane._study.criteria import element_name
 from gridlane._study.drawing import Colouring, Mark, View, draw_network, view_of
 from gridlane._study.options import SolveOptions
 from gridlane._study.plotting import (
     BLUE,
     GREEN,
+    GREY,
     ORANGE,
     PURPLE,
     canvas,
@@ -27,10 +39,8 @@ from gridlane._study.plotting import (
 from gridlane._study.quantities import bus_numbers, name_column, optional_integers, ratings_mva
 from gridlane._study.result import Result
 from gridlane._study.supply import Unserved
-from gridlane.hosting.limits import COLLAPSE, HIGH_VOLTAGE, KINDS, LOW_VOLTAGE, NOT_SOLVED, RATING
-from gridlane.hosting.search import Capacities
 from gridlane.network import Network
-from gridlane.network.names import branch_name, bus_name
+from gridlane.network.names import bus_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +48,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import NDArray
 
-_COLOURS = {HIGH_VOLTAGE: ORANGE, LOW_VOLTAGE: BLUE, RATING: PURPLE, COLLAPSE: GREEN}
+_COLOURS = {HIGH_VOLTAGE: ORANGE, LOW_VOLTAGE: BLUE, RATING: PURPLE, COLLAPSE: GREEN, ACTIVE_LIMIT: GREY}
 _SCALE = ("#F0905A", "#FBD69A", "#F3F5C4", "#A5D8B4", "#58A9D6")
 _INK = "#1C2530"
 _MOST_MARKED = 3
@@ -59,7 +69,10 @@ class HostingCapacity(Result):
     """Those without a solution even before any generation is added. If there is one, all is NaN."""
     existing_violations: list[str]
     """The limits that are broken without new generation, in words."""
+    p_excess_mw: Floats
+    """How far a unit that gives way is under its PMIN at that capacity, as a negative number; else 0."""
     _found: Capacities
+    _work: dict[str, int]
     _allow_existing: bool
     _scenarios: int
     _labels: pd.Index | None
@@ -72,7 +85,7 @@ class HostingCapacity(Result):
 
     @property
     def limit(self) -> NDArray[np.str_]:
-        """One of "high voltage", "low voltage", "rating" and "collapse"; or "none", or "not solved"."""
+        """As "high voltage", "low voltage", "rating", "collapse", "active limit", "none" or "not solved"."""
         return np.array(KINDS)[self._found.kind]
 
     @property
@@ -89,11 +102,6 @@ class HostingCapacity(Result):
     def scenario(self) -> Ints:
         """The row of the worst scenario; -1 without a limit."""
         return self._found.scenario
-
-    @property
-    def p_excess_mw(self) -> Floats:
-        """How far a unit that gives way is under its PMIN at that capacity, as a negative number; else 0."""
-        return self._found.p_excess_mw
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -130,8 +138,7 @@ class HostingCapacity(Result):
             "median_p_mw": np.median(limited) if len(limited) else np.nan,
             "max_p_mw": limited[-1] if len(limited) else np.nan,
             "limits": dict(Counter(self.limit.tolist())),
-            "power_flows": self._found.power_flows,
-            "curves": self._found.curves,
+            **self._work,
             "broken_limits": self.existing_violations,
             "past_p_limit": int((self.p_excess_mw < 0).sum()),
             **self._unserved.summary(),
@@ -242,7 +249,8 @@ class HostingCapacity(Result):
         kind = self._found.kind[place]
         if kind == COLLAPSE:
             return "voltage collapse"
-        return f"{'the rating of' if kind == RATING else KINDS[kind] + ' at'} {self._element(place)}"
+        words = {RATING: "the rating of", ACTIVE_LIMIT: "the PMIN of"}.get(kind, f"{KINDS[kind]} at")
+        return f"{words} {self._element(place)}"
 
     def _when(self, place: int | np.intp) -> str:
         row = self.scenario[place]
@@ -251,8 +259,8 @@ class HostingCapacity(Result):
         )
 
     def _element(self, place: int | np.intp) -> str:
-        name, row = branch_name if self._found.kind[place] == RATING else bus_name, self._found.element[place]
-        return name(self.network, row) if row >= 0 else ""
+        element = {RATING: "branch", ACTIVE_LIMIT: "generator"}.get(self._found.kind[place], "bus")
+        return element_name(self.network, element, row) if (row := self._found.element[place]) >= 0 else ""
 
     def _limit_rows(self, *kinds: int) -> Ints:
         return np.where(np.isin(self._found.kind, kinds), self._found.element, -1)

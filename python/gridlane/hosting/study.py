@@ -9,6 +9,7 @@ import numpy as np
 from gridlane._base.arguments import mvar_per_mw, positive, reporter, thread_count
 from gridlane._base.errors import InputError
 from gridlane._base.types import Bools, Ints, Progress
+from gridlane._study.capacities import NOT_SOLVED, Capacities
 from gridlane._study.criteria import network_limits, real_buses
 from gridlane._study.options import (
     SolverKeywords,
@@ -20,9 +21,9 @@ from gridlane.feeder.handover import hands_feeders_to
 from gridlane.feeder.hosting import feeder_hosting
 from gridlane.flow import power_flow
 from gridlane.flow.injection import Injector, Inputs, bus_rows
-from gridlane.hosting.limits import NOT_SOLVED, Extremes
+from gridlane.hosting.limits import Extremes
 from gridlane.hosting.result import HostingCapacity
-from gridlane.hosting.search import Capacities, Search, rows_of
+from gridlane.hosting.search import Search, rows_of
 from gridlane.network.model import Network, require_network
 
 if TYPE_CHECKING:
@@ -50,6 +51,9 @@ def hosting_capacity(
 ) -> HostingCapacity:
     """The most generation that each bus can take, one bus at a time, before the first limit in AC.
 
+    A reference stands for the grid beyond, and takes any power. With `p_limits` the units that share the
+    slack give way down to their PMIN, which is then a limit too.
+
     Args:
         buses: bus numbers or a mask; by default, all.
         vm_max_pu, vm_min_pu: one limit for all buses or one for each, instead of the network's own.
@@ -71,18 +75,14 @@ def hosting_capacity(
     ratio, workers = mvar_per_mw(power_factor), thread_count(threads)
     given, count, labels = _scenarios(net, load_p_mw=load_p_mw, load_q_mvar=load_q_mvar, gen_p_mw=gen_p_mw)
     reporter(progress, 0)  # refuses what cannot be called
-    injector = Injector(
-        power_flow(net, **solver),
-        rows,
-        workers,
-    )
+    injector = Injector(power_flow(net, **solver), rows, workers)
     if ratio:
         injector.check_reactive(rows, "a power factor other than 1")
 
     scenarios, island = injector.inputs(given), injector.base.island
     extremes, solved = _without_generation(injector, scenarios, count)
     found = Capacities.endless(len(rows))
-    found.set((island[rows] < 0) | (not solved.all()), np.nan, NOT_SOLVED, -1, -1)
+    found.set((island[rows] < 0) | (not solved.all()), np.nan, NOT_SOLVED)
     if solved.all() and not allow_existing:
         for number in np.unique(island[rows[island[rows] >= 0]]):
             if (broken := extremes.worst_broken(limits, island == number)) is not None:
@@ -90,9 +90,8 @@ def hosting_capacity(
 
     places = np.flatnonzero(found.p_mw > 0)
     report = reporter(progress, len(places) * count)
-    Search(injector, scenarios, limits, ratio, rows, found, report).run(
-        places, _lightest_first(scenarios, count)
-    )
+    search = Search(injector, scenarios, limits, ratio, rows, found, np.zeros(len(rows)), report)
+    search.run(places, _lightest_first(scenarios, count))
     if report is not None:
         report(len(places) * count)
     return HostingCapacity(
@@ -102,7 +101,9 @@ def hosting_capacity(
         float(power_factor),
         np.flatnonzero(~solved),
         limits.broken(vm_pu=extremes.vm_pu, loading=extremes.loading).sentences(),
+        search.p_excess_mw,
         found,
+        {"power_flows": search.power_flows, "curves": search.curves},
         bool(allow_existing),
         count,
         labels,

@@ -29,6 +29,7 @@ from gridlane.margin.direction import Direction, Increments, Moved, direction, m
 from gridlane.margin.tracing import MAX_STEP, MAX_STEPS, Margins, Rules, curve_end, stop_rules
 from gridlane.network.model import Network, require_network
 from gridlane.network.outages import Elements, Outage, OutageList, outage_list
+from gridlane.outages import contingency_analysis
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,6 +89,9 @@ def outage_margins(
     curve_end(found.end[0])
     lambdas, load_growth, critical, end, split, lost_load = taken(found, slice(1, None))
     moved = moved_by(net, growth)
+    after = contingency_analysis(
+        net, outages=listed, max_violations=0, threads=threads, client=client, **solver
+    )
     return OutageMargins(
         network=net,
         outages=listed,
@@ -99,6 +103,7 @@ def outage_margins(
         end=np.minimum(end, np.int8(CurveEnd.BASE_UNSOLVED)),
         islanded=split,
         lost_load_mw=lost_load * net.base_mva,
+        p_excess_mw=after.p_excess_mw,
         options=settings[0],
         _moved=moved,
         _stagnant=end > CurveEnd.BASE_UNSOLVED,
@@ -135,6 +140,8 @@ class OutageMargins(Result):
     islanded: Bools
     lost_load_mw: Floats
     """What the outage cuts off or sheds. The margin is that of the rest."""
+    p_excess_mw: Floats
+    """How far the outage alone pushes a unit past PMAX or PMIN. The margin counts on that power."""
     options: SolveOptions
     _moved: Moved
     _stagnant: Bools
@@ -162,6 +169,7 @@ class OutageMargins(Result):
             "end": EVENT_NAMES[self.end],
             "islanded": self.islanded,
             "lost_load_mw": self.lost_load_mw,
+            "p_excess_mw": self.p_excess_mw,
             "failure": [self._lack(row) if np.isnan(at) else "" for row, at in enumerate(self.lambda_max)],
         }
         known = self.critical_bus >= 0
@@ -179,6 +187,7 @@ class OutageMargins(Result):
             "outages": len(self),
             "converged": int(self.converged.sum()),
             "with_lost_load": int((self.lost_load_mw > 0).sum()),
+            "past_p_limit": int((abs(self.p_excess_mw) > 0).sum()),
             "base_lambda_max": self.base_lambda_max,
             "least_lambda_max": np.fmin.reduce(self.lambda_max, initial=np.nan),
             **Unserved.of(self.network).summary(),
@@ -236,7 +245,14 @@ class OutageMargins(Result):
             )
             split = "; it splits the grid" if self.islanded[row] else ""
             split += f"; {self.lost_load_mw[row]:.4g} MW of load lost" if self.lost_load_mw[row] > 0 else ""
+            excess = abs(self.p_excess_mw[row])
+            split += f"; a unit is {excess:.4g} MW past its limit" if excess > 0 else ""
             lines.append(f"  {name:{max(map(len, names))}}  {text}{split}")
         if count := (self.lost_load_mw > 0).sum():
             lines.append(f"  {count:,} of the outages lose load, up to {self.lost_load_mw.max():,.4g} MW")
+        if count := (abs(self.p_excess_mw) > 0).sum():
+            lines.append(
+                f"  {count:,} of the outages are not secure even before any growth: a unit is past PMAX or "
+                f"PMIN, by up to {np.nanmax(abs(self.p_excess_mw)):,.4g} MW"
+            )
         return "\n".join([*lines, *Unserved.of(net).lines(), f"  settings  {self.options.words()}"])

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridlane._base.arguments import choice
-from gridlane._base.errors import listed
+from gridlane._base.errors import InputError, listed
 from gridlane._base.types import Floats, Ints
+from gridlane._study.options import SolveOptions
 from gridlane._study.quantities import State, branch_fields, branch_table, bus_fields, bus_table, gen_table
 from gridlane._study.result import Result
+from gridlane.margin import CurveEnd, continuation
 from gridlane.network import Network
 from gridlane.network import columns as col
 from gridlane.opf.cone.state import linear_angles
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 VIEWS = "voltage", "angle", "price", "network"
+_COLLAPSE_MARGIN = 0.001  # as a share of the load
 _VIOLATIONS_SHOWN = 5
 
 
@@ -184,6 +187,17 @@ class OpfResult(Result):
         return self.security.intact_within_limits and bool(self.security.secured.all())
 
     @cached_property
+    def at_collapse(self) -> bool:
+        """Whether the dispatch lies at the nose of its PV curve: with no limit before it, an optimum may."""
+        if self._dispatch is None or self.method == "dc":
+            return False
+        try:
+            curve = continuation(self.network, stop_at=_COLLAPSE_MARGIN, **SolveOptions().keywords())
+        except InputError:  # no growth moves a voltage
+            return False
+        return curve.end is CurveEnd.NOSE
+
+    @cached_property
     def va_linear_deg(self) -> Floats:
         """The angles by the paper's approximation (19)."""
         angles = self.va_deg.copy()
@@ -295,7 +309,7 @@ class OpfResult(Result):
         names = (
             *("status", "converged", "exact", "objective", "lower_bound", "gap", "loss_mw", "cost_per_hour"),
             *("mismatch_pu", "relaxed_objective", "cone_gap_mva", "loop_gap_deg", "relaxation_error_pu"),
-            *("recovery_steps", "unserved_mw", "unserved_buses", "method", "iterations"),
+            *("recovery_steps", "unserved_mw", "unserved_buses", "method", "iterations", "at_collapse"),
         )
         figures = {name: getattr(self, name) for name in names}
         figures["broken_limits"] = [
@@ -373,6 +387,11 @@ class OpfResult(Result):
             f"{'DC' if dc else 'AC'} power flow at this dispatch: all limits met, "
             f"mismatch {self.mismatch_pu:.1e} p.u."
         )
+        if self.at_collapse:
+            lines.append(
+                f"The dispatch is within {_COLLAPSE_MARGIN:.1%} of voltage collapse, and a power flow may "
+                "find another solution. Ratings, or limits of angles, would keep it away"
+            )
         lines += [f"Binding: {words}" for words in binding_words(net, self._binding)]
         return lines + (str(self.security).splitlines() if self.security else [])
 

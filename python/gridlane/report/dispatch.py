@@ -139,4 +139,8 @@ def dispatch_section(base: BaseCase) -> Section:
     caption = f"What one more MW of load at each bus would {worth}: {view.subject}"
     prices = Plot(partial(best.plot, show="network"), caption, size_inches(view))
     tables = [_generators(flow, best), _binding(flow, best)]
-    return Section("good", _finding(flow, best), best, [note], tables, [Plot(best.plot), prices])
+    shown = best, [note], tables, [Plot(best.plot), prices]
+    if best.at_collapse:
+        worry = "the best dispatch lies at the point of voltage collapse"
+        return Section("caution", f"{sentence(worry)} {_finding(flow, best)}", *shown, worry=worry)
+    return Section("good", _finding(flow, best), *shown)

@@ -72,8 +72,6 @@ def _cause(room: HostingCapacity, place: int) -> str:
     net, bus, branch = room.network, room.limit_bus[place], room.limit_branch[place]
     if branch >= 0:
         return f"the rating of {element_label(net, 'branch', branch)}"
-    return (
-        f"{room.limit[place]} at bus {bus_label(net, net.bus_rows(bus)[0])}"
-        if bus >= 0
-        else "voltage collapse"
-    )
+    if bus >= 0:
+        return f"{room.limit[place]} at bus {bus_label(net, net.bus_rows(bus)[0])}"
+    return "voltage collapse" if room.limit[place] == "collapse" else "the generators' PMIN"

@@ -6,7 +6,7 @@ from typing import Unpack
 
 from gridlane._study.options import SolverKeywords
 from gridlane.margin import continuation
-from gridlane.network import Network
+from gridlane.report.base_case import BaseCase
 from gridlane.report.section import (
     TABLE_ROWS,
     Plot,
@@ -23,7 +23,8 @@ from gridlane.report.section import (
 _THIN_MARGIN = 0.1
 
 
-def margin_section(net: Network, **solver: Unpack[SolverKeywords]) -> Section:
+def margin_section(base: BaseCase, **solver: Unpack[SolverKeywords]) -> Section:
+    net = base.network
     curve, limited = continuation(net, **solver), solver["q_limits"]
     if curve.critical_bus is None:
         if len(curve.lambdas):
@@ -63,6 +64,9 @@ def margin_section(net: Network, **solver: Unpack[SolverKeywords]) -> Section:
         f"Load can grow by {growth} before the voltages collapse, {aside}. "
         f"The weakest bus is {bus_label(net, net.bus_rows([curve.critical_bus])[0])}."
     )
+    spare_mw = (base.limits.gen_p_mw[1] - base.flow.gen_p_mw)[net.gen_in_service].sum()
+    if spare_mw < curve.margin_mw and not base.is_feeder:  # a feeder's substation stands for a grid
+        finding += f" The units run out first: they have {amount(max(spare_mw, 0))} MW left under PMAX."
     if curve.lambda_max >= _THIN_MARGIN:
         return Section("good", finding, *shown)
     return Section("trouble", finding, *shown, worry=f"the voltages collapse if load grows by {growth}")

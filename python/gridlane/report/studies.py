@@ -195,7 +195,7 @@ def _steady_state_studies(
     """Added generation, least loss and hosting capacity are questions for a feeder."""
     flow, feeder, options = base.flow, base.is_feeder, {**base.flow.options.keywords(), "threads": threads}
     studies = {
-        "margin": Study("Margin to collapse", partial(margin_section, base.network, **limited)),
+        "margin": Study("Margin to collapse", partial(margin_section, base, **limited)),
         "bounds": Study("Voltage bounds", partial(bounds_section, base, share=share, **options)),
     }
     if feeder and buses_under(flow, target):
