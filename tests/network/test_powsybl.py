@@ -209,6 +209,19 @@ def test_files_are_loaded(tmp_path, name):
 
 
 @pytest.mark.filterwarnings("ignore::gridlane.InputWarning")
+def test_a_file_s_uuids_give_way_to_names_that_tell_its_elements_apart(tmp_path):
+    network = pp.network.create_micro_grid_be_network()
+    first, second = network.get_generators().index
+    network.update_generators(id=second, name="BE-G1")
+    (tmp_path / "grid.xiidm").write_text(network.save_to_string("XIIDM"))
+    net = gl.load(tmp_path / "grid.xiidm")
+    assert net.bus_names[0] == "PP_Brussels 10.5_0"
+    assert net.branch_names[0] == "BE-Line_2"
+    assert net.branch_names.count("BE-TR3_1") == 3
+    assert net.gen_names[:2] == (first, second)
+
+
+@pytest.mark.filterwarnings("ignore::gridlane.InputWarning")
 def test_a_shared_slack_is_saved_in_raw_as_the_mw_that_it_gives(tmp_path):
     source = pp.network.create_ieee14()
     source.update_loads(id="B3-L", p0=200)

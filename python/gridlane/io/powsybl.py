@@ -1,11 +1,14 @@
 """XIIDM, UCTE and CGMES files, which pypowsybl parses."""
 
 import logging
+import re
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from io import BytesIO
 from pathlib import PurePosixPath
+from typing import Any
 
 from gridlane._base.errors import InputError
 from gridlane.io import limits
@@ -13,6 +16,11 @@ from gridlane.io.text import as_utf8
 from gridlane.network import Network
 
 _MOST_MEMBERS = 10_000
+_UUID = re.compile(r"(?i)_?[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}")
+_NAMED = (
+    "lines tie_lines boundary_lines 2_windings_transformers 3_windings_transformers generators batteries "
+    "static_var_compensators vsc_converter_stations lcc_converter_stations"
+)
 
 
 class _Unpacker:
@@ -61,6 +69,27 @@ def _archive(data: bytes, suffix: str) -> BytesIO:
     return flat
 
 
+def _with_names(net: Network, network: Any) -> Network:
+    """A UUID, as CGMES has for identifiers, gives way to the name of its element, if that is unique."""
+    buses, levels = network.get_buses(), network.get_voltage_levels()
+    station = buses.voltage_level_id.map(levels.substation_id).map(network.get_substations().name.to_dict())
+    names = (station.astype("string").fillna("") + " " + buses.name).to_dict()
+    for table in _NAMED.split():
+        names |= getattr(network, f"get_{table}")().name.to_dict()
+    names = {key: name.strip() for key, name in names.items() if _UUID.match(key) and name.strip()}
+
+    def renamed(identifiers: tuple[str, ...]) -> list[str]:
+        parts = [text.partition(" ") for text in identifiers]  # an added bus is "<identifier> open end 1"
+        uses = Counter(names.get(key, key) for key in {key for key, _, _ in parts})
+        known = {key: name for key, name in names.items() if uses[name] == 1}
+        return [known.get(key, key) + blank + rest for key, blank, rest in parts]
+
+    fields: dict[str, Any] = {
+        key: renamed(getattr(net, key)) for key in ("bus_names", "branch_names", "gen_names")
+    }
+    return net.replace(**fields)
+
+
 def read_powsybl(data: bytes, name: str, suffix: str) -> Network:
     archive = _archive(data, suffix)
     log = logging.getLogger("powsybl")
@@ -77,4 +106,4 @@ def read_powsybl(data: bytes, name: str, suffix: str) -> Network:
         network = pypowsybl.network.load_from_binary_buffer(archive)  # type: ignore[attr-defined, unused-ignore]
     except pypowsybl.PyPowsyblError as error:
         raise InputError(f"pypowsybl cannot read it: {error}") from None
-    return Network.from_pypowsybl(network).replace(name=name)
+    return _with_names(Network.from_pypowsybl(network), network).replace(name=name)
