@@ -1,6 +1,7 @@
 """Writing RAW: what was read comes back, edits reach their fields, and other readers agree."""
 
 import difflib
+import re
 import warnings
 from pathlib import Path
 
@@ -265,19 +266,61 @@ def test_an_unedited_file_gives_no_warning(tmp_path):
 
 
 @pytest.mark.parametrize("version", [33, 35])
-@pytest.mark.parametrize("name", ["case14", DATA / "controls" / "all_together.raw"], ids=["MATPOWER", "RAW"])
+@pytest.mark.parametrize(
+    "name",
+    ["case14", DATA / "controls" / "all_together.raw", *OTHERS.split()],
+    ids=lambda name: Path(name).name,
+)
 @pytest.mark.unsanitized("pypowsybl frees with delete what it took from calloc")
+@pytest.mark.filterwarnings("ignore:Column .* is deprecated:DeprecationWarning")
 def test_pypowsybl_solves_a_saved_project_as_we_do(tmp_path, name, version):
+    """Where it reads any RAW file otherwise than PSS/E does, one side is brought to the other."""
     pypowsybl = pytest.importorskip("pypowsybl")
-    net = project(gl.load(name))
+    net = project(gl.load(shared(f"files/{name}") if name in OTHERS.split() else name))
     gl.save(net, tmp_path / "after.raw", version=version)
-    network = pypowsybl.network.load(tmp_path / "after.raw")
+    network, bus = pypowsybl.network.load(tmp_path / "after.raw"), net.bus.copy()
+
+    def rows(names):
+        return net.bus_rows([int(re.match(r"B(\d+)", name)[1]) for name in names])
+
+    # It lets no swing bus hold its voltage whose machine has QT = QB, or has no record.
+    (swing,) = np.flatnonzero(bus[:, col.BUS_TYPE] == col.REF)
+    number, level_kv = net.bus_ids[swing], network.get_voltage_levels().nominal_v
+    own = [unit for unit in network.get_generators().index if unit.startswith(f"B{number}-")] or ["swing"]
+    if own == ["swing"]:
+        level = network.get_bus_breaker_view_buses().voltage_level_id[f"B{number}"]
+        idle = {"min_p": 0, "max_p": 1, "target_p": 0, "target_q": 0, "voltage_regulator_on": False}
+        network.create_generators(id="swing", voltage_level_id=level, bus_id=f"B{number}", **idle)
+    held_kv = (
+        gl.power_flow(net, q_limits=False).vm_pu[swing]
+        * level_kv[network.get_generators().voltage_level_id[own[0]]]
+    )
+    network.update_generators(id=own[0], target_v=held_kv, voltage_regulator_on=True, min_q=-99, max_q=99)
+    if name == "v33_go14.raw":  # It keeps an isolated bus's branches closed, and reads no correction table.
+        for branch in ("L-13-42-1", "T-42-6-1"):
+            network.update_branches(id=branch, connected1=False, connected2=False)
+        ohms = network.get_2_windings_transformers().x["T-4-9-1"]
+        network.update_2_windings_transformers(id="T-4-9-1", x=ohms * np.interp(0.9685, [0.5, 1], [0.9, 1]))
+    if name == "v33_zip4.raw":  # It takes a positive YQ as inductive.
+        network.update_loads(id="B4-L1 ", q0=-10)
     settings = {"newtonRaphsonConvEpsPerEq": "1e-10"}
     options = pypowsybl.loadflow.Parameters(
         distributed_slack=False, use_reactive_limits=False, provider_parameters=settings
     )
     assert pypowsybl.loadflow.run_ac(network, options)[0].status.name == "CONVERGED"
+
+    # It rounds a switched shunt to a step, gives a converter a fixed power factor, and a load constant power.
+    shunts, converters = network.get_shunt_compensators(), network.get_lcc_converter_stations()
+    if net.switched_shunts is not None:
+        bus[:, col.BS] = 0
+        np.add.at(
+            bus[:, col.BS],
+            rows(shunts.index),
+            shunts.b * shunts.connected * level_kv[shunts.voltage_level_id].to_numpy() ** 2,
+        )
+    bus[net.gen_bus_rows[net.gen_dc_lines > 0], col.PD : col.QD + 1] += converters[["p", "q"]].to_numpy()
+    net = net.replace(bus=bus, load_shares=None).without(generators=np.flatnonzero(net.gen_dc_lines))
     network.per_unit = True
-    assert_allclose(
-        np.sort(network.get_buses().v_mag), np.sort(gl.power_flow(net, q_limits=False).vm_pu), atol=1e-6
-    )
+    theirs = network.get_buses().v_mag.dropna()
+    ours = np.delete(gl.power_flow(net, q_limits=False).vm_pu, net.to_bus_rows[net.three_winding_rows[:, 0]])
+    assert_allclose(np.sort(theirs), np.sort(ours[np.isfinite(ours)]), atol=1e-6)
