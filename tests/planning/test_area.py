@@ -34,8 +34,20 @@ def test_files_as_a_european_spreadsheet_saves_them(tmp_path):
     assert_is_the_example(gl.load_area(tmp_path, voltage_kv=11))
 
 
+def test_a_table_in_its_own_workbook_may_have_a_cover_sheet(tmp_path):
+    with pd.ExcelWriter(tmp_path / "nodes.xlsx") as book:
+        pd.DataFrame({"Read me": ["The town's nodes"]}).to_excel(book, sheet_name="Cover", index=False)
+        example.tables()["nodes"].to_excel(book, sheet_name="Sheet1", index=False)
+    assert_is_the_example(gl.load_area(example.tables() | {"nodes": tmp_path / "nodes.xlsx"}, voltage_kv=11))
+
+
 @pytest.mark.parametrize(
-    ("names", "expected"), [([7.0, 0.0, 30.0], (7, 0, 30)), (["07", "7", "NA"], ("07", "7", "NA"))]
+    ("names", "expected"),
+    [
+        ([7.0, 0.0, 30.0], (7, 0, 30)),
+        (["7.00", "0.00", "30.00"], (7, 0, 30)),
+        (["07", "7", "NA"], ("07", "7", "NA")),
+    ],
 )
 def test_names_are_numbers_only_if_all_are(names, expected):
     kinds = ["substation", "load", "substation"]

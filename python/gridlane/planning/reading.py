@@ -111,10 +111,11 @@ def _tables(source: FilePath | Mapping[str, TableSource]) -> dict[str, Table]:
             raise InputError(
                 f"the area has no {name} table" if source is sources else f"{source} has no {name}.csv"
             )
-        table = tables[name] = read_table(sources[name], expect=columns, sheet=name, any_sheet=True)
+        has_own_file = sources[name] is not source
+        table = tables[name] = read_table(sources[name], expect=columns, sheet=name, any_sheet=has_own_file)
         if not isinstance(sources[name], str | PathLike):
             table.source = f"the {name} table"
-        elif sources[name] is source:
+        elif not has_own_file:
             table.source = f"{source}, sheet {name}"
         if len(table) == 0:
             raise InputError(f"{table.source} has no rows")

@@ -155,7 +155,7 @@ class Table:
         return bool(numbers and numbers >= words * np.count_nonzero(kinds == Kind.TEXT) / max(len(texts), 1))
 
     def text(self, *names: str, missing: bool = False) -> list[str]:
-        """Trimmed text, with 12.0 as '12'. An empty cell is refused, or '' with `missing`."""
+        """Trimmed text, with 12.0 and 12.00 as '12'. An empty cell is refused, or '' with `missing`."""
         index = self._index(*names)
         self._read.add(self.column(*names))
         texts = [self._cells.text(row, index) for row in self._rows]
@@ -166,7 +166,7 @@ class Table:
         if not missing and "" in texts:
             raise self.error(texts.index(""), self.column(*names), "needs a value")
         # The apostrophe is the one that write_tables puts before what looks like a formula.
-        return [re.sub(r"^(\d+)[.,]0$|^'(?=[-=+@])", r"\1", text) for text in texts]
+        return [re.sub(r"^(\d+)[.,]00?$|^'(?=[-=+@])", r"\1", text) for text in texts]
 
     def as_written(self, *names: str) -> list[str]:
         """For labels that no result depends on: nothing is refused, and a formula without a value is ''."""

@@ -57,7 +57,7 @@ def _sheets(data: bytes, sheet: str | None, any_sheet: bool) -> dict[str, Cells]
     if sheet is None and book.properties.creator == CREATOR and PROFILE in book.sheetnames:
         sheet = PROFILE
     named = [item for item in book.worksheets if item.title.strip().casefold() == (sheet or "").casefold()]
-    if sheet is not None and not named and not (any_sheet and len(book.worksheets) == 1):
+    if sheet is not None and not named and not any_sheet:
         raise InputError(f"it has no sheet {sheet!r}, only {', '.join(book.sheetnames)}")
 
     def mentions(pattern: re.Pattern[bytes], part: str) -> bool:
