@@ -385,6 +385,15 @@ def test_the_tables_of_a_network():
     np.testing.assert_array_equal(NET.replace(gencost=pd.DataFrame(NET.gencost)[::-1]).gencost, NET.gencost)
 
 
+def test_numbers_under_an_unknown_heading_do_not_give_way_to_a_default():
+    lines = pd.DataFrame({"x": 0.1, "r": 0.0, "fbus": BUSES[:2], "tbus": BUSES[2:4]})
+    with pytest.raises(gl.InputError, match=r"'rating' is none of MATPOWER's.*RATE_A"):
+        gl.Network(100, NET.bus, NET.gen, lines.assign(rating=50))
+    with pytest.warns(gl.InputWarning, match="'owner' is ignored"):
+        net = gl.Network(100, NET.bus, NET.gen, lines.assign(owner="city", rateA=50))
+    assert net.branch[:, 5].tolist() == [50, 50]
+
+
 def test_the_shape_of_an_ellipsoid():
     shape = pd.DataFrame([[9, 1, 0], [1, 4, 0], [0, 0, 1.0]], SOME, SOME)
     ordered, mixed = (

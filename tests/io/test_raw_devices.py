@@ -209,8 +209,19 @@ def test_converter_taps_move_if_the_solver_line_says_so(ratio, limits, tap):
             {"system": ["SOLVER, FNSL, DCTAPS=1"], "transformer": transformer(2, 3, f"1,0,0,{RATINGS},4")},
             "controls",
         ),
+        (
+            {"system": ["SOLVER, FNSL, SWSHNT=1"], "switched": ["3,'1',1,0,1,0.95,1.05,0,0,100,'',0,1,2,10"]},
+            "controls",
+        ),
+        (
+            {
+                "system": ["SOLVER, FNSL, ACTAPS=1"],
+                "transformer": transformer(2, 3, f"1,0,0,{RATINGS},1,3,0,0.9,1.1"),
+            },
+            "controls",
+        ),
     ],
-    ids=["locked taps that do not suit", "large capacitors", "MODSW 3", "COD 4"],
+    ids=["locked taps that do not suit", "large capacitors", "MODSW 3", "COD 4", "band", "range"],
 )
 def test_what_the_file_switches_on_and_is_not_modelled_is_refused(given, kind):
     with pytest.raises(gl.InputError, match=f'ignore="{kind}"'):

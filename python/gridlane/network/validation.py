@@ -81,7 +81,13 @@ def _by_headings(name: str, frame: Any) -> Any:
             f"{', '.join(needed or layout)} once"
         )
     others = [place for place, found in enumerate(headings) if found is None]
-    if others and not set(layout) <= set(headings):
+    if others and (missing := [column for column in layout if column not in headings]):
+        types = frame.infer_objects().dtypes
+        if numeric := [repr(columns[place]) for place in others if types.iloc[place].kind in "biuf"]:
+            raise InputError(
+                f"the {name} table's column {listed(numeric)} is none of MATPOWER's; "
+                f"drop it, or name it as one of {', '.join(missing)}"
+            )
         warn(f"the {name} table's column {listed(repr(columns[place]) for place in others)} is ignored")
         others = []
     ordered = [

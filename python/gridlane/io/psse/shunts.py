@@ -70,15 +70,15 @@ def switched_shunts(raw: RawFile, buses: Buses, omissions: Omissions) -> tuple[F
     counts = np.array(list(map(len, levels)))
 
     sound = (mode == _DISCRETE) | (mode == _CONTINUOUS)
-    what, kind = "switched shunts that hold something else than a voltage", raw.settings.get("SWSHNT", 0) > 0
-    could_move = ~sound & buses.usable(own) & (counts > 1)
-    omissions.add(what, "locked", records, could_move, kind="controls" * kind)
-    for fault, found in {
-        "whose bus to hold is missing or isolated": ~buses.usable(held) & (held != own),
-        "with an unusable band": ~is_voltage_band(low, high),
-        "with no usable blocks": counts < 2,
-    }.items():
-        omissions.add(f"switched shunts {fault}", "locked", records, found & sound & buses.usable(own))
+    if_on = "controls" if raw.settings.get("SWSHNT", 0) > 0 else ""
+    what, live = "switched shunts that hold something else than a voltage", buses.usable(own)
+    omissions.add(what, "locked", records, ~sound & live & (counts > 1), kind=if_on)
+    for fault, found, kind in (
+        ("whose bus to hold is missing or isolated", ~buses.usable(held) & (held != own), ""),
+        ("with no usable blocks", counts < 2, ""),
+        ("with an unusable band", ~is_voltage_band(low, high), if_on),
+    ):
+        omissions.add(f"switched shunts {fault}", "locked", records, found & sound & live, kind=kind)
         sound &= ~found
 
     table = np.zeros((len(records), col.LEVELS + counts[sound].max(initial=2)))

@@ -164,13 +164,15 @@ class Controls(NamedTuple):
         what = "transformer controls that serve a DC converter or have an unknown mode"
         self.omissions.add(what, "locked", records, ~known & counted, kind=self.kind_if("ACTAPS", "DCTAPS"))
         controls[~known], counted = 0, counted & known
-        for fault, found in {
-            "whose bus to hold is missing or isolated": on_voltage & ~self.buses.usable(held),
-            "with an unusable band": ~usable_band,
-            "with an unusable range or number of positions": ~usable_range,
-        }.items():
-            self.omissions.add(f"transformer controls {fault}", "locked", records, found & counted)
-            controls[found], counted = 0, counted & ~found
+        idle = on_voltage & ~self.buses.usable(held)
+        what = "transformer controls whose bus to hold is missing or isolated"
+        self.omissions.add(what, "locked", records, idle & counted)
+        controls[idle], counted = 0, counted & ~idle
+        for fault, usable in {"band": usable_band, "range or number of positions": usable_range}.items():
+            what, found = f"transformer controls with an unusable {fault}", counted & ~usable
+            for switch, its in (("ACTAPS", kind != col.ON_MW), ("PHSHFT", kind == col.ON_MW)):
+                self.omissions.add(what, "locked", records, found & its, kind=self.kind_if(switch))
+            controls[~usable], counted = 0, counted & usable
         return controls
 
 
