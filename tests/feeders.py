@@ -97,6 +97,17 @@ class OpenDSS:
             loss_mw=circuit.Losses[0] / 1e6,
         )
 
+    def residual(self, voltage):
+        """How far one iteration moves these voltages. It tells a solution that OpenDSS would not reach."""
+        solution = self.circuit.Solution
+        solution.MaxIterations = 1
+        solution.Solve()  # the first solve ignores a start
+        memory = self.engine._api_util.ffi.buffer(self.engine.YMatrix.GetVPointer(), 16 * (len(voltage) + 1))
+        volts = np.frombuffer(memory, complex)[1:]
+        volts[:] = voltage * self.base_v
+        solution.Solve()
+        return abs(volts / self.base_v - voltage).max()
+
     def loading(self, names):
         elements = self.circuit.PDElements
         found = dict(zip(map(str.lower, elements.AllNames), elements.AllPctNorm(False) / 100, strict=True))

@@ -49,6 +49,33 @@ def test_capacity_on_a_public_feeder():
     )
 
 
+def test_collapse_is_at_the_nose_of_two_buses(tmp_path):
+    """Behind Z = R + jX, a source of V takes at most V^2 / (2 (|Z| - R)) at unity power factor."""
+    (tmp_path / "two.dss").write_text(
+        "new Circuit.two basekV=10 R1=1 X1=2 R0=1 X0=2\nnew Load.l bus1=sourcebus kV=10 kW=1e-6"
+    )
+    room = gl.hosting_capacity(loaded(tmp_path / "two.dss"), ["sourcebus"], vm_min_pu=0, vm_max_pu=5)
+    assert room.limit[0] == "collapse"
+    assert 0.999 < room.p_mw[0] / (10**2 / (2 * (abs(1 + 2j) - 1))) <= 1
+
+
+def test_collapse_on_a_floating_delta_is_where_opendss_ends():
+    script = public_script("ieee342")
+    room = gl.hosting_capacity(loaded(script), ["p69"], vm_max_pu=1.06, max_loading=6, **STILL)
+    assert room.limit[0] == "collapse"
+    peer = OpenDSS(script, controls=False)
+    peer.run("set tolerance=1e-7")
+    peer.add_generators(nodes_of(loaded(script), "p69"))(1e-6 * room.p_mw[0])
+    peer.solve()
+    solution = peer.circuit.Solution
+    for share in 0.995, 1.005:
+        solution.GenMult = (
+            1e6 * share
+        )  # with the generators' admittance in its matrix, OpenDSS diverges sooner
+        solution.Solve()
+        assert solution.Converged == (share < 1)
+
+
 def test_voltage_that_rises_and_falls_again_limits_at_its_first_crossing(tmp_path):
     feeder = gl.load_feeder(
         variant(tmp_path, *SOLVED, "new Generator.probe bus1=town kW=1 pf=1 vminpu=0.1 vmaxpu=10")

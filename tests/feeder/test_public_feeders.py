@@ -36,6 +36,20 @@ def test_series_from_shapes(name, step_s):
     assert_same_state(ours, OpenDSS(public_script(name)).series(20, step_s))
 
 
+def test_cascade_of_jumping_loads_is_solved_and_only_a_cycle_is_not():
+    """J1's loads jump at their limits. Near 75 %, the largest one's jump takes it back across its own."""
+    script = public_script("epri_j1")
+    feeder, levels = loaded(script), np.array([0.5, 0.73, 0.74, 0.755, 0.77, 0.79, 0.8, 0.824, 0.895, 1])
+    batch = gl.power_flow_batch(feeder, **scaled(feeder, levels[:, None]), **STILL)
+    assert set(batch.status) == {gl.Status.SOLVED, gl.Status.LOADS_UNSETTLED}
+    peer = OpenDSS(script, controls=False)
+    for level, voltage, solved in zip(levels, batch.voltage, batch.converged, strict=True):
+        peer.run(f"set LoadMult={level} MaxIterations=50")
+        peer.circuit.Solution.Solve()
+        assert peer.circuit.Solution.Converged == solved
+        assert not solved or peer.residual(voltage) < 1e-6
+
+
 @pytest.mark.parametrize("name", ["ieee13", "ieee37", "ieee123", "neutral_earth", "ieee342", "smart_ds"])
 def test_loose_tolerance_bounds_the_error(name):
     """It takes single precision, except where a floating delta would spoil that."""

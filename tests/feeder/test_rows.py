@@ -155,6 +155,22 @@ def test_load_without_a_solution_at_its_jump_is_marked(tmp_path):
     assert set(status) == {gl.Status.SOLVED, gl.Status.LOADS_UNSETTLED}
 
 
+@pytest.mark.parametrize(
+    ("line", "multiplier", "factors"),
+    [
+        ("batchedit Load..* model=8 zipv=[.2 .3 .5 .2 .3 .5 .9] vminpu=0.5", "LoadMult", [1.2, 2, 4]),
+        ("new Generator.g bus1=farm kV=12.47 kW=1000 pf=1", "GenMult", [12, 15, 18]),
+    ],
+    ids=["loads at their cut-off", "generator past its vmaxpu"],
+)
+def test_row_that_defeats_the_iteration_is_solved_from_no_load(line, multiplier, factors, tmp_path):
+    for factor in factors:
+        script = variant(tmp_path, WITHOUT_CURVE, line, f"set {multiplier}={factor}")
+        flow = gl.power_flow(gl.load_feeder(script), **STILL)
+        assert flow.converged
+        assert OpenDSS(script, controls=False).residual(flow.voltage) < 1e-6
+
+
 def test_threads_change_nothing_and_progress_ends_at_the_total():
     feeder, seen = loaded(), []
     one, many_threads = (

@@ -24,9 +24,9 @@ Block block_product(const Block& m, const Block& n) {
 // The law's derivative in u. Rows lie on both sides of a nearby corner, and a wide difference suits them
 // all. A jump must stay out of it.
 std::array<double, 2> law_slope(const LoadLaw& law, bool jumps, double u) {
-  constexpr double kWidth = 0.005;
-  double from = std::max(u - kWidth, 0.0);
-  double to = u + kWidth;
+  const double width = law.cutoff > 0 ? 0.0005 : 0.005;  // a load fades out within 0.004
+  double from = std::max(u - width, 0.0);
+  double to = u + width;
   for (const double edge : {law.min, law.max}) {
     if (jumps && u <= edge) to = std::min(to, edge);
     if (jumps && u > edge) from = std::max(from, std::nextafter(edge, kInfinity));

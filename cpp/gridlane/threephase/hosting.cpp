@@ -4,12 +4,15 @@
 #include <cmath>
 #include <optional>
 
+#include "gridlane/threephase/load_ramp.hpp"
+
 namespace gridlane::threephase {
 namespace {
 
 constexpr std::size_t kPlacesPerTask = 16;
-constexpr Patience kNearCollapse{120, 8};  // the iteration slows down on its way there
+constexpr Patience kBeforeRamp{60, 8};
 constexpr double kLeastRoom = 1e-12;
+constexpr RoomUsed kUnsolved{kNaN, Limit::kNoSolution, -1, kNaN};
 
 // Finds where the share of the room that is used reaches 1, by secants. A voltage that rises and falls again
 // is concave in the power, so secants from below do not step over its peak.
@@ -30,8 +33,7 @@ class PowerSearch {
     const bool close = safe && guess <= trial * kPrecision && used.share * kPrecision >= 1;
     if (!safe || close) found = {found.p_mw, used.limit, used.element};
     if (safe && trial >= kCeiling) found = {kInfinity, Limit::kNone, -1};
-    const double bracket = found.limit == Limit::kNoSolution ? kCollapsePrecision : kPrecision;
-    if (close || unsafe_ <= std::max(found.p_mw * bracket, kNoPower) || found.p_mw == kInfinity) {
+    if (close || unsafe_ <= std::max(found.p_mw * kPrecision, kNoPower) || found.p_mw == kInfinity) {
       trial = kNaN;
       return;
     }
@@ -49,9 +51,20 @@ class PowerSearch {
     }
   }
 
+  // The solution ends at `power`, short of the trial.
+  void observe_nose(double power, const RoomUsed& used) {
+    if (used.share <= 1) {
+      found = {power, Limit::kNoSolution, -1};
+      trial = kNaN;
+    } else {
+      trial = power;
+      observe(used);
+    }
+  }
+
  private:
   static constexpr double kProbe = 1e-3, kNoPower = 1e-7, kCeiling = 1e6;  // MW
-  static constexpr double kPrecision = 1.001, kCollapsePrecision = 1.01, kAimShort = 0.9996;
+  static constexpr double kPrecision = 1.001, kAimShort = 0.9996;
   static constexpr double kLargestMove = 0.3;  // of any voltage in one step, in p.u.
   static constexpr int kRoundsBeforeBisection = 6;
 
@@ -77,28 +90,23 @@ Room room_at(const Layout& layout, const Anchor& anchor, const HostingLimits& li
   return room;
 }
 
-// A load that wavers at its jump moves the voltages by too little to hide a limit.
-bool has_voltages(const Row& row) {
-  return row.status == Status::kSolved || row.status == Status::kLoadsUnsettled;
-}
-
 }  // namespace
 
 void find_capacities(const Layout& layout, const Demand& demand, const Options& options,
                      std::span<const double> state, const HostingLimits& limits,
                      std::span<Capacity> capacities, const Execution& execution) {
-  std::optional<Anchor> anchor;
+  OperatingPoint origin;
   Row base{0, {state.begin(), state.end()}};
   Solver(layout, demand, options, false).solve_alone(base, [&](Lanes& lanes, std::span<Row* const> /*rows*/) {
-    OperatingPoint point = lanes.point(0);
-    point.state = base.state;
-    if (has_voltages(base)) anchor.emplace(layout, demand, point);
+    origin = lanes.point(0);
   });
-  if (!anchor) {
+  if (!base.has_voltages()) {
     std::ranges::fill(capacities, Capacity{kNaN, Limit::kNoSolution, -1});
     return;
   }
-  const Room room = room_at(layout, *anchor, limits);
+  origin.state = base.state;
+  const Anchor anchor(layout, demand, origin);
+  const Room room = room_at(layout, anchor, limits);
 
   const std::size_t places = capacities.size();
   parallel_for(places, kPlacesPerTask, execution, [&](std::size_t next, std::size_t end, int /*worker*/) {
@@ -106,6 +114,22 @@ void find_capacities(const Layout& layout, const Demand& demand, const Options& 
     Demand trials = demand;
     trials.tables.back() = {added.data(), kMostLanes, static_cast<int>(places)};
     Solver solver(layout, trials, options, false);
+    std::optional<LoadRamp> ramp;
+    // Takes a trial that diverged as far as it has a solution.
+    const auto ramp_up = [&](Row& row, std::size_t place, PowerSearch& search) {
+      if (!ramp) ramp.emplace(layout, trials);
+      OperatingPoint point = origin;
+      const double share = ramp->follow(point, trials.row(row.index));
+      const double power = added[row.index * places + place] = share * search.trial;
+      ByLane<RoomUsed> used;
+      solver.solve_from(point, row, [&](Lanes& lanes, auto /*rows*/) { lanes.use_room(room, used); });
+      if (!row.has_voltages()) used[0] = kUnsolved;
+      if (share < 1) {
+        search.observe_nose(power, used[0]);
+      } else {
+        search.observe(used[0]);
+      }
+    };
     std::vector<std::pair<std::size_t, PowerSearch>> searches;
     std::vector<Row> rows;
     while (next < end || !searches.empty()) {
@@ -118,10 +142,14 @@ void find_capacities(const Layout& layout, const Demand& demand, const Options& 
         rows.push_back({rows.size(), base.state});
       }
       ByLane<RoomUsed> used;
-      solver.attempt(*anchor, rows, kNearCollapse).use_room(room, used);
-      for (const Row& row : rows) {
-        constexpr RoomUsed kUnsolved{kNaN, Limit::kNoSolution, -1, kNaN};
-        searches[row.index].second.observe(has_voltages(row) ? used[row.index] : kUnsolved);
+      solver.attempt(anchor, rows, kBeforeRamp).use_room(room, used);
+      for (Row& row : rows) {
+        auto& [place, search] = searches[row.index];
+        if (row.status == Status::kDiverged) {
+          ramp_up(row, place, search);
+        } else {
+          search.observe(row.has_voltages() ? used[row.index] : kUnsolved);
+        }
       }
       for (const auto& [place, search] : searches) capacities[place] = search.found;
       std::erase_if(searches, [](const auto& item) { return std::isnan(item.second.trial); });

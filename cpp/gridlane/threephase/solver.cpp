@@ -3,13 +3,16 @@
 #include <algorithm>
 #include <cmath>
 
+#include "gridlane/threephase/load_ramp.hpp"
+
 namespace gridlane::threephase {
 namespace {
 
 constexpr Patience kBrief{60, 8}, kLong{1000, 30};
 constexpr double kErrorToConsult = 5e-3;  // above it, no device's decision is likely to be sure
-constexpr double kErrorOfJump = 1e-4;     // at a sensor, if a load is yet to jump
+constexpr double kErrorOfJump = 1e-3;     // at a sensor, if a load is yet to jump
 constexpr double kLargestCycle = 5e-3;    // that jumps of loads explain
+constexpr double kLightLoad = 1e-3;       // as a share of a row's; some nodes hang on loads alone
 
 // Judges the iterations of one row, between two moves of its devices.
 class Convergence {
@@ -30,21 +33,38 @@ class Convergence {
     size_ = size;
     since_best_ = size < 0.9 * best_ ? 0 : since_best_ + 1;
     if (since_best_ == 0) best_ = size;
-    ++count_;
+    repeats_ = wavers() && is_repeat(step) ? repeats_ + 1 : 0;
+    recent_[count_++ % kLongestCycle] = {step.size, step.gap};
   }
 
   [[nodiscard]] bool is_hopeless(const Patience& patience) const {
-    const int allowed = cycles() ? kBrief.without_gain : patience.without_gain;
-    return !(size_ < 1e3) || count_ >= patience.iterations || since_best_ >= allowed;
+    if (!(size_ < 1e3) || count_ >= patience.iterations) return true;
+    return wavers() ? cycles() : since_best_ >= patience.without_gain;
   }
-  [[nodiscard]] bool cycles() const { return near_jump_ && size_ < kLargestCycle && since_best_ > 0; }
+
+  // One load's jump can set off the next one's, for dozens of steps that do not shrink. That ends in a
+  // solution, so only steps that repeat are a cycle.
+  [[nodiscard]] bool cycles() const { return repeats_ >= 2 || (wavers() && since_best_ >= kLongestCascade); }
 
   double error = kInfinity;
   bool at_rounding = false;
 
  private:
+  static constexpr int kLongestCycle = 12, kLongestCascade = 200;
+
+  [[nodiscard]] bool wavers() const { return near_jump_ && size_ < kLargestCycle && since_best_ > 0; }
+
+  [[nodiscard]] bool is_repeat(const Step& step) const {
+    constexpr double kGapRounding = 3e-7;  // in single precision
+    const double same = 1e-3 * step.size;
+    return std::ranges::any_of(recent_, [&](const auto& earlier) {
+      return std::abs(earlier[0] - step.size) < same && std::abs(earlier[1] - step.gap) < same + kGapRounding;
+    });
+  }
+
+  std::array<std::array<double, 2>, kLongestCycle> recent_{};  // each step's size and gap
   double size_ = 0, ratio_ = 0, best_ = kInfinity;
-  int count_ = 0, since_best_ = 0;
+  int count_ = 0, since_best_ = 0, repeats_ = 0;
   bool near_jump_ = false;
 };
 
@@ -71,7 +91,7 @@ Solver::Solver(const Layout& layout, const Demand& demand, const Options& option
       weights_(2 * layout.circuit->devices()) {}
 
 void Solver::solve(const Anchor& anchor, std::span<Row> rows, const Reader& read) {
-  iterate(*lanes_, anchor, rows, kBrief);
+  attempt(anchor, rows, kBrief);
   ByLane<Row*> ended{};
   for (std::size_t lane = 0; lane < rows.size(); ++lane)
     ended[lane] = rows[lane].status == Status::kDiverged ? nullptr : &rows[lane];
@@ -83,23 +103,44 @@ void Solver::solve(const Anchor& anchor, std::span<Row> rows, const Reader& read
 }
 
 Lanes& Solver::attempt(const Anchor& anchor, std::span<Row> rows, const Patience& patience) {
+  begin(rows);
   iterate(*lanes_, anchor, rows, patience);
   return *lanes_;
 }
 
 void Solver::solve_alone(Row& row, const Reader& read) {
+  solve_from(flat_start(*layout_, *demand_, row.index, row.state), row, read);
+}
+
+void Solver::solve_from(const OperatingPoint& point, Row& row, const Reader& read) {
   if (!exact_lanes_) exact_lanes_ = GRIDLANE_DISPATCH(make_feeder_lanes)(*layout_, demand_->columns(), false);
   row.warm = false;
-  const OperatingPoint point = flat_start(*layout_, *demand_, row.index, row.state);
-  const Anchor anchor(*layout_, *demand_, point);
+  Anchor anchor(*layout_, *demand_, point);
+  begin({&row, 1});
   iterate(*exact_lanes_, anchor, {&row, 1}, kLong);
   if (!std::ranges::all_of(point.values, [](double value) { return std::isfinite(value); })) {
     row.status = Status::kInvalidInput;
   } else if (std::isnan(anchor.lowest_voltage())) {
     row.status = Status::kSingular;
   }
+  // The devices go on from where the iteration failed, and it may fail again after their next move.
+  const std::vector<double>& state = controllers_[0].state;
+  for (bool moved = true; moved && row.status == Status::kDiverged;) {
+    OperatingPoint ramped = flat_start(*layout_, *demand_, row.index, state);
+    for (double& value : ramped.values) value *= kLightLoad;
+    ramped.voltage = Anchor(*layout_, *demand_, ramped).voltage;
+    if (LoadRamp(*layout_, *demand_).follow(ramped, demand_->row(row.index)) < 1) break;
+    anchor = Anchor(*layout_, *demand_, ramped);
+    iterate(*exact_lanes_, anchor, {&row, 1}, kLong);
+    moved = !same_state(state, ramped.state);
+  }
   const std::array rows{&row};
   read(*exact_lanes_, rows);
+}
+
+void Solver::begin(std::span<const Row> rows) {
+  for (std::size_t lane = 0; lane < rows.size(); ++lane)
+    controllers_[lane].begin(rows[lane].state, options_.clock_s + options_.step_s * rows[lane].index);
 }
 
 // Devices move as soon as the voltages are close enough to leave no doubt of what they will do.
@@ -116,11 +157,10 @@ void Solver::iterate(Lanes& lanes, const Anchor& anchor, std::span<Row> rows, co
   for (int lane = 0; lane < count; ++lane) {
     indices[lane] = rows[lane].index;
     warm |= unsigned{rows[lane].warm} << lane;
-    if (acts_) controllers_[lane].begin(rows[lane].state, options_.clock_s + options_.step_s * indices[lane]);
   }
   lanes.start(anchor, *demand_, std::span(indices).first(count), warm);
   for (int lane = 0; layout_->device_pattern && lane < lanes.count(); ++lane)
-    set_devices(lane, rows[std::min(lane, count - 1)].state);
+    set_devices(lane, controllers_[std::min(lane, count - 1)].state);
 
   ByLane<Convergence> convergence{};
   ByLane<Step> steps;

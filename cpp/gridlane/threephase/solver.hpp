@@ -40,6 +40,11 @@ struct Row {
   bool warm = false;          // it starts from the voltages that its lane last held
   Status status = Status::kDiverged;
   int iterations = 0;
+
+  // A load that wavers at its jump moves the voltages very little.
+  [[nodiscard]] bool has_voltages() const {
+    return status == Status::kSolved || status == Status::kLoadsUnsettled;
+  }
 };
 
 // The demand's values at one row, as an operating point without voltages.
@@ -61,11 +66,15 @@ class Solver {
   // The same, but such a row stays diverged. Returns the lanes that hold the rows.
   Lanes& attempt(const Anchor& anchor, std::span<Row> rows, const Patience& patience);
 
-  // In double precision, on an anchor of its own loads' rated admittance. That converges slowly, but about as
-  // far as there is a solution, and only to one that the feeder could hold.
+  // In double precision, on an anchor of its own loads' rated admittance. That converges slowly, but only to
+  // a solution that the feeder could hold. Where it does not, a LoadRamp from no load decides.
   void solve_alone(Row& row, const Reader& read);
 
+  // The same, but first on an anchor at `point`.
+  void solve_from(const OperatingPoint& point, Row& row, const Reader& read);
+
  private:
+  void begin(std::span<const Row> rows);
   void iterate(Lanes& lanes, const Anchor& anchor, std::span<Row> rows, const Patience& patience);
 
   const Layout* layout_;
