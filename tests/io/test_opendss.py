@@ -170,6 +170,50 @@ def test_data_files_are_found_from_the_script_that_names_them(tmp_path):
         assert p_mw[:, load] / feeder.load_p_mw[load] == pytest.approx([0.5, 0.25, 0.5])
 
 
+@pytest.mark.parametrize(
+    ("source", "text", "line"),
+    [
+        ("mult=(file=day.csv)", "0.5\n\n0.25\n", 2),
+        ("mult=(file=day.csv)", "1\n0,25\n", 2),
+        ("mult=(file=day.csv)", "\ufeff0.5\n0.25\n", 1),
+        ("mult=(file=day.csv col=2)", "1,0.5\n2,,7\n", 2),
+        ("mult=(file=day.csv col=2 header=yes)", 'hour,kW\n1,900\n2,"1,012.5"\n', 3),
+        ("interval=0 csvfile=day.csv", "1,0.5\n2\n", 2),
+        ("pqcsvfile=day.csv", "0.5,NaN\n1,1\n", 1),
+    ],
+)
+def test_data_file_that_the_engine_would_misread_is_refused(source, text, line, tmp_path):
+    (tmp_path / "day.csv").write_bytes(text.encode())
+    with pytest.raises(gl.InputError, match=rf"day.csv, line {line}: .* needs a number"):
+        gl.load_feeder(variant(tmp_path, f'cd "{tmp_path}"', f"new Loadshape.a npts=2 {source}"))
+
+
+@pytest.mark.parametrize(
+    "text", ['"Mon 1:00","0.5"\r\n"Mon 2:00",".25"\r\n\r\n', "1\t5e-1,\n2\t+0.25 ! noon\nTotal\n"]
+)
+def test_data_file_that_the_engine_reads_is_accepted(text, tmp_path):
+    (tmp_path / "day.csv").write_bytes(text.encode())
+    lines = f'cd "{tmp_path}"', "new Loadshape.a npts=2 mult=(file=day.csv col=2)", "edit Load.mill yearly=a"
+    feeder = gl.load_feeder(variant(tmp_path, *lines))
+    p_mw = gl.feeder.shaped_powers(feeder, [0, 1])["load_p_mw"]
+    assert p_mw[:, feeder.load_names.index("mill")] == pytest.approx([0.45, 0.225])
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "farm,7.5,-2\n".encode("utf-8-sig"),
+        b"Bus;X;Y\rFARM;7,5;-2\r",
+        b'mill,n/a,n/a\n"farm"\t7.5\t-2 // new\n',
+    ],
+)
+def test_coordinates_as_spreadsheets_save_them(data, tmp_path):
+    (tmp_path / "xy.csv").write_bytes(data)
+    for command, expected in ("buscoords", [7.5, -2]), ("latlongcoords", [-2, 7.5]):
+        feeder = gl.load_feeder(variant(tmp_path, f"{command} ../xy.csv"))
+        assert feeder.bus_xy[feeder.bus_names.index("farm")].tolist() == expected
+
+
 def test_solve_in_a_script_moves_the_stored_taps(tmp_path):
     script = variant(tmp_path, "disable InvControl.farm", "solve")
     feeder = gl.load_feeder(script)

@@ -16,15 +16,14 @@ from typing import Any, NamedTuple
 from gridlane._base.errors import InputError
 from gridlane._base.unmodelled import unmodelled
 from gridlane.io import limits
-from gridlane.io.text import as_utf8, read_bytes
+from gridlane.io.opendss.data_files import array_layout, check_numbers, place_buses
+from gridlane.io.opendss.words import Word, lines_of, words_of
+from gridlane.io.text import read_bytes
 
 MOST_LINES, MOST_REDIRECTS = 2_000_000, 20_000
 """Of a script with all that it redirects to, counting each time."""
 
-_VALUE = r"""(?>\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|"[^"]*"?|'[^']*'?|(?:[^ \t,=!/]+|/(?!/))+)"""
-_WORD = re.compile(rf"[ \t,]*(?:({_VALUE})[ \t]*=[ \t]*({_VALUE})?|({_VALUE}))")
 _VARIABLE = re.compile(r"(?<![\w.\\/-])@\w+")
-_QUOTES = dict(zip("([{\"'", ")]}\"'", strict=True))
 
 _PASSED = """
     select enable disable open close clear clearall calcvoltagebases setkvbase buildy init reset
@@ -40,6 +39,7 @@ _OPTIONS = """
     numallociterations cktmodel earthmodel longlinecorrection reduceoption keepload zmag
 """.split()  # noqa: SIM905
 _FILES = frozenset(["csvfile", "sngfile", "dblfile", "pqcsvfile"])
+_INTERVALS = "interval", "sinterval", "minterval"
 _LIBRARIES = frozenset(["usermodel", "shaftmodel", "dynadll"])
 _DROPPED = frozenset(["debugtrace", "memorymapping", "userdata", "shaftdata", "dynadata"])
 _SAVING = frozenset(["loadshape", "tshape", "priceshape", "monitor", "energymeter"])  # by their `action`
@@ -47,21 +47,6 @@ _MOST = {"npts": limits.MATRIX_ELEMENTS} | dict.fromkeys(
     ["phases", "nphases", "nconds", "windings", "numsteps", "numharm", "seasons"], 100
 )
 _HARMLESS_ERRORS = 266, 485  # an element is defined anew; the controls did not settle
-
-
-class Word(NamedTuple):
-    name: str
-    """In lower case; empty for a value that goes by its position."""
-    text: str
-    """With its quotes or brackets."""
-
-    @property
-    def value(self) -> str:
-        return self.text[1:].removesuffix(_QUOTES[self.text[0]]) if self.text[:1] in _QUOTES else self.text
-
-    def __str__(self) -> str:
-        closed = self.text[0] + self.value + _QUOTES[self.text[0]] if self.text[:1] in _QUOTES else self.text
-        return f"{self.name}={closed}" if self.name else closed
 
 
 class Command(NamedTuple):
@@ -130,17 +115,6 @@ def _named(words: Sequence[Word], kind: str) -> Iterator[Word]:
         yield Word(name, word.text)
 
 
-def _words(line: str) -> list[Word]:
-    words, end = [], 0
-    while match := _WORD.match(line, end):
-        name, value, alone = match.groups()
-        words.append(Word(Word("", name).value.lower(), value or '""') if name else Word("", alone))
-        end = match.end()
-    if line[end:].lstrip(" \t,").startswith("="):
-        raise InputError('an "=" has no name before it')
-    return words
-
-
 def _located(folder: Path, name: str, *suffixes: str) -> Path:
     """As Windows, where most scripts are written, would find it: with either slash, in any letter case."""
     for suffix in ("", *suffixes):
@@ -158,10 +132,7 @@ def _located(folder: Path, name: str, *suffixes: str) -> Path:
     raise InputError(f'there is no file "{name}" in {folder}')
 
 
-def _data_file(folder: Path, name: str) -> str:
-    """Its quoted path, for the engine to read."""
-    path = _located(folder, name)
-    read_bytes(path)
+def _quoted(path: Path) -> str:
     for opening, closing in ('""', "''"):
         if closing not in str(path):
             return f"{opening}{path}{closing}"
@@ -213,7 +184,7 @@ class _Expansion:
         if len(callers) > limits.NESTING:
             raise InputError(f"the script's redirects are nested more than {limits.NESTING} deep")
         if path not in self._lines:
-            self._lines[path] = list(_lines_of(path))
+            self._lines[path] = list(lines_of(path))
         if counts:
             self._line_count += len(self._lines[path])
             self._redirects += 1
@@ -224,7 +195,7 @@ class _Expansion:
         return self._lines[path]
 
     def _split(self, line: str) -> tuple[str, list[Word]]:
-        words = _words("~ " + line[1:] if line[0] == "~" else line)
+        words = words_of("~ " + line[1:] if line[0] == "~" else line)
         if "@" in line:
             words = [self._filled(word) for word in words]
         if not words:
@@ -246,23 +217,7 @@ class _Expansion:
         text = _VARIABLE.sub(
             lambda found: Word("", self._variables.get(found[0].lower(), found[0])).value, word.text
         )
-        return Word(word.name, text if _words(text) == [Word("", text)] else f'"{text}"')
-
-
-def _lines_of(path: Path) -> Iterator[tuple[int, str]]:
-    """Those that are neither empty nor a comment."""
-    data = read_bytes(path)
-    try:
-        text = as_utf8(data).decode()
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    commented = False
-    for number, raw in enumerate(text.split("\n"), 1):
-        line = raw.replace("\0", "").replace("\xa0", " ").strip()
-        if commented or line.startswith("/*"):
-            commented = "*/" not in line
-        elif line and not line.startswith(("!", "//")):
-            yield number, line
+        return Word(word.name, text if words_of(text) == [Word("", text)] else f'"{text}"')
 
 
 class _Runner:
@@ -270,6 +225,7 @@ class _Runner:
         self.engine = new_engine()
         self._in_snapshot = True
         self._last_class = ""
+        self._given: dict[str, str] = {}  # the properties so far, of the element that is being edited
         self._send("set", Word("defaultbasefrequency", "60"))
 
     def run(self, command: Command) -> None:
@@ -284,7 +240,11 @@ class _Runner:
             if verb != "set" and self._in_snapshot:
                 self._send("solve")
         elif verb in ("buscoords", "latlongcoords"):
-            self._send(verb, Word("", _data_file(command.folder, words[0].value if words else "")))
+            path = _located(command.folder, words[0].value if words else "")
+            if not self.engine.NumCircuits:
+                raise InputError(f"{verb} needs a circuit")
+            self._send("makebuslist")
+            place_buses(self.engine.ActiveCircuit, path, y_first=verb == "latlongcoords")
         elif verb in _PASSED:
             self._in_snapshot |= verb in ("clear", "clearall")
             self._send(verb, *words)
@@ -296,7 +256,7 @@ class _Runner:
 
         line = " ".join([verb, *map(str, words)])
         # The engine must split it as it was vetted.
-        if list(map(str, _words(line))) != [verb, *map(str, words)] or "\n" in line or "\r" in line:
+        if list(map(str, words_of(line))) != [verb, *map(str, words)] or "\n" in line or "\r" in line:
             raise InputError("its quotation marks do not pair up")
         try:
             self.engine.Text.Command = line
@@ -317,21 +277,26 @@ class _Runner:
         kind, dot, name = target.value.partition(".")
         kind, name = (kind.lower(), name) if dot else (self._active_class(), kind)
         self._last_class = "vsource" if kind == "circuit" else kind
+        self._given = {}
         properties = list(self._properties(self._last_class, words, command))
         self._send(command.verb, Word("", f'"{kind}.{name}"'), *properties)
 
     def _properties(self, kind: str, words: Sequence[Word], command: Command) -> Iterator[Word]:
         for word in _named(words, kind):
             name, value = word.name, word.value
+            self._given[name] = value
             if name in _DROPPED or (name == "action" and kind in _SAVING and value[:1].lower() != "n"):
                 continue
             if name in _LIBRARIES:
                 if value.lower() not in ("", "none"):
                     unmodelled(name, f'the library "{value}" ({command.place}) is not loaded')
             elif name in _FILES:
-                yield Word(name, _data_file(command.folder, value))
-            elif "=" in value and (inner := _words(value)) and inner[0].name:  # mult=(file=day.csv, col=2)
-                inner[0] = Word(inner[0].name, _data_file(command.folder, inner[0].value))
+                has_x = "interval" not in _names(kind) or 0 in map(self._number, _INTERVALS)
+                columns = range(1 + has_x + (name == "pqcsvfile") if "csv" in name else 0)
+                yield Word(name, self._data_file(command.folder, value, columns))
+            elif "=" in value and (inner := words_of(value)) and inner[0].name:  # mult=(file=day.csv, col=2)
+                path = self._data_file(command.folder, inner[0].value, *array_layout(inner))
+                inner[0] = Word(inner[0].name, path)
                 text = " ".join(map(str, inner))
                 pair = next((pair for pair in ("()", "[]", "{}") if pair[1] not in text), "()")
                 yield Word(name, pair[0] + text + pair[1])
@@ -339,6 +304,20 @@ class _Runner:
                 raise InputError(f"{name}={value} is not a number from 0 to {_MOST[name]:,}")
             else:
                 yield word
+
+    def _number(self, name: str) -> float | None:
+        """A property that the element has just been given."""
+        with suppress(KeyError, ValueError):
+            return float(self._given[name])
+        return None
+
+    def _data_file(self, folder: Path, name: str, columns: range, header: bool = False) -> str:
+        """Its quoted path, for the engine to read. A binary file has no columns."""
+        path = _located(folder, name)
+        data = read_bytes(path)
+        if columns:
+            check_numbers(path, data, columns, header, self._number("npts"))
+        return _quoted(path)
 
     def _is_at_most(self, text: str, most: int) -> bool:
         from dss import DSSException
