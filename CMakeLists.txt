@@ -79,8 +79,9 @@ if(GRIDLANE_BY_FOLDER)
 endif()
 # Eigen's SparseLU takes a third of the whole build, and so goes on a core of its own.
 set_source_files_properties(cpp/gridlane/linalg/pivoted_lu.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
-# The feeders' kernels share no code with the others, whose inlining they would crowd out.
-set_source_files_properties(cpp/gridlane/threephase/lanes_kernels.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
+# The two lane solvers are large, and would crowd out the inlining of each other and of the other kernels.
+set_source_files_properties(cpp/gridlane/lanes/lane_solver_kernels.cpp cpp/gridlane/threephase/lanes_kernels.cpp
+                            PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 if(GRIDLANE_SANITIZE MATCHES address)
   # Without inlining, each of Eigen's many small calls sets up a guarded stack frame.
   target_compile_options(gridlane PRIVATE -O1)

@@ -1,6 +1,6 @@
-"""Gradients, commitments, a year of outages and small edits, each against our own simpler work.
+"""Gradients, commitments, a year of outages, N-2 and small edits, each against our own simpler work.
 
-python benchmarks/engine/rows.py [gradient] [commitment] [year] [edits] [memory] [--cases CASE ...]
+python benchmarks/engine/rows.py [gradient] [commitment] [year] [n2] [edits] [memory] [--cases CASE ...]
 """
 
 import argparse
@@ -8,6 +8,7 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -116,6 +117,24 @@ def year(cases: Sequence[str]) -> None:
     print_table("672 hours times 64 outages, against those outages in the file's own hour", header, lines)
 
 
+def n2(cases: Sequence[str]) -> None:
+    lines = []
+    for name in cases or CASES[:4]:
+        net = load(name)
+        lost = some_outages(net, 64)
+        one, two = (
+            Timed(partial(gl.contingency_analysis, net, branches=rows, threads=1), lambda found: found)
+            for rows in (np.tile(lost, 32), list(combinations(lost, 2)))
+        )
+        race(one, two, rounds=5)
+        each = [job.seconds / len(job.answer.converged) for job in (one, two)]
+        steps = "; ".join(f"{job.answer.iterations[job.answer.converged].mean():.1f}" for job in (one, two))
+        worst = two.answer.mismatch_pu[two.answer.converged].max()
+        lines.append([name, *map(duration, each), f"{each[1] / each[0]:.2f}", steps, f"{worst:.1e}"])
+    header = ["Case", "One branch", "Two", "Ratio", "Steps", "Mismatch"]
+    print_table("All pairs of 64 branches, against those branches one at a time", header, lines)
+
+
 def edits(cases: Sequence[str]) -> None:
     lines = []
     for name in cases or CASES[:2]:
@@ -168,7 +187,7 @@ def memory(cases: Sequence[str]) -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (gradient, commitment, year, edits, memory)}
+    sections = {section.__name__: section for section in (gradient, commitment, year, n2, edits, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"default: {' '.join(sections)}")
     parser.add_argument("--cases", nargs="+", default=())

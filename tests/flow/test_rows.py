@@ -192,3 +192,10 @@ def test_the_answers_do_not_depend_on_the_threads():
     rows = random_rows(net, 300, 6)
     one, many = (gl.power_flow_batch(net, **rows, threads=threads).voltage for threads in (1, 3))
     assert np.array_equal(one, many, equal_nan=True)
+
+
+def test_a_row_whose_limits_keep_switching_takes_no_other_out_of_the_lanes():
+    for seed in (0, 7, 10):
+        net = with_spares(random_network(seed), seed)
+        running = random_rows(net, 19, seed)["gen_in_service"]
+        assert gl.power_flow_batch(net, gen_in_service=running, q_limits=True).left_lanes.sum() <= 2

@@ -1,3 +1,5 @@
+from itertools import combinations
+
 import numpy as np
 import pytest
 from hypothesis import example, given
@@ -33,6 +35,21 @@ def test_each_outage_equals_a_fresh_solve(seed, loads, q_limits, controls):
             assert n1.min_vm_pu[row] == pytest.approx(np.nanmin(fresh.vm_pu), abs=1e-6)
             assert np.nan_to_num(n1.max_loading[row]) == pytest.approx(np.nanmax(fresh.loading), abs=1e-5)
     assert n1.left_lanes.mean() < 0.6
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_pairs_start_from_their_single_outages_and_end_as_fresh_solves(seed):
+    net = random_network(seed, 200, shared_slack=seed % 2 == 1)
+    pairs = [gl.Outage(branches=pair) for pair in combinations(range(20), 2)]
+    pairs += [gl.Outage(branches=[branch], generators=[1]) for branch in range(20)]
+    n2 = gl.contingency_analysis(net, outages=pairs, keep_voltages=True)
+    for row, pair in enumerate(pairs):
+        np.testing.assert_allclose(
+            n2.voltage[row], gl.power_flow(after(net, pair)).voltage, atol=3e-7, rtol=0
+        )
+    # In so short a list, no branch recurs often enough to be solved alone.
+    apart = [gl.contingency_analysis(net, outages=pairs[first::14]).iterations for first in range(14)]
+    assert n2.iterations.sum() < 0.9 * np.concatenate(apart).sum()
 
 
 def test_the_update_makes_the_first_step_a_newton_step():

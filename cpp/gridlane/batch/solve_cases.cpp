@@ -5,7 +5,6 @@
 #include <optional>
 #include <utility>
 
-#include "gridlane/batch/fitted_starts.hpp"
 #include "gridlane/powerflow/outputs.hpp"
 
 namespace gridlane {
@@ -17,8 +16,7 @@ constexpr int kHighestRank = 24;  // of a lane's change of the matrix; beyond it
 
 class CaseSolver::Worker {
  public:
-  Worker(const Engine& engine, const SolveOptions& options, const FittedStarts* starts)
-      : engine_(engine), options_(options), starts_(starts) {}
+  Worker(const Engine& engine, const SolveOptions& options) : engine_(engine), options_(options) {}
 
   // An anchor, or any model but the engine's, may have changed since the last call.
   void forget_anchor() {
@@ -34,7 +32,7 @@ class CaseSolver::Worker {
     const std::size_t count = rows.size();
     for (std::size_t lane = 0; lane < count; ++lane) list.read(rows[lane], *anchor_, cases_[lane]);
     std::array<Outcome, kMostLanes> outcomes;
-    if (anchor_->usable()) solve_in_lanes(rows, std::span(outcomes).first(count));
+    if (anchor_->usable()) solve_in_lanes(std::span(outcomes).first(count));
     for (int lane = 0; lane < std::ssize(rows); ++lane) {
       Solution* const solution = output.solutions.empty() ? nullptr : &output.solutions[rows[lane]];
       const bool alone = is_in_doubt(outcomes[lane], anchor_->outcome().abnormality, *model_) &&
@@ -75,12 +73,13 @@ class CaseSolver::Worker {
     return true;
   }
 
-  void solve_in_lanes(std::span<const std::size_t> rows, std::span<Outcome> outcomes) {
+  void solve_in_lanes(std::span<Outcome> outcomes) {
     std::array<LaneCase, kMostLanes> all;
     const auto lanes = std::span(all).first(outcomes.size());
     for (std::size_t lane = 0; lane < lanes.size(); ++lane) {
       const Case& given = cases_[lane];
       lanes[lane].scenario = given.scenario;
+      lanes[lane].start = given.start;
       lanes[lane].skipped = !has_valid_set_points(given);
       if (lanes[lane].skipped || !switches_anything(given.outage)) continue;
       NetworkChange& change = changes_[lane];
@@ -90,8 +89,7 @@ class CaseSolver::Worker {
       lanes[lane].skipped = !fits;
     }
     give_all_the_same_arrays(lanes);
-    StartGuess guess{};
-    lanes_->solve(lanes, outcomes, starts_ && starts_->guess(*anchor_, rows, guess) ? &guess : nullptr);
+    lanes_->solve(lanes, outcomes);
     for (int lane = 0; readings_ && lane < std::ssize(lanes); ++lane) {
       if (outcomes[lane].converged()) lanes_->read_slack_units(lane, *readings_);
     }
@@ -154,7 +152,6 @@ class CaseSolver::Worker {
 
   const Engine& engine_;
   SolveOptions options_;
-  const FittedStarts* starts_;
   const Anchor* anchor_ = nullptr;
   const PreparedModel* model_ = nullptr;  // the anchor's, for which `lanes_` was made
   std::unique_ptr<LaneSolver> lanes_;
@@ -165,10 +162,15 @@ class CaseSolver::Worker {
   Readings* readings_ = nullptr;
 };
 
-CaseSolver::CaseSolver(const Engine& engine, const SolveOptions& options, const FittedStarts* starts)
-    : engine_(engine), options_(options), starts_(starts) {}
+CaseSolver::CaseSolver(const Engine& engine, const SolveOptions& options)
+    : engine_(engine), options_(options) {}
 
 CaseSolver::~CaseSolver() = default;
+
+bool CaseSolver::takes_starts() const {
+  return !has_limits(options_.limits, engine_.model) && !engine_.model.has_groups() &&
+         engine_.grid.load_shares.empty() && !options_.moves_devices();
+}
 
 void CaseSolver::solve_cases(CaseList& list, std::span<const Band> bands, const CaseOutput& output,
                              const Execution& execution) {
@@ -190,8 +192,7 @@ void CaseSolver::solve_cases(CaseList& list, std::span<const Band> bands, const 
   };
   parallel_for(groups.size(), 1, {execution.threads, in_rows},
                [&](std::size_t group, std::size_t /*end*/, int thread) {
-                 if (!workers_[thread])
-                   workers_[thread] = std::make_unique<Worker>(engine_, options_, starts_);
+                 if (!workers_[thread]) workers_[thread] = std::make_unique<Worker>(engine_, options_);
                  workers_[thread]->solve(list, thread, group, groups[group], output);
                });
 }

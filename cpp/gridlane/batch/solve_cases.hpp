@@ -47,14 +47,14 @@ struct CaseOutput {
   std::span<double> settings{};     // a row of devices each
 };
 
-class FittedStarts;
-
 // Keeps each thread's workspace from one call to the next.
 class CaseSolver {
  public:
-  // With `starts`, every list must be the outages that those were fitted to.
-  CaseSolver(const Engine& engine, const SolveOptions& options, const FittedStarts* starts = nullptr);
+  CaseSolver(const Engine& engine, const SolveOptions& options);
   ~CaseSolver();
+
+  // A start has voltages alone, and so is of no use where controls may move.
+  [[nodiscard]] bool takes_starts() const;
 
   // Progress counts rows. The groups, and so the answers, do not depend on the number of threads.
   void solve_cases(CaseList& list, std::span<const Band> bands, const CaseOutput& output,
@@ -65,7 +65,6 @@ class CaseSolver {
 
   const Engine& engine_;
   SolveOptions options_;
-  const FittedStarts* starts_;
   std::vector<std::unique_ptr<Worker>> workers_;
 };
 

@@ -33,25 +33,19 @@ void Anchor::tabulate() {
   const std::vector<Complex>& voltage = solved.state.voltage;
   buses_.resize(pattern.size);
   magnitudes_.resize(pattern.size);
-  links_.resize(pattern.neighbours.entries());
+  couplings_.resize(pattern.neighbours.entries());
   double largest = 0;
   for (int i = 0; i < pattern.size; ++i) {
     const bool held = (solved.held[i] & kMagnitudeHeld) != 0;
     const auto power = std::complex<float>(solved.supplied[i]);
-    buses_[i] = {power.real(),
-                 power.imag(),
-                 held ? 0.0F : 1.0F,
-                 held ? -0.5F : 0,
-                 pattern.neighbours.length(i),
-                 pattern.lower.length(i),
-                 pattern.upper.length(i)};
+    buses_[i] = {power.real(), power.imag(), held ? 0.0F : 1.0F, held ? -0.5F : 0};
     const double square =
         held && model.live(i) ? model.set_point[i] * model.set_point[i] : squared(voltage[i]);
     magnitudes_[i] = {square, model.live(i) ? static_cast<float>(1 / square) : 0};
     for (int k = pattern.neighbours.start[i]; k < pattern.neighbours.start[i + 1]; ++k) {
       const int j = pattern.neighbours.column[k];
-      links_[k] = {
-          std::complex<float>(voltage[i] * std::conj(solved.admittances().off_diagonal[k] * voltage[j])), j};
+      couplings_[k] =
+          std::complex<float>(voltage[i] * std::conj(solved.admittances().off_diagonal[k] * voltage[j]));
     }
     largest = std::max(largest, squared(model.diagonal[i]));
   }

@@ -18,11 +18,6 @@ class Anchor {
     float p, q;  // the power that it supplies
     // The second equation's mismatch is of_power dQ + of_v2_change (|V / V_anchor|^2 - 1).
     float of_power, of_v2_change;
-    int links, lower, upper;  // how many entries it has in `links` and in each factor
-  };
-  struct Link {
-    std::complex<float> coupling;  // V_i conj(Y_ij V_j)
-    int bus;
   };
   struct Magnitude {
     double square;  // of the set-point, where the magnitude is held
@@ -47,7 +42,8 @@ class Anchor {
   [[nodiscard]] const BorderFactors& borders() const { return borders_; }
 
   [[nodiscard]] const Bus* buses() const { return buses_.data(); }
-  [[nodiscard]] const Link* links() const { return links_.data(); }
+  // V_i conj(Y_ij V_j), for each entry of the pattern's neighbours.
+  [[nodiscard]] const std::complex<float>* couplings() const { return couplings_.data(); }
   [[nodiscard]] const Magnitude* magnitudes() const { return magnitudes_.data(); }
   [[nodiscard]] float largest_admittance() const { return largest_admittance_; }
 
@@ -64,7 +60,7 @@ class Anchor {
   Outcome outcome_;
   FactorsOf<float> factors_;
   std::vector<Bus> buses_;
-  std::vector<Link> links_;
+  std::vector<std::complex<float>> couplings_;
   std::vector<Magnitude> magnitudes_;
   float largest_admittance_ = 0;
   BorderFactors borders_;

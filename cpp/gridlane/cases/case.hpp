@@ -47,12 +47,21 @@ inline bool switches_a_tie(const Grid& grid, const Outage& outage) {
   return std::ranges::any_of(outage.branches, is_tie) || std::ranges::any_of(outage.closed_branches, is_tie);
 }
 
+// Per bus, how a solution differs from its anchor's: in angle, and by what share in magnitude.
+using Shape = std::vector<std::complex<float>>;
+
+struct StartTerm {
+  const Shape* shape;
+  float weight;
+};
+
 // It says how it differs from the anchor that it is solved on.
 struct Case {
   Scenario scenario;  // null arrays keep the anchor's values
   Outage outage;
-  Separation separation;  // of that outage
-  ScenarioValues values;  // room for arrays that no other case has
+  Separation separation;         // of that outage
+  std::vector<StartTerm> start;  // the lanes may start from their sum
+  ScenarioValues values;         // room for arrays that no other case has
 };
 
 }  // namespace gridlane

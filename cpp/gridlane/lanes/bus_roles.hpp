@@ -20,7 +20,9 @@ constexpr Role kSource = 16;      // LaneSources reads its reactive power
 constexpr Role kPatched = 32;     // it has a Patch
 constexpr Role kDeadInSome = 64;  // in some of the lanes
 constexpr Role kRegulationNode = 128;
-constexpr Role kOwnSetPoint = 256;  // some lane may hold another magnitude than the anchor
+constexpr Role kOwnSetPoint = 256;      // some lane may hold another magnitude than the anchor
+constexpr Role kIntricateSource = 512;  // it is in a group, or its limits vary by lane or with its voltage
+constexpr Role kOfInnerLoop = kMagnitudeHeld | kSource | kOwnSetPoint;  // the sweeps' inner loop knows these
 
 struct LaneChange : NetworkChange::AtBus {
   int lane;
@@ -46,6 +48,8 @@ class LaneRoles {
       if (source >= 0 && (options.limits != ReactiveLimits::kIgnored || model.sources[source].group >= 0 ||
                           model.sources[source].is_shunt))
         role |= kSource;
+      if (role & kSource && (model.sources[source].group >= 0 || model.sources[source].depends_on_voltage()))
+        role |= kIntricateSource;
       if (!model.live(bus)) {
         mark_dead(bus, ~0U);
       } else if (!model.grid->load_shares.empty()) {
@@ -62,8 +66,7 @@ class LaneRoles {
   [[nodiscard]] const Role* data() const { return roles_.data(); }
   [[nodiscard]] const Patch& patch(int bus) const { return patches_[patch_at_[bus]]; }
   [[nodiscard]] LaneSet dead_in(int bus) const { return dead_in_[bus]; }
-  [[nodiscard]] bool need_exact_voltages() const { return has_sources() || (present_ & kDependentLoad) != 0; }
-  [[nodiscard]] bool has_sources() const { return ((present_ | added_roles_) & kSource) != 0; }
+  [[nodiscard]] bool has_any(Role roles) const { return ((present_ | added_roles_) & roles) != 0; }
 
   // Changes between the same buses are summed, so that a device's many moves cost no more than one.
   void add(int lane, const NetworkChange::AtBus& change, const Anchor& anchor) {
@@ -87,6 +90,7 @@ class LaneRoles {
     if (network.old_reference >= 0) open_patch(network.old_reference).old_reference |= 1U << lane;
     if (network.new_reference >= 0) open_patch(network.new_reference).new_reference |= 1U << lane;
     for (const auto& source : network.sources) {
+      add_role(source.bus, kIntricateSource);
       if (source.first_unit >= 0) add_role(source.bus, kOwnSetPoint);
       if (source.first_unit < 0 && source.in_matrix) add_role(source.bus, kSource);
     }

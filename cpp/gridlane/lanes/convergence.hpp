@@ -62,11 +62,14 @@ class Forecast {
     noise_ = 2 * std::numeric_limits<float>::epsilon() * largest_admittance * reach + 3 * kFloor * first_;
   }
 
-  GRIDLANE_INLINE void update(const Norms& norms) {
+  // A lane whose limits were `switched` before that step has a new mismatch, which tells nothing of its rate.
+  GRIDLANE_INLINE void update(const Norms& norms, LaneSet switched) {
     const Floats seen = larger_size(norms.plain, norms.stiff);
     const Floats rate = seen / mismatch_;
     rate_ = ((seen < noise_) & (rate_ < rate)) ? rate_ : rate;
-    mismatch_ *= rate_;
+    mismatch_ = members(switched) ? seen : mismatch_ * rate_;
+    rate_ = members(switched) ? kUsualRate : rate_;
+    stall_test_.forget(switched);
     gaining_ &= stall_test_.gaining(mismatch_);
   }
 

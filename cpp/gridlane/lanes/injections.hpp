@@ -56,8 +56,9 @@ class LaneInjections {
 
   void read(std::span<const LaneCase> cases) {
     const Scenario& first = cases[0].scenario;
-    const bool given = first.load_p || first.load_q || first.gen_p || first.gen_q;
-    if (!given && own_slots_.empty() && model_.slack_groups.empty()) return;
+    given_ = first.load_p || first.load_q || first.gen_p || first.gen_q;
+    open_buses_.clear();
+    if (!given_ && own_slots_.empty() && model_.slack_groups.empty()) return;
     if (own_slots_.empty()) assign_slots();
     std::fill(slots_.begin(), slots_.end(), 0);
     if (std::exchange(loads_given_, first.load_p || first.load_q) && !(first.load_p && first.load_q))
@@ -69,9 +70,13 @@ class LaneInjections {
   // Until the next `read`, a bus's change of P may be edited through `opened`.
   GRIDLANE_INLINE void open(int bus) {
     if (std::exchange(slots_[2 * bus], own_slots_[2 * bus]) == 0) store(opened(bus), Wide{});
+    open_buses_.push_back(bus);
   }
   GRIDLANE_INLINE Wide& opened(int bus) { return changes_[own_slots_[2 * bus]]; }
+  [[nodiscard]] std::span<const int> open_buses() const { return open_buses_; }
 
+  // Whether the lanes have loads or generation of their own.
+  [[nodiscard]] bool are_given() const { return given_; }
   [[nodiscard]] View view() const { return {common_.data(), slots_.data(), changes_.data()}; }
 
   LaneArray<Two<Wide>> load;  // only where loads depend on voltage
@@ -131,7 +136,8 @@ class LaneInjections {
 
   const Model& model_;
   const Injections* own_ = nullptr;
-  bool loads_given_ = false;  // by the last group
+  bool given_ = false, loads_given_ = false;  // by the last group
+  std::vector<int> open_buses_;
   std::vector<Complex> common_;
   std::vector<int> slots_;      // in `changes_`, for each bus's P and Q
   std::vector<int> own_slots_;  // the slot that each has while it is not zero

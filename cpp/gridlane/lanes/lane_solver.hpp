@@ -30,17 +30,11 @@ struct SummaryRequest {
 struct LaneCase {
   Scenario scenario;                      // null arrays keep the anchor's values
   const NetworkChange* change = nullptr;  // null: the anchor's network
+  std::span<const StartTerm> start{};
   bool skipped = false;
 };
 
 constexpr int kMostLanes = 16;
-constexpr int kStartTerms = 5;
-
-// Each lane starts at V = V_anchor (1 + w), where w is a weighted sum of its own few shapes.
-struct StartGuess {
-  const float* shapes;  // aligned; by bus, then by term, then the lanes' real parts and their imaginary parts
-  std::array<std::array<float, kMostLanes>, kStartTerms> weights;
-};
 
 // One thread's workspace. A lane that does not converge is left to the single solver, whose voltages are
 // then put in its place, so that all cases are summarised and written by the same code.
@@ -51,10 +45,8 @@ class LaneSolver {
   // Sets the anchor of the next solves. It must be usable, and be set again after it has been solved again.
   virtual void use(const Anchor& anchor) = 0;
 
-  // At most lane_count() cases. All their scenarios must give the same arrays. Without a `guess`, they start
-  // at the anchor.
-  virtual void solve(std::span<const LaneCase> cases, std::span<Outcome> outcomes,
-                     const StartGuess* guess) = 0;
+  // At most lane_count() cases. All their scenarios must give the same arrays.
+  virtual void solve(std::span<const LaneCase> cases, std::span<Outcome> outcomes) = 0;
 
   // The state of a lane that has just been solved, laid out for the anchor's model. Dead buses are NaN.
   virtual void read_state(int lane, State& state) const = 0;

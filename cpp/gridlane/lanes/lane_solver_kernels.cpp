@@ -7,12 +7,14 @@
 #include "gridlane/lanes/convergence.hpp"
 #include "gridlane/lanes/devices.hpp"
 #include "gridlane/lanes/limit_correction.hpp"
+#include "gridlane/lanes/starts.hpp"
 #include "gridlane/lanes/summary.hpp"
 
 GRIDLANE_BEGIN_TARGET
 namespace {
 
 constexpr int kMostIterations = 40;
+constexpr int kMostRoughSteps = 8;  // so that a lane whose limits keep switching holds back no other
 
 class Lanes final : public LaneSolver {
  public:
@@ -26,16 +28,15 @@ class Lanes final : public LaneSolver {
     assert(anchor.usable() && anchor.equations().model == &state_.model);
     state_.anchor = &anchor;
     state_.injections.use(anchor.equations().injections);
+    state_.extra_power.use(anchor);
     if (limits_) limits_->use(anchor);
   }
 
-  void solve(std::span<const LaneCase> cases, std::span<Outcome> outcomes, const StartGuess* guess) override {
+  void solve(std::span<const LaneCase> cases, std::span<Outcome> outcomes) override {
     assert(!cases.empty() && cases.size() <= kLanes && cases.size() == outcomes.size());
     const FlushSubnormals flush;
     const LaneSet active = start(cases);
-    const auto is_given = [&](auto array) { return cases[0].scenario.*array != nullptr; };
-    const bool takes_guess = takes_rough_steps() && std::ranges::none_of(kInjectionArrays, is_given);
-    iterate(active, takes_guess ? guess : nullptr, outcomes);
+    iterate(cases, active, outcomes);
     // An island with every source at a limit often has several solutions, so the single solver chooses.
     const LaneSet doubtful =
         limits_ && options_.limits != ReactiveLimits::kIgnored ? state_.sources.unregulated() : 0;
@@ -126,7 +127,8 @@ class Lanes final : public LaneSolver {
     }
     update_.prepare(anchor.factors(), changes, anchor.borders());
     state_.slack.start(anchor, cases, state_.injections);
-    if (limits_ || state_.roles.has_sources()) state_.sources.start(anchor, cases);
+    state_.extra_power.start(state_.injections);
+    if (limits_ || state_.roles.has_any(kSource)) state_.sources.start(anchor, cases);
     if (limits_) limits_->start(cases);
     if (devices_) devices_->start(cases);
     return lanes;
@@ -151,35 +153,21 @@ class Lanes final : public LaneSolver {
       state_.set_voltage(lane, bus, turn * state_.voltage_in(lane, bus));
   }
 
-  template <class Form>
-  void step_back(int begin, int end, Floats length, Ints active, Norms& norms) {
-    if constexpr (std::is_same_v<Form, Rough>) {
-      sweep_backward<Form>(state_, begin, end, length, active, norms);
-    } else {
-      (state_.slack.is_shared() ? sweep_backward<Form, true>
-                                : sweep_backward<Form, false>)(state_, begin, end, length, active, norms);
-      state_.sources.advance(begin, end, state_.step.data(), length, active);
-    }
-  }
-
   // One iteration, block by block while each block is in cache.
   template <class From, class To>
   Norms sweep(Floats length, LaneSet active) {
-    constexpr bool kTurnsExact = std::is_same_v<To, Exact> && !std::is_same_v<From, Exact>;
     const std::vector<int>& blocks = pattern().blocks;
     state_.slack.substitute(state_.step.data());
     update_.correct(state_.step.data());
     if (limits_) limits_->correct(state_.step.data());
     state_.slack.advance(state_.step.data(), length, members(active), state_.injections);
+    if (std::is_same_v<To, Rough>) state_.extra_power.follow_slack(state_.injections);
     Norms norms{};
     const auto move = [&](int begin, int end) {
-      if constexpr (kTurnsExact && std::is_same_v<From, Rough>) {
-        Rough::make_exact(state_, begin, end);
-        step_back<Exact>(begin, end, length, members(active), norms);
-      } else {
-        step_back<From>(begin, end, length, members(active), norms);
-        if (kTurnsExact) Rough::make_exact(state_, begin, end);
-      }
+      (state_.slack.is_shared()
+           ? sweep_backward<From, To, true>
+           : sweep_backward<From, To, false>)(state_, begin, end, length, members(active), norms);
+      state_.sources.advance(begin, end, state_.step.data(), length, members(active));
     };
     move(blocks.back(), pattern().size);
     for (std::size_t b = 0; b + 1 < blocks.size(); ++b) {
@@ -190,32 +178,47 @@ class Lanes final : public LaneSolver {
     return norms;
   }
 
-  [[nodiscard]] bool takes_rough_steps() const {
-    return !state_.roles.need_exact_voltages() && !state_.slack.is_shared();
+  Norms start_at_anchor() {
+    Norms norms{};
+    if (state_.injections.are_given() || state_.roles.has_any(kDependentLoad)) {
+      sweep_forward<AtAnchor>(state_, 0, pattern().size, norms);
+    } else {
+      sweep_forward_along(paths_, state_, norms);
+    }
+    return norms;
   }
 
-  // Steps from the guess, or else from the anchor, until the voltages are exact, and returns their norms.
-  Norms approach(LaneSet active, const StartGuess* guess, int& iterations) {
-    Norms norms{};
-    const Floats guessed_reach = guess ? Rough::start_at(state_, *guess) : Floats{};
-    (guess ? sweep_forward<Rough> : sweep_forward<AtAnchor>)(state_, 0, pattern().size, norms);
-    Forecast forecast(norms, guess ? Forecast::kUsualRate : Forecast::kRateFromAnchor,
+  // Steps until the voltages are exact, and returns their norms.
+  template <class From>
+  Norms approach(Norms norms, Floats reach, LaneSet active, int& iterations) {
+    constexpr bool kFromAnchor = std::is_same_v<From, AtAnchor>;
+    Forecast forecast(norms, kFromAnchor ? Forecast::kRateFromAnchor : Forecast::kUsualRate,
                       static_cast<float>(options_.tolerance));
     const auto is_last_rough_step = [&] {
-      return ++iterations >= most_iterations() || !takes_rough_steps() ||
+      return ++iterations >= std::min(kMostRoughSteps, most_iterations()) ||
              (active & forecast.unfinished()) == 0;
     };
     Floats length = 1 + Floats{};
-    if (is_last_rough_step())
-      return guess ? sweep<Rough, Exact>(length, active) : sweep<AtAnchor, Exact>(length, active);
-    norms = guess ? sweep<Rough, Rough>(length, active) : sweep<AtAnchor, Rough>(length, active);
-    forecast.expect_noise(state_.anchor->largest_admittance(), guess ? guessed_reach : norms.reach);
-    for (;;) {
-      forecast.update(norms);
-      length = secant_length(length, norms);
+    if (is_last_rough_step() || state_.roles.has_any(kDependentLoad))
+      return sweep<From, Exact>(length, active);
+    norms = sweep<From, Rough>(length, active);
+    forecast.expect_noise(state_.anchor->largest_admittance(), kFromAnchor ? norms.reach : reach);
+    for (LaneSet switched = 0;;) {
+      const LaneSet before = std::exchange(switched, switch_limits(active));
+      forecast.update(norms, before);
+      length = members(before | switched) ? 1 : secant_length(length, norms);
       if (is_last_rough_step()) return sweep<Rough, Exact>(length, active);
       norms = sweep<Rough, Rough>(length, active);
     }
+  }
+
+  Norms approach(std::span<const LaneCase> cases, LaneSet active, int& iterations) {
+    if (!LaneStarts::most_have_one(cases))
+      return approach<AtAnchor>(start_at_anchor(), Floats{}, active, iterations);
+    const Floats reach = starts_.apply(cases, state_);
+    Norms norms{};
+    sweep_forward<Rough>(state_, 0, pattern().size, norms);
+    return approach<Rough>(norms, reach, active, iterations);
   }
 
   LaneSet switch_limits(LaneSet active) {
@@ -225,20 +228,20 @@ class Lanes final : public LaneSolver {
     return switched;
   }
 
-  void iterate(LaneSet active, const StartGuess* guess, std::span<Outcome> outcomes) {
+  void iterate(std::span<const LaneCase> cases, LaneSet active, std::span<Outcome> outcomes) {
     // Just under the tolerance, as the mismatch has been rounded to single precision.
     const auto tolerance = static_cast<float>(options_.tolerance * (1 - 1e-5));
     const auto step_tolerance = static_cast<float>(kStepPerTolerance * options_.tolerance);
     std::ranges::fill(outcomes, Outcome{});
 
     int iteration = 0;
-    Norms norms = approach(active, guess, iteration);
+    Norms norms = approach(cases, active, iteration);
     StallTest stall_test;
     Floats length = 1 + Floats{};
     LaneSet was_at_floor = 0;
     LaneSet moved = 0;
     // Only a step of full length removes the rounding errors of single-precision voltages.
-    LaneSet full_step = iteration > 1 || guess ? ~0U : 0;
+    LaneSet full_step = iteration > 1 || LaneStarts::most_have_one(cases) ? ~0U : 0;
     for (int last = most_iterations(); iteration <= last; ++iteration) {
       LaneSet switched = switch_limits(active);
       const Floats largest = larger_size(norms.plain, norms.stiff);
@@ -273,6 +276,8 @@ class Lanes final : public LaneSolver {
   LaneState state_;
   SolveOptions options_;
   LaneUpdate update_;
+  LaneStarts starts_;
+  TreePaths paths_;
   std::optional<LimitCorrection> limits_;  // if reactive limits are on, or lost units stay in the matrix
   std::optional<LaneDevices> devices_;     // if any may move
   std::optional<LaneSummarizer> summarizer_;

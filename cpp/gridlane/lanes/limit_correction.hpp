@@ -116,7 +116,7 @@ class LimitCorrection {
     const BorderFactors& borders = anchor_->borders();
     for (auto bus = paths_.buses().rbegin(); bus != paths_.buses().rend(); ++bus) {
       const Two<Floats> own = borders.count() > 0 ? less_border(borders.column[*bus], y[*bus], y) : y[*bus];
-      store(work_[*bus], upper.reduce(*bus, own, work_.data()));
+      store(work_[*bus], upper.reduce_backward(*bus, own, work_.data()));
       magnitudes_[*bus].value = Floats{};
     }
   }
@@ -130,7 +130,7 @@ class LimitCorrection {
     };
     Floats sum = of_anchor_->slopes[bus] * own.second;
     for (int k = pattern_.neighbours.start[bus]; k < pattern_.neighbours.start[bus + 1]; ++k)
-      sum += through(anchor_->links()[k].coupling, anchor_->links()[k].bus);
+      sum += through(anchor_->couplings()[k], pattern_.neighbours.column[k]);
     if (!(roles_.data()[bus] & kPatched)) return sum;
     for (const LaneChange& change : roles_.patch(bus).changes) {
       const Floats lost = through(change.coupling, change.other) + 2 * change.flow.imag() * own.second;
@@ -228,14 +228,7 @@ class LimitCorrection {
   }
 
   void add_substituted_amendments(Two<Floats>* y) {
-    const FactorsOf<float>& factors = anchor_->factors();
-    const SparseRows& upper = pattern_.upper;
-    for (const int bus : paths_.buses()) {
-      const Two<Floats> own = times(factors.inverse_pivot[bus], work_[bus]);
-      store(work_[bus], own);
-      for (int k = upper.start[bus]; k < upper.start[bus + 1]; ++k)
-        subtract_product(work_[upper.column[k]], factors.lower[pattern_.mirror[k]], own);
-    }
+    substitute_forward_along(anchor_->factors(), paths_.buses(), work_.data());
     std::fill(work_.begin() + pattern_.size, work_.end(), Two<Floats>{});
     if (anchor_->borders().count() > 0) substitute_borders(anchor_->borders(), paths_.buses(), work_.data());
     update_.correct(work_.data());

@@ -106,26 +106,29 @@ class LaneSources {
     review_groups();
   }
 
-  // `output` is the reactive power that the source at a bus supplies, and `square` that bus's |V|^2.
+  // For a source that is not intricate. `output` is the reactive power that it supplies.
+  template <class Real>
+  GRIDLANE_INLINE RowMismatch observe_plain(int s, const Real& output, Floats voltage_gap) {
+    read_common_range(s, output);
+    sources[s].voltage_gap = voltage_gap;
+    return own_mismatch(sources[s]);
+  }
+
+  // For any source. `square` is its bus's |V|^2.
   GRIDLANE_INLINE RowMismatch observe(int s, const Wide& output, const Wide& square, LaneSet dead) {
     const Source& data = model_.sources[s];
     SourceLanes& source = sources[s];
-    if (source.range < 0) [[likely]] {
-      source.room_above = narrow(data.q_max - output);
-      source.room_below = -narrow(data.q_min - output);
+    if (source.range < 0) {
+      read_common_range(s, output);
     } else {
       const RangeLanes& range = ranges_[source.range];
       source.room_above = members(dead) ? 0 : narrow(range.q_max - output);
       source.room_below = narrow(output - range.q_min);
     }
     source.voltage_gap = gap_to_set_point(s, square);
-    if (data.depends_on_voltage()) [[unlikely]]
-      follow_voltage(s, output, square);
+    if (data.depends_on_voltage()) follow_voltage(s, output, square);
+    if (data.group < 0) return own_mismatch(source);
     const Ints limited = members(source.limited());
-    if (data.group < 0) [[likely]] {
-      const Floats error = limited ? off_limit(source) : source.voltage_gap;
-      return {error, members(source.flipped()) ? 0 : error};
-    }
     MemberLanes& member = in_groups[s];
     member.shortfall = narrow(member.offset + member.share * groups[data.group].output - output);
     member.right_side = members(groups[data.group].flipped) ? 0
@@ -212,6 +215,17 @@ class LaneSources {
   LaneArray<GroupLanes> groups;
 
  private:
+  template <class Real>
+  GRIDLANE_INLINE void read_common_range(int s, const Real& output) {
+    sources[s].room_above = short_of(model_.sources[s].q_max, output);
+    sources[s].room_below = -short_of(model_.sources[s].q_min, output);
+  }
+
+  GRIDLANE_INLINE static RowMismatch own_mismatch(const SourceLanes& source) {
+    const Floats error = members(source.limited()) ? off_limit(source) : source.voltage_gap;
+    return {error, members(source.flipped()) ? 0 : error};
+  }
+
   GRIDLANE_INLINE Floats gap_to_set_point(int s, const Wide& square) const {
     const auto at_anchor = static_cast<float>(model_.sources[s].set_point);
     return narrow(set_points_.square(s) - square) * (0.5F / (at_anchor * at_anchor));

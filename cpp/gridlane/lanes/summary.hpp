@@ -18,11 +18,7 @@ class LaneSummarizer {
  public:
   // Without criteria, every bus counts, and every branch has its own rating.
   LaneSummarizer(const Model& model, const Criteria* criteria)
-      : model_(model),
-        grid_(*model.grid),
-        criteria_(criteria),
-        place_(grid_.branches.size(), -1),
-        open_in_(grid_.branches.size(), 0) {
+      : model_(model), grid_(*model.grid), criteria_(criteria), place_(grid_.branches.size(), -1) {
     // In the order of the buses, so that the voltages are read nearly in sequence.
     std::vector<int> next(grid_.size() + 1, 0);
     const auto first_bus = [&](int k) { return std::min(grid_.branches[k].from, grid_.branches[k].to); };
@@ -34,21 +30,11 @@ class LaneSummarizer {
     sketches_.resize(next.back());
     for (int k = 0; k < count; ++k) {
       if (!may_carry(k)) continue;
-      open_in_[k] = as_in_model(k);
       const Branch& b = grid_.branches[k];
       const double rating = criteria ? criteria->rating[k] : b.rating;
       const double scale = std::isinf(rating) ? kNaN : 1 / (rating * rating);
-      const bool plain = b.device < 0 && b.ft == b.tf && b.from_sum.real() == 0 && b.to_sum.real() == 0 &&
-                         b.to_rating_ratio == 1;
-      const double charging = std::max(squared(b.from_sum), squared(b.to_sum));
-      const auto scaled = [&](double x) { return std::isinf(rating) ? 0 : static_cast<float>(x * scale); };
       const int place = place_[k] = next[first_bus(k)]++;
-      sketches_[place] = {plain ? -b.ft.real() : kNaN,
-                          scaled(1.11 * squared(b.ft)),
-                          scaled(11.1 * charging),
-                          b.from,
-                          b.to,
-                          k};
+      sketches_[place] = sketch_of(k, std::isinf(rating) ? 0 : scale);
       lines_[place] = {b.from_sum, b.ft,          b.to_sum,
                        b.tf,       scale,         1 / (b.to_rating_ratio * b.to_rating_ratio),
                        k,          b.device >= 0, b.rates_current};
@@ -61,16 +47,16 @@ class LaneSummarizer {
   void summarize(const Two<Wide>* voltage, std::span<const std::span<const double>> settings,
                  const SummaryRequest& request, std::span<Summary> summaries) {
     for (std::size_t lane = 0; lane < request.outages.size(); ++lane) {
-      for (const int k : request.outages[lane]->closed_branches) open_in_[k] &= ~(1U << lane);
-      for (const int k : request.outages[lane]->branches) open_in_[k] |= 1U << lane;
+      for (const int k : request.outages[lane]->closed_branches) set_open(k, 1U << lane, 0);
+      for (const int k : request.outages[lane]->branches) set_open(k, 1U << lane, ~0U);
     }
     const Wide peak = summarize_buses(voltage, request.readings, summaries);
     summarize_branches(voltage, settings, peak, request.readings, summaries);
     if (request.readings)
       read_interfaces(voltage, settings, static_cast<int>(summaries.size()), *request.readings);
     for (const Outage* outage : request.outages) {
-      for (const int k : outage->closed_branches) open_in_[k] = as_in_model(k);
-      for (const int k : outage->branches) open_in_[k] = as_in_model(k);
+      for (const int k : outage->closed_branches) set_open(k, ~0U, as_in_model(k));
+      for (const int k : outage->branches) set_open(k, ~0U, as_in_model(k));
     }
   }
 
@@ -82,12 +68,15 @@ class LaneSummarizer {
     bool has_device, rates_current;
   };
 
-  // All that most lines need. A plain one loses g |drop|^2, and (a + b)^2 <= 1.1 a^2 + 11 b^2 bounds its
-  // current: (|I| / rating)^2 <= by_drop |drop|^2 + by_voltage |V|^2, with a margin for rounding.
+  // All that most lines need. A plain one loses g |drop|^2 in its series admittance, and (a + b)^2 <= 1.1 a^2
+  // + 11 b^2 bounds its current: (|I| / rating)^2 <= by_drop |drop|^2 + by_voltage |V|^2, with a margin for
+  // rounding.
   struct Sketch {
-    double conductance;  // NaN unless the line is plain: no tap, shift or lossy shunt
+    double conductance;  // NaN unless the line is plain: no device, shift or lossy shunt
+    double inverse_tap;
     float by_drop, by_voltage;
     int from, to, row;
+    LaneSet open;  // as a float, a member's bits are a NaN
   };
 
   struct Largest {
@@ -101,6 +90,31 @@ class LaneSummarizer {
 
   [[nodiscard]] LaneSet as_in_model(int branch) const {
     return model_.branch_closed[branch] ? 0 : ~LaneSet{0};
+  }
+
+  void set_open(int branch, LaneSet lanes, LaneSet open) {
+    if (place_[branch] < 0) return;
+    LaneSet& now = sketches_[place_[branch]].open;
+    now = (now & ~lanes) | (open & lanes);
+  }
+
+  [[nodiscard]] Sketch sketch_of(int row, double inverse_square_rating) const {
+    const Branch& b = grid_.branches[row];
+    const bool plain = b.device < 0 && b.shift == 0 && b.from_shunt.real() == 0 && b.to_shunt.real() == 0 &&
+                       b.to_rating_ratio == 1;
+    const double inverse_tap = 1 / b.tap;
+    const Complex charging(0, b.charging / 2);
+    const double series = squared(b.series) * std::max(inverse_tap * inverse_tap, 1.0);
+    const double shunt = std::max(squared(charging * inverse_tap * inverse_tap + b.from_shunt),
+                                  squared(charging + b.to_shunt));
+    return {plain ? b.series.real() : kNaN,
+            inverse_tap,
+            static_cast<float>(1.11 * series * inverse_square_rating),
+            static_cast<float>(11.1 * shunt * inverse_square_rating),
+            b.from,
+            b.to,
+            row,
+            as_in_model(row)};
   }
 
   GRIDLANE_INLINE static Largest none_yet() { return {spread(-kInfinity), spread(-1)}; }
@@ -175,12 +189,14 @@ class LaneSummarizer {
     return {into_from, into_to};
   }
 
-  // V_to - V_from; NaN in the lanes where the branch is open.
-  GRIDLANE_INLINE Two<Wide> drop_across(const Sketch& sketch, const Two<Wide>* voltage) const {
+  // V_to - ratio V_from; NaN in the lanes where the branch is open.
+  GRIDLANE_INLINE static Two<Wide> drop_across(const Sketch& sketch, const Two<Wide>* voltage,
+                                               double ratio = 1) {
     const Two<Wide>& from = voltage[sketch.from];
     const Two<Wide>& to = voltage[sketch.to];
-    Two<Wide> drop{to.first - from.first, to.second - from.second};
-    if (const LaneSet open = open_in_[sketch.row]) drop.first = drop.first + widen(Floats(members(open)));
+    Two<Wide> drop{to.first - ratio * from.first, to.second - ratio * from.second};
+    if (sketch.open != 0) [[unlikely]]
+      drop.first = drop.first + widen(Floats(members(sketch.open)));
     return drop;
   }
 
@@ -200,26 +216,31 @@ class LaneSummarizer {
                           std::span<Summary> summaries) const {
     const int lanes = static_cast<int>(summaries.size());
     const Allowed* const gates = readings ? &readings->gates[criteria_->first_branch] : nullptr;
+    constexpr int kAhead = 12;
     Largest worst = none_yet();
     Wide loss{};
     const Floats peak = narrow(larger(highest_square, spread(1)));
     Floats worst_square{};
-    for (const Sketch& sketch : sketches_) {
-      const Two<Wide> drop = drop_across(sketch, voltage);
-      const bool plain = !std::isnan(sketch.conductance);
-      const double gate = gates ? gates[sketch.row].high * gates[sketch.row].high : kInfinity;
+    const auto square_gate = [&](int row) { return gates ? gates[row].high * gates[row].high : kInfinity; };
+    for (const Sketch *sketch = sketches_.data(), *end = sketch + sketches_.size(); sketch != end; ++sketch) {
+      const Sketch& ahead = *std::min(sketch + kAhead, end - 1);
+      prefetch(voltage[std::max(ahead.from, ahead.to)]);
+      if (gates) prefetch(gates[ahead.row]);
+      const bool plain = !std::isnan(sketch->conductance);
       if (plain) {
+        const Two<Wide> drop = drop_across(*sketch, voltage, sketch->inverse_tap);
         const Wide square_drop = inner(drop, drop);
-        loss = plus_unless_nan(loss, sketch.conductance * square_drop);
-        if (sketch.by_drop == 0) continue;
-        const Floats bound = peak * (sketch.by_drop * narrow(square_drop) + sketch.by_voltage * peak);
-        const Ints of_note = (bound >= worst_square) | (bound >= static_cast<float>(gate));
+        loss = loss + sketch->conductance * larger(square_drop, Wide{});
+        if (sketch->by_drop == 0) continue;
+        const Floats bound = peak * (sketch->by_drop * narrow(square_drop) + sketch->by_voltage * peak);
+        const Ints of_note =
+            (bound >= worst_square) | (bound >= static_cast<float>(square_gate(sketch->row)));
         if ((lanes_where(of_note) & ((1U << lanes) - 1)) == 0) continue;
       }
-      const Line& line = lines_[&sketch - sketches_.data()];
-      const Two<Wide>& from = voltage[sketch.from];
-      const Two<Wide>& to = voltage[sketch.to];
-      const auto [into_from, into_to] = currents(line, settings, from, to, drop);
+      const Line& line = lines_[sketch - sketches_.data()];
+      const Two<Wide>& from = voltage[sketch->from];
+      const Two<Wide>& to = voltage[sketch->to];
+      const auto [into_from, into_to] = currents(line, settings, from, to, drop_across(*sketch, voltage));
       if (!plain) loss = plus_unless_nan(loss, inner(from, into_from) + inner(to, into_to));
       if (std::isnan(line.inverse_square_rating)) continue;
       Wide a = inner(into_from, into_from);
@@ -231,7 +252,9 @@ class LaneSummarizer {
       const Wide square = line.inverse_square_rating * larger(a, b);
       worst.offer(square, line.row);
       worst_square = narrow(worst.value);
-      if (readings) note(square, square - spread(gate), criteria_->first_branch + line.row, lanes, *readings);
+      if (readings)
+        note(square, square - spread(square_gate(line.row)), criteria_->first_branch + line.row, lanes,
+             *readings);
     }
     for (int lane = 0; lane < lanes; ++lane) {
       if (highest_square.get(lane) >= 0) summaries[lane].loss = loss.get(lane) * grid_.base_mva;
@@ -265,7 +288,6 @@ class LaneSummarizer {
   std::vector<int> place_;  // per branch: in `sketches_` and `lines_`, or -1
   std::vector<Sketch> sketches_;
   std::vector<Line> lines_;
-  std::vector<LaneSet> open_in_;  // per branch; as a float, a member's bits are a NaN
 };
 
 GRIDLANE_END_TARGET

@@ -5,10 +5,13 @@
 // Each is written once over the forms of voltages.hpp.
 #pragma once
 
+#include <cstring>
+#include <span>
 #include <type_traits>
 
 #include "gridlane/lanes/voltages.hpp"
 #include "gridlane/linalg/lane_substitution.hpp"
+#include "gridlane/linalg/tree_paths.hpp"
 
 GRIDLANE_BEGIN_TARGET
 
@@ -46,7 +49,10 @@ GRIDLANE_INLINE void note_error(const LaneState& state, int bus, Floats error, N
 template <class Form>
 GRIDLANE_INLINE Wide square_magnitude(const LaneState& state, int bus) {
   if constexpr (std::is_same_v<Form, Exact>) return inner(state.voltage[bus], state.voltage[bus]);
-  return spread(squared(state.anchor->equations().state.voltage[bus]));
+  const double at_anchor = squared(state.anchor->equations().state.voltage[bus]);
+  if constexpr (std::is_same_v<Form, AtAnchor>) return spread(at_anchor);
+  const Two<Wide> ratio{spread(1) + widen(state.offset[bus].first), widen(state.offset[bus].second)};
+  return at_anchor * inner(ratio, ratio);
 }
 
 // The step in relative magnitude that takes a bus from its `v2_change` to each lane's set-point.
@@ -69,8 +75,8 @@ Two<Floats> regulation_mismatch(LaneState& state, int node, Norms& norms) {
   return {row.right_side, Floats{}};
 }
 
-// The right-hand side at a bus that is neither plain PQ nor plain PV. A held equation does not depend on the
-// bus's power, but adds 0 times it, so that a scenario with NaN there fails.
+// The right-hand side at any bus. A held equation does not depend on the bus's power, but adds 0 times it, so
+// that a scenario with NaN there fails.
 template <class Form>
 GRIDLANE_INLINE Two<Floats> unusual_mismatch(LaneState& state, const Form& voltages, int bus,
                                              Balance<typename Form::Real> balance, Norms& norms) {
@@ -117,85 +123,142 @@ GRIDLANE_INLINE Two<Floats> unusual_mismatch(LaneState& state, const Form& volta
   return {p.right_side, q.right_side};
 }
 
+// The Jacobian's row has grown with |V|^2. Dividing the mismatch by that saves up to an iteration.
 template <class Form>
-[[gnu::noinline]] void sweep_forward(LaneState& state, int begin, int end, Norms& total) {
-  constexpr bool kFirst = std::is_same_v<Form, AtAnchor>;
+GRIDLANE_INLINE Two<Floats> scaled_to_anchor(const Two<Floats>& r, Floats v2_change) {
+  if constexpr (std::is_same_v<Form, AtAnchor>) return {r.first, r.second};
+  const Floats shrink = (v2_change - 1) * v2_change;
+  return {r.first + shrink * r.first, r.second + shrink * r.second};
+}
+
+// The inner loop, which calls nothing and so keeps its sums in registers. Returns how many buses it has left
+// in `state.unusual`.
+template <class Form, bool kSources>
+[[gnu::noinline]] int find_usual_mismatch(LaneState& state, int begin, int end, Norms& total) {
   Form voltages(state, begin);
-  const FactorsOf<float>& factors = state.anchor->factors();
-  RowReader<+1> lower(factors.pattern->lower, factors.lower, begin);
-  const BlockOf<float>* const inverse_pivot = factors.inverse_pivot.data();
   const Anchor::Bus* const buses = state.anchor->buses();
   const Role* const role = state.roles.data();
-  Two<Floats>* const step = state.step.data();
-  One<Ints>* const mismatch = state.mismatch.data();
+  Two<Floats>* const mismatch = state.mismatch.data();
+  UnusualBus* unusual = state.unusual.data();
 
   Floats largest{};
+  for (std::ptrdiff_t i = begin; i < end; ++i) {
+    const Anchor::Bus& bus = buses[i];
+    const auto [gap, v2_change] = voltages.next(i, bus);
+    if (role[i] & ~kOfInnerLoop) [[unlikely]] {
+      store(unusual->gap, {widen(gap.first), widen(gap.second)});
+      unusual->v2_change = v2_change;
+      unusual++->bus = static_cast<int>(i);
+      continue;
+    }
+    const Floats p = narrow(gap.first);
+    RowMismatch q;
+    if (kSources && role[i] & (kSource | kOwnSetPoint)) {
+      const Floats to_set_point = set_point_gap<Form>(state, i, v2_change);
+      q = role[i] & kSource
+              ? state.sources.observe_plain(state.model.source_at[i], 0 - gap.second, to_set_point)
+              : RowMismatch{to_set_point, to_set_point};
+      q.error += 0 * narrow(gap.second);
+    } else {
+      q.error = q.right_side = bus.of_power * narrow(gap.second) + bus.of_v2_change * v2_change;
+    }
+    largest = larger_size(larger_size(largest, p), q.error);
+    store(mismatch[i], scaled_to_anchor<Form>({p, q.right_side}, v2_change));
+  }
+  total.plain = larger_size(total.plain, largest);
+  return static_cast<int>(unusual - state.unusual.data());
+}
+
+template <class Form>
+[[gnu::noinline]] void find_mismatch(LaneState& state, int begin, int end, Norms& total) {
+  using Real = Form::Real;
+  const int count = state.roles.has_any(kSource | kOwnSetPoint)
+                        ? find_usual_mismatch<Form, true>(state, begin, end, total)
+                        : find_usual_mismatch<Form, false>(state, begin, end, total);
+  const Form voltages(state, begin);
+  for (const auto& [gap, v2_change, bus] : std::span(state.unusual).first(count)) {
+    const Balance<Real> balance{{as<Real>(gap.first), as<Real>(gap.second)}, v2_change};
+    store(state.mismatch[bus],
+          scaled_to_anchor<Form>(unusual_mismatch(state, voltages, bus, balance, total), v2_change));
+  }
+}
+
+// `sum` less the next row times x. With four sums, each waits for only one product per entry.
+template <int kDirection>
+GRIDLANE_INLINE Two<Floats> reduce(RowReader<BlockOf<float>, kDirection>& rows, std::ptrdiff_t row,
+                                   Two<Floats> sum, const Two<Floats>* x) {
+  Two<Floats> more{};
+  rows.read(row, x, [&](const BlockOf<float>& m, const Two<Floats>& known) {
+    sum = {sum.first - m.a * known.first, sum.second - m.c * known.first};
+    more = {more.first + m.b * known.second, more.second + m.d * known.second};
+  });
+  return {sum.first - more.first, sum.second - more.second};
+}
+
+template <class Form>
+[[gnu::noinline]] void substitute_mismatch(LaneState& state, int begin, int end, Norms& total) {
+  const FactorsOf<float>& factors = state.anchor->factors();
+  RowReader lower(state.lower, factors.lower.data(), begin);
+  const BlockOf<float>* const inverse_pivot = factors.inverse_pivot.data();
+  const Two<Floats>* const mismatch = state.mismatch.data();
+  Two<Floats>* const step = state.step.data();
   Floats squared{};
   Floats along{};
   for (std::ptrdiff_t i = begin; i < end; ++i) {
-    const Anchor::Bus& bus = buses[i];
-    const auto balance = voltages.next(i, bus);
-    Two<Floats> r;
-    if (role[i] & ~kMagnitudeHeld) [[unlikely]] {
-      if (role[i] == (kMagnitudeHeld | kOwnSetPoint)) {
-        r = {narrow(balance.gap.first),
-             0 * narrow(balance.gap.second) + set_point_gap<Form>(state, i, balance.v2_change)};
-        largest = larger_size(larger_size(largest, r.first), r.second);
-      } else {
-        r = unusual_mismatch(state, voltages, i, balance, total);
-      }
-    } else {
-      r = {narrow(balance.gap.first),
-           bus.of_power * narrow(balance.gap.second) + bus.of_v2_change * balance.v2_change};
-      largest = larger_size(larger_size(largest, r.first), r.second);
-    }
-    if constexpr (!kFirst) {
-      // The Jacobian's row has grown with |V|^2. Dividing the mismatch by that saves up to an iteration.
-      const Floats shrink = (balance.v2_change - 1) * balance.v2_change;
-      r = {r.first + shrink * r.first, r.second + shrink * r.second};
+    Two<Floats> r{mismatch[i].first, mismatch[i].second};
+    if constexpr (!std::is_same_v<Form, AtAnchor>)
       along = along + r.first * step[i].first + r.second * step[i].second;
-    }
-    mismatch[i].value = pack(r);
-    const Two<Floats> y = times(inverse_pivot[i], lower.reduce(bus.lower, r, step));
-    if constexpr (std::is_same_v<Form, Exact>) squared += inner(y, y);
+    const Two<Floats> y = times(inverse_pivot[i], reduce(lower, i, r, step));
+    if constexpr (std::is_same_v<Form, Exact>) squared = squared + y.first * y.first + y.second * y.second;
     store(step[i], y);
   }
-  total.plain = larger_size(total.plain, largest);
   total.squared += squared;
   total.along_after += along;
 }
 
-// (1 + growth) exp(j angle) - 1. Only the first step is long enough to need more than the second order.
-template <bool kLong>
-GRIDLANE_INLINE Two<Floats> relative_change(Floats angle, Floats growth) {
-  if constexpr (!kLong) return {growth - 0.5F * angle * angle, angle + growth * angle};
-  // exp(j angle) = (1 + jt) / (1 - jt), with t = tan(angle / 2).
-  const Floats square = angle * angle;
-  const Floats t = angle * (0.5F + square * (1.0F / 24 + square * (1.0F / 240)));
-  const Floats across = (2 + 2 * growth) * t / (1 + t * t);
-  return {growth - t * across, across};
+template <class Form>
+void sweep_forward(LaneState& state, int begin, int end, Norms& total) {
+  find_mismatch<Form>(state, begin, end, total);
+  substitute_mismatch<Form>(state, begin, end, total);
+}
+
+// The same from the anchor, for lanes that have its injections. Only the few buses with a role then have a
+// mismatch, and only their paths to the root a step.
+inline void sweep_forward_along(TreePaths& paths, LaneState& state, Norms& total) {
+  const Pattern& pattern = state.model.grid->pattern;
+  std::memset(static_cast<void*>(state.step.data()), 0, pattern.size * sizeof(Two<Floats>));
+  std::memset(static_cast<void*>(state.mismatch.data()), 0, pattern.size * sizeof(Two<Floats>));
+  paths.clear();
+  for (int bus = 0; bus < pattern.size; ++bus) {
+    if (!(state.roles.data()[bus] & ~(kMagnitudeHeld | kSource))) continue;
+    find_mismatch<AtAnchor>(state, bus, bus + 1, total);
+    store(state.step[bus], state.mismatch[bus]);
+    paths.add(pattern, bus);
+  }
+  paths.sort();
+  substitute_forward_along(state.anchor->factors(), paths.buses(), state.step.data());
 }
 
 // Takes `length` times the step. Lanes outside `active` stay where they are.
-template <class Form, bool kBordered = false>
+template <class From, class To, bool kBordered>
 [[gnu::noinline]] void sweep_backward(LaneState& state, int begin, int end, Floats length, Ints active,
                                       Norms& total) {
-  constexpr bool kFirst = std::is_same_v<Form, AtAnchor>;
-  Form voltages(state, begin);
+  constexpr bool kFirst = std::is_same_v<From, AtAnchor>;
+  Mover<From, To> voltages(state);
   const FactorsOf<float>& factors = state.anchor->factors();
-  RowReader<-1> upper(factors.pattern->upper, factors.upper, end);
-  const Anchor::Bus* const buses = state.anchor->buses();
+  RowReader<BlockOf<float>, -1> upper(state.upper, factors.upper.data(), end);
   const BorderFactors::Entry* const border = state.anchor->borders().column.data();
   Two<Floats>* const step = state.step.data();
-  const One<Ints>* const mismatch = state.mismatch.data();
+  const Two<Floats>* const mismatch = state.mismatch.data();
 
   Floats along{};
   Floats reach{};
   for (std::ptrdiff_t i = end - 1; i >= begin; --i) {
-    const Two<Floats> x =
-        upper.reduce(buses[i].upper, kBordered ? less_border(border[i], step[i], step) : step[i], step);
+    Two<Floats> x =
+        kBordered ? less_border(border[i], step[i], step) : Two<Floats>{step[i].first, step[i].second};
+    x = reduce(upper, i, x, step);
     store(step[i], x);
-    along += inner(x, unpack(mismatch[i].value));
+    along = along + x.first * mismatch[i].first + x.second * mismatch[i].second;
     if constexpr (kFirst) reach = larger_size(reach, x.first);
     voltages.move(i, relative_change<kFirst>(active ? length * x.first : Floats{},
                                              active ? length * x.second : Floats{}));

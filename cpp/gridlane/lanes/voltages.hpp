@@ -5,8 +5,7 @@
 // and memory of `Exact`, which finishes and gives the outcome.
 #pragma once
 
-#include <algorithm>
-#include <cstring>
+#include <type_traits>
 
 #include "gridlane/lanes/state.hpp"
 #include "gridlane/parallel/lane_complex.hpp"
@@ -28,17 +27,13 @@ class Exact {
         injections_(state.injections.view()),
         magnitudes_(state.anchor->magnitudes()),
         diagonal_(state.anchor->equations().admittances().diagonal.data()),
-        neighbour_(state.model.grid->pattern.neighbours.column.data() + first_link(state, first)),
-        admittance_(state.anchor->equations().admittances().off_diagonal.data() + first_link(state, first)) {}
+        links_(state.neighbours, state.anchor->equations().admittances().off_diagonal.data(), first) {}
 
-  static int first_link(const LaneState& state, int bus) {
-    return state.model.grid->pattern.neighbours.start[bus];
-  }
-
-  GRIDLANE_INLINE Balance<Wide> next(std::ptrdiff_t i, const Anchor::Bus& bus) {
+  GRIDLANE_INLINE Balance<Wide> next(std::ptrdiff_t i, const Anchor::Bus& /*bus*/) {
     Two<Wide> current{};
-    for (const int* const end = neighbour_ + bus.links; neighbour_ != end; ++neighbour_, ++admittance_)
-      current = plus_product(current, *admittance_, voltage_[*neighbour_]);
+    links_.read(i, voltage_, [&](const Complex& admittance, const Two<Wide>& there) {
+      current = plus_product(current, admittance, there);
+    });
     const Two<Wide> v = voltage_[i];
     const Wide square = inner(v, v);
     const Two<Wide> wanted = injections_.at(i);
@@ -62,12 +57,6 @@ class Exact {
     return less_power(injections_.at(i), v, current);
   }
 
-  // V += V change. Only the increment is in single precision.
-  GRIDLANE_INLINE void move(std::ptrdiff_t i, const Two<Floats>& change) {
-    voltage_[i] =
-        plus_product(voltage_[i], Two<Wide>{widen(change.first), widen(change.second)}, voltage_[i]);
-  }
-
   // Corrects one lane's mismatch for its outage or its moved tap.
   GRIDLANE_INLINE void apply_change(const LaneChange& change, Balance<Wide>& balance) const {
     const Complex here(voltage_[change.bus].first.get(change.lane),
@@ -80,12 +69,11 @@ class Exact {
   }
 
  private:
-  Two<Wide>* voltage_;
+  const Two<Wide>* voltage_;
   LaneInjections::View injections_;
   const Anchor::Magnitude* magnitudes_;
   const Complex* diagonal_;
-  const int* neighbour_;
-  const Complex* admittance_;
+  RowReader<Complex> links_;
 };
 
 // With V = V_anchor (1 + w), and the anchor's couplings a_ij = V_i conj(Y_ij V_j), a bus supplies
@@ -100,27 +88,21 @@ class Rough {
 
   Rough(LaneState& state, int first)
       : offset_(state.offset.data()),
-        extra_power_(state.extra_power.data()),
-        extra_power_at_(state.extra_power_at.data()),
-        link_(state.anchor->links() + Exact::first_link(state, first)) {}
+        extra_power_(state.extra_power.view()),
+        links_(state.neighbours, state.anchor->couplings(), first) {}
 
   GRIDLANE_INLINE Balance<Floats> next(std::ptrdiff_t i, const Anchor::Bus& bus) {
-    const Two<Floats> w = offset_[i];
+    const Two<Floats> w{offset_[i].first, offset_[i].second};
     Two<Floats> current{};
-    for (const Anchor::Link* const end = link_ + bus.links; link_ != end; ++link_)
-      current = plus_current(current, link_->coupling, offset_[link_->bus], w);
+    links_.read(i, offset_, [&](const std::complex<float>& coupling, const Two<Floats>& there) {
+      current = plus_current(current, coupling, there, w);
+    });
     const Floats real = 1 + w.first;
     const Floats v2_change = w.first + real * w.first + w.second * w.second;
-    const Two<Floats>& extra = extra_power_[extra_power_at_[i]];
+    const Two<Floats>& extra = extra_power_[i];
     return {less_power<Floats>({extra.first - bus.p * v2_change, extra.second - bus.q * v2_change},
                                {real, w.second}, current),
             v2_change};
-  }
-
-  GRIDLANE_INLINE void move(std::ptrdiff_t i, const Two<Floats>& change) {
-    const Two<Floats> w = offset_[i];
-    const Two<Floats> increment = plus_product(change, change, w);
-    offset_[i] = {w.first + increment.first, w.second + increment.second};
   }
 
   GRIDLANE_INLINE void apply_change(const LaneChange& change, Balance<Floats>& balance) const {
@@ -135,35 +117,6 @@ class Rough {
     gap = {lane ? gap.first - drawn.first : gap.first, lane ? gap.second - drawn.second : gap.second};
   }
 
-  // For lanes that have the anchor's injections. Returns each lane's largest change of angle.
-  static Floats start_at(LaneState& state, const StartGuess& guess) {
-    std::ranges::fill(state.extra_power_at, 0);
-    One<Floats> weights[kStartTerms];  // NOLINT(modernize-avoid-c-arrays)
-    for (int k = 0; k < kStartTerms; ++k)
-      std::memcpy(&weights[k].value, guess.weights[k].data(), sizeof(Floats));
-    const auto* shape = reinterpret_cast<const Two<Floats>*>(guess.shapes);
-    Floats reach{};
-    for (Two<Floats>& offset : state.offset) {
-      Two<Floats> w{};
-#pragma GCC unroll 5
-      for (int k = 0; k < kStartTerms; ++k, ++shape)
-        w = {w.first + weights[k].value * shape->first, w.second + weights[k].value * shape->second};
-      store(offset, w);
-      reach = larger_size(reach, w.second);
-    }
-    return reach;
-  }
-
-  static void make_exact(LaneState& state, int begin, int end) {
-    const Complex* const anchor = state.anchor->equations().state.voltage.data();
-    const Two<Floats>* const offset = state.offset.data();
-    Two<Wide>* const voltage = state.voltage.data();
-    for (int i = begin; i < end; ++i) {
-      voltage[i] = plus_product({spread(anchor[i].real()), spread(anchor[i].imag())}, anchor[i],
-                                {widen(offset[i].first), widen(offset[i].second)});
-    }
-  }
-
  private:
   // sum + conj(coupling) (there - here)
   GRIDLANE_INLINE static Two<Floats> plus_current(const Two<Floats>& sum, const std::complex<float>& coupling,
@@ -173,37 +126,21 @@ class Rough {
             sum.second + coupling.real() * rise.second - coupling.imag() * rise.first};
   }
 
-  Two<Floats>* offset_;
-  const Two<Floats>* extra_power_;
-  const int* extra_power_at_;
-  const Anchor::Link* link_;
+  const Two<Floats>* offset_;
+  ExtraPower::View extra_power_;
+  RowReader<std::complex<float>> links_;
 };
 
-// The anchor's own voltages. `next` also fills in `extra_power`, and `move` sets `offset`.
+// The anchor's own voltages.
 class AtAnchor {
  public:
   using Real = Floats;
 
-  AtAnchor(LaneState& state, int /*first*/)
-      : offset_(state.offset.data()),
-        injections_(state.injections.view()),
-        supplied_(state.anchor->equations().supplied.data()),
-        extra_power_(state.extra_power.data()),
-        extra_power_at_(state.extra_power_at.data()) {}
+  AtAnchor(LaneState& state, int /*first*/) : extra_power_(state.extra_power.view()) {}
 
   GRIDLANE_INLINE Balance<Floats> next(std::ptrdiff_t i, const Anchor::Bus& /*bus*/) {
-    const Complex common = injections_.common[i] - supplied_[i];
-    const Two<Floats> gap{narrow(spread(common.real()) + injections_.own(i, 0)),
-                          narrow(spread(common.imag()) + injections_.own(i, 1))};
-    const bool matters =
-        lanes_where(larger_size(larger_size(Floats{}, gap.first), gap.second) > kNegligible) != 0;
-    extra_power_[count_ + 1] = gap;
-    count_ += matters;
-    extra_power_at_[i] = matters ? count_ : 0;
-    return {gap, Floats{}};
+    return {{extra_power_[i].first, extra_power_[i].second}, Floats{}};
   }
-
-  GRIDLANE_INLINE void move(std::ptrdiff_t i, const Two<Floats>& change) { offset_[i] = change; }
 
   GRIDLANE_INLINE static void apply_change(const LaneChange& change, Balance<Floats>& balance) {
     add_in_lane(balance.gap.first, change.lane, change.power.real() + change.flow.real());
@@ -211,14 +148,54 @@ class AtAnchor {
   }
 
  private:
-  static constexpr float kNegligible = 1e-8F;  // to rough steps
+  ExtraPower::View extra_power_;
+};
 
+// (1 + growth) exp(j angle) - 1. Only a step from the anchor is long enough to need more than the second
+// order.
+template <bool kLong>
+GRIDLANE_INLINE Two<Floats> relative_change(Floats angle, Floats growth) {
+  if constexpr (!kLong) return {growth - 0.5F * angle * angle, angle + growth * angle};
+  // exp(j angle) = (1 + jt) / (1 - jt), with t = tan(angle / 2).
+  const Floats square = angle * angle;
+  const Floats t = angle * (0.5F + square * (1.0F / 24 + square * (1.0F / 240)));
+  const Floats across = (2 + 2 * growth) * t / (1 + t * t);
+  return {growth - t * across, across};
+}
+
+// V += V change, from one form into the same or a later one. Only the increment is in single precision.
+template <class From, class To>
+class Mover {
+ public:
+  explicit Mover(LaneState& state)
+      : anchor_(state.anchor->equations().state.voltage.data()),
+        offset_(state.offset.data()),
+        voltage_(state.voltage.data()) {}
+
+  GRIDLANE_INLINE void move(std::ptrdiff_t i, const Two<Floats>& change) {
+    if constexpr (std::is_same_v<From, Exact>) {
+      store(voltage_[i], plus_product(voltage_[i], {widen(change.first), widen(change.second)}, voltage_[i]));
+    } else if constexpr (std::is_same_v<From, Rough>) {
+      using Real = To::Real;
+      const Two<Floats> increment = plus_product(change, change, offset_[i]);
+      set(i, Two<Real>{as<Real>(offset_[i].first) + as<Real>(increment.first),
+                       as<Real>(offset_[i].second) + as<Real>(increment.second)});
+    } else {
+      using Real = To::Real;
+      set(i, Two<Real>{as<Real>(change.first), as<Real>(change.second)});
+    }
+  }
+
+ private:
+  GRIDLANE_INLINE void set(std::ptrdiff_t i, const Two<Floats>& offset) { store(offset_[i], offset); }
+  GRIDLANE_INLINE void set(std::ptrdiff_t i, const Two<Wide>& offset) {
+    store(voltage_[i],
+          plus_product({spread(anchor_[i].real()), spread(anchor_[i].imag())}, anchor_[i], offset));
+  }
+
+  const Complex* anchor_;
   Two<Floats>* offset_;
-  LaneInjections::View injections_;
-  const Complex* supplied_;
-  Two<Floats>* extra_power_;
-  int* extra_power_at_;
-  int count_ = 0;
+  Two<Wide>* voltage_;
 };
 
 GRIDLANE_END_TARGET

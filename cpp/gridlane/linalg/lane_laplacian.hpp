@@ -80,7 +80,7 @@ class LaneLaplacian {
     }
     for (auto i = paths.buses().rbegin(); i != paths.buses().rend(); ++i) {
       Floats sum = x[*i].value;
-      for (int k = start[*i]; k < start[*i + 1]; ++k) sum += weights_[k].value * x[column[k]].value;
+      for (int k = start[*i + 1]; k-- > start[*i];) sum += weights_[k].value * x[column[k]].value;
       x[*i].value = sum * inverse_pivots_[*i].value;
     }
   }

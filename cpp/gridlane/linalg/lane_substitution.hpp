@@ -30,30 +30,16 @@ struct Triangle {
     return sum;
   }
 
-  const int* start;
-  const int* column;
-  const BlockOf<Scalar>* values;
-};
-
-// The same for rows in sequence, which takes less bookkeeping: from `row` on, or from the one before it down.
-template <int kDirection>
-class RowReader {
- public:
-  RowReader(const SparseRows& rows, const std::vector<BlockOf<float>>& blocks, int row)
-      : column_(rows.column.data() + rows.start[row]), value_(blocks.data() + rows.start[row]) {}
-
-  // `sum` less the next row, of `length` entries, times x.
-  GRIDLANE_INLINE Two<Floats> reduce(std::ptrdiff_t length, Two<Floats> sum, const Two<Floats>* x) {
-    for (const int* const end = column_ + kDirection * length; column_ != end;) {
-      kDirection > 0 ? subtract_product(sum, *value_++, x[*column_++])
-                     : subtract_product(sum, *--value_, x[*--column_]);
-    }
+  // The same from the row's end. In U its first column has only just been found, and is then needed last.
+  template <class Real>
+  GRIDLANE_INLINE Two<Real> reduce_backward(int i, Two<Real> sum, const Two<Real>* x) const {
+    for (int k = start[i + 1], first = start[i]; k-- > first;) subtract_product(sum, values[k], x[column[k]]);
     return sum;
   }
 
- private:
-  const int* column_;
-  const BlockOf<float>* value_;
+  const int* start;
+  const int* column;
+  const BlockOf<Scalar>* values;
 };
 
 // `own` less a bus's entry of the last column of U times its border's unknown.
@@ -80,11 +66,23 @@ void substitute_forward(const FactorsOf<Scalar>& factors, Two<Real>* x) {
   }
 }
 
+// The same where x is zero off `buses`, which are paths to the root in their order.
+inline void substitute_forward_along(const FactorsOf<float>& factors, std::span<const int> buses,
+                                     Two<Floats>* x) {
+  const SparseRows& upper = factors.pattern->upper;
+  for (const int bus : buses) {
+    const Two<Floats> own = times(factors.inverse_pivot[bus], x[bus]);
+    store(x[bus], own);
+    for (int k = upper.start[bus], end = upper.start[bus + 1]; k < end; ++k)
+      subtract_product(x[upper.column[k]], factors.lower[factors.pattern->mirror[k]], own);
+  }
+}
+
 // x = inv(U) x
 template <class Scalar, class Real>
 void substitute_backward(const FactorsOf<Scalar>& factors, Two<Real>* x) {
   const Triangle<Scalar> upper(factors.pattern->upper, factors.upper);
-  for (int i = factors.pattern->size - 1; i >= 0; --i) x[i] = upper.reduce(i, x[i], x);
+  for (int i = factors.pattern->size - 1; i >= 0; --i) x[i] = upper.reduce_backward(i, x[i], x);
 }
 
 GRIDLANE_END_TARGET

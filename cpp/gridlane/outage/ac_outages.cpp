@@ -3,6 +3,7 @@
 #include <cmath>
 
 #include "gridlane/outage/order.hpp"
+#include "gridlane/outage/summed_starts.hpp"
 #include "gridlane/powerflow/outputs.hpp"
 
 namespace gridlane {
@@ -43,9 +44,13 @@ BaseCase ac_base_case(const Anchor& anchor, const Criteria& criteria) {
 
 class OutageCases final : public CaseList {
  public:
-  explicit OutageCases(OutageResults& results) : results_(results) {}
+  OutageCases(OutageResults& results, const Starts& starts) : results_(results), starts_(starts) {}
 
-  void read(std::size_t row, const Anchor& /*base*/, Case& into) override { results_.open(row, into); }
+  void read(std::size_t row, const Anchor& /*base*/, Case& into) override {
+    results_.open(row, into);
+    into.start.clear();
+    if (starts_) starts_(row, into.start);
+  }
 
   [[nodiscard]] bool starts_at_anchor() const override { return true; }
   Readings* readings(int thread) override { return &results_.readings(thread); }
@@ -57,16 +62,17 @@ class OutageCases final : public CaseList {
 
  private:
   OutageResults& results_;
+  const Starts& starts_;
 };
 
 }  // namespace
 
 Contingencies solve_outages(CaseSolver& solver, const Anchor& base, const Cuts& cuts,
                             const ContingencyRequest& request, std::span<const std::size_t> rows,
-                            const Execution& execution) {
+                            const Starts& starts, const Execution& execution) {
   OutageResults results(cuts, request, ac_base_case(base, *request.criteria), execution.threads);
   results.result.base_settings = base.equations().state.controls.settings;
-  OutageCases cases(results);
+  OutageCases cases(results, starts);
   const Band all{&base, rows};
   solver.solve_cases(cases, {&all, 1},
                      {.outcomes = results.result.outcomes,
@@ -83,7 +89,9 @@ Contingencies analyze_ac(const Engine& engine, const ContingencyRequest& request
   base.solve({});
   const Cuts cuts(engine.model);
   CaseSolver solver(engine, request.options);
-  return solve_outages(solver, base, cuts, request, hardest_first(base, cuts, request.outages), execution);
+  const Starts starts = summed_starts(solver, base, cuts, request.outages, execution);
+  return solve_outages(solver, base, cuts, request, hardest_first(base, cuts, request.outages), starts,
+                       execution);
 }
 
 }  // namespace gridlane

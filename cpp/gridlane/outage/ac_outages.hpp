@@ -3,7 +3,7 @@
 
 #include <span>
 
-#include "gridlane/batch/solve_cases.hpp"
+#include "gridlane/batch/starts.hpp"
 #include "gridlane/outage/contingency.hpp"
 
 namespace gridlane {
@@ -11,6 +11,6 @@ namespace gridlane {
 // Solves these rows of the request's list, in this order, and judges them against `base`.
 Contingencies solve_outages(CaseSolver& solver, const Anchor& base, const Cuts& cuts,
                             const ContingencyRequest& request, std::span<const std::size_t> rows,
-                            const Execution& execution);
+                            const Starts& starts, const Execution& execution);
 
 }  // namespace gridlane

@@ -85,20 +85,23 @@ class ScenarioWorker {
                  const Cuts& cuts, const FittedStarts& starts)
       : request_(request),
         base_(engine.model, cuts, batch, request.options),
-        solver_(engine, request.options, &starts) {}
+        solver_(engine, request.options),
+        starts_(starts) {}
 
   Contingencies solve(std::size_t scenario, const Solution* solved, std::span<const std::size_t> rows,
                       const SolutionRows& kept) {
     const Anchor& base = base_.solve(scenario, solved);
     ContingencyRequest own = request_;
     own.kept = kept;
-    return solve_outages(solver_, base, base_.cuts(), own, rows, {1, relay_checkpoints()});
+    return solve_outages(solver_, base, base_.cuts(), own, rows, starts_.around(base),
+                         {1, relay_checkpoints()});
   }
 
  private:
   const ContingencyRequest& request_;
   RowAnchor base_;
   CaseSolver solver_;
+  const FittedStarts& starts_;
 };
 
 }  // namespace
@@ -123,7 +126,7 @@ ContingencyBatch analyze_ac_batch(const Engine& engine, const Batch& batch, cons
   const Anchor& typical = middle.solve(batch.rows / 2, solved(batch.rows / 2));
   const std::vector<std::size_t> order = hardest_first(typical, middle.cuts(), request.outages);
   const auto read = [&](std::size_t row, Outage& outage) { request.outages.read(row, engine.model, outage); };
-  const FittedStarts starts(engine, cuts, request.options, {batch, outcomes, solutions, order, read},
+  const FittedStarts starts(engine, cuts, request.options, {batch, outcomes, solutions, {order, read}},
                             {execution.threads, none_done});
   std::vector<std::unique_ptr<ScenarioWorker>> workers(execution.threads);
   ContingencyBatch result =

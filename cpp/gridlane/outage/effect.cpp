@@ -104,7 +104,7 @@ void OutageList::read(std::size_t row, const Model& model, Outage& outage) const
   const auto add = [](std::vector<int>& list, std::int64_t index, bool wanted) {
     if (wanted && !contains(list, static_cast<int>(index))) list.push_back(static_cast<int>(index));
   };
-  for (const std::int64_t element : elements.subspan(start[row], start[row + 1] - start[row])) {
+  for (const std::int64_t element : of(row)) {
     const std::int64_t index = element % kFirstBusLoss;
     if (element < 0) {
       add(outage.generators, -1 - element, model.generator_on[-1 - element]);
@@ -125,7 +125,7 @@ LostPower OutageList::read(std::size_t row, const Model& model, const Scenario& 
   read(row, model, into.outage);
   into.scenario = {};
   LostPower shed;
-  for (const std::int64_t element : elements.subspan(start[row], start[row + 1] - start[row])) {
+  for (const std::int64_t element : of(row)) {
     const std::int64_t index = element % kFirstBusLoss;
     if (element - index != kFirstChange && element - index != kFirstFault) continue;
     if (!into.scenario.load_p) {

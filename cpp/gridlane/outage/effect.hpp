@@ -29,6 +29,9 @@ struct OutageList {
   std::span<const double> netted_mw{};  // per bus of the file, or empty: load that a negative one hides in PD
 
   [[nodiscard]] std::size_t size() const { return start.size() - 1; }
+  [[nodiscard]] std::span<const std::int64_t> of(std::size_t row) const {
+    return elements.subspan(start[row], start[row + 1] - start[row]);
+  }
 
   // What it switches: without repeats, or elements that are so already.
   void read(std::size_t row, const Model& model, Outage& outage) const;

@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <type_traits>
 #include <utility>
 
 #include "gridlane/parallel/target.hpp"
@@ -117,6 +118,18 @@ GRIDLANE_INLINE LaneSet lanes_where(Ints condition) {
 // For code that is written once over both precisions.
 GRIDLANE_INLINE Floats narrow(Floats x) { return x; }
 GRIDLANE_INLINE Wide widen(const Wide& x) { return x; }
+template <class Real, class Given>
+GRIDLANE_INLINE Real as(const Given& x) {
+  if constexpr (std::is_same_v<Real, Wide>) {
+    return widen(x);
+  } else {
+    return narrow(x);
+  }
+}
+
+// limit - x, with the digits that x has.
+GRIDLANE_INLINE Floats short_of(double limit, Floats x) { return static_cast<float>(limit) - x; }
+GRIDLANE_INLINE Floats short_of(double limit, const Wide& x) { return narrow(limit - x); }
 
 GRIDLANE_INLINE Wide square_root(Wide x) {
   for (int lane = 0; lane < kHalfLanes; ++lane) {
@@ -141,16 +154,6 @@ GRIDLANE_INLINE void add_in_lane(Wide& x, int lane, double value) {
   for (int k = 0; k < kHalfLanes; ++k) index[k] = k;
   x = {index == double(lane) ? x.low + value : x.low,
        index + kHalfLanes == double(lane) ? x.high + value : x.high};
-}
-
-// Two numbers in the space of one, each cut to its first 8 bits of mantissa.
-GRIDLANE_INLINE Ints pack(const Two<Floats>& x) {
-  using Bits = std::uint32_t __attribute__((vector_size(kVectorBytes)));
-  return Ints((Bits(x.first) & 0xFFFF0000U) | (Bits(x.second) >> 16));
-}
-GRIDLANE_INLINE Two<Floats> unpack(Ints x) {
-  using Bits = std::uint32_t __attribute__((vector_size(kVectorBytes)));
-  return {Floats(Bits(x) & 0xFFFF0000U), Floats(Bits(x) << 16)};
 }
 
 GRIDLANE_INLINE bool all_zero(const Wide& x) { return lanes_where(Ints((x.low != 0) | (x.high != 0))) == 0; }
