@@ -289,3 +289,33 @@ def test_a_grid_so_dense_that_its_factors_have_long_rows():
 def test_old_factors_are_not_kept_at_the_cost_of_the_iteration_limit(name, newton_steps):
     for most in range(newton_steps, newton_steps + 5):
         assert gl.power_flow(case(name), start="stored", max_iterations=most).converged
+
+
+@pytest.mark.parametrize("degrees", [9.7, 27.3])
+def test_a_flat_start_keeps_the_angle_of_a_second_reference(degrees):
+    net = edited(edited(case("case9"), "bus", 1, 1, 3), "bus", 1, 8, degrees)
+    assert gl.power_flow(net, start="flat").va_deg[:2] == pytest.approx([0, degrees], abs=1e-12)
+
+
+@pytest.mark.parametrize("reactance", [1e-2, 1e-4, 1e-5, 1e-6, 1e-7])
+@pytest.mark.parametrize("short_of_nose", [0.1, 1e-4, 1e-6, -1e-6])
+def test_a_stiff_branch_behind_a_weak_one_solves_up_to_the_nose(reactance, short_of_nose):
+    """Single precision cannot tell the weak branch from rounding. Through X, at most 1 / 2X arrives."""
+    total, share = 1 + reactance, 1 - short_of_nose
+    bus = [[1, 3, 0, 0], [2, 1, 0, 0], [3, 1, 100 * share / (2 * total), 0]]
+    flow = gl.power_flow(
+        gl.Network(100, bus, [[1, 0, 0, 999, -999, 1]], [[1, 2, 0, 1], [2, 3, 0, reactance]])
+    )
+    assert flow.converged == (share < 1)
+    if flow.converged:
+        assert flow.vm_pu[2] == pytest.approx(np.sqrt((1 + np.sqrt(1 - share**2)) / 2), abs=1e-5)
+
+
+def test_edited_networks_hand_on_their_workspace_and_keep_their_own_answers():
+    networks = [random_network(3, loads=True, remote=True, shared_slack=True)]
+    for row in range(3):
+        gl.power_flow(networks[-1], q_limits=True)
+        networks.append(edited(networks[-1], "branch", row, 3, 2 * networks[-1].branch[row, 3]))
+    for net in reversed(networks):
+        anew = pickle.loads(pickle.dumps(net))
+        np.testing.assert_array_equal(gl.power_flow(net).voltage, gl.power_flow(anew).voltage)

@@ -11,7 +11,10 @@ namespace gridlane {
 class Engine {
  public:
   explicit Engine(const CaseTables& tables, const Engine* like = nullptr)
-      : grid(tables, like ? &like->grid : nullptr), model(grid) {}
+      : grid(tables, like ? &like->grid : nullptr), model(grid) {
+    // In a series of edits, each network hands its workspace on to the next.
+    if (like && &like->grid.pattern == &grid.pattern) spare_ = like->spare_.exchange(nullptr);
+  }
   Engine(const Engine&) = delete;
   Engine& operator=(const Engine&) = delete;
   ~Engine() { delete spare_.load(); }

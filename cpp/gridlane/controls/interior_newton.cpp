@@ -137,6 +137,10 @@ class InteriorNewton {
 
   // The members' total is piecewise linear in their level, with a corner wherever one reaches a limit.
   static void share_out(Plant& plant, double output) {
+    if (plant.node < 0) {
+      plant.level = plant.members[0].level_at(output);
+      return;
+    }
     const auto total_at = [&](double level) {
       double total = 0;
       for (const Member& member : plant.members) total += member.output_at(level);

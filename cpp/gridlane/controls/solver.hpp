@@ -25,7 +25,7 @@ class Solver {
   Solver(const Solver&) = delete;
   Solver& operator=(const Solver&) = delete;
 
-  // `model` must be of the same grid.
+  // `model` must have the same pattern.
   void set_case(const PreparedModel& model, const Scenario& scenario = {});
 
   Outcome solve(Start start, const SolveOptions& options);

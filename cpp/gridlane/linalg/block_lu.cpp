@@ -1,12 +1,14 @@
 #include "gridlane/linalg/block_lu.hpp"
 
 #include <Eigen/LU>
+#include <cassert>
 #include <cmath>
 
 namespace gridlane {
 namespace {
 
 constexpr std::size_t kMostDenseBorders = 64;  // each costs a solve; beyond this, SparseLU is quicker
+constexpr float kLargestRoughGrowth = 1e7;     // see eliminate_roughly
 
 void substitute_transposed(const Factors& factors, Pair* x) {
   const Pattern& pattern = *factors.pattern;
@@ -23,16 +25,18 @@ void substitute_transposed(const Factors& factors, Pair* x) {
   }
 }
 
+}  // namespace
+
 // Block elimination: with Z = inv(A) B, the border's unknowns solve (C Z - D) t = C inv(A) r - g.
-class Bordered final : public GeneralLU {
+class BlockLU::Bordered final : public GeneralLU {
  public:
-  Bordered(const Factors& factors, std::span<const Border> borders)
-      : buses_(factors.pattern->size), borders_(borders.begin(), borders.end()), z_(borders.size() * buses_) {
+  Bordered(const BlockLU& owner, int buses, std::span<const Border> borders)
+      : buses_(buses), borders_(borders.begin(), borders.end()), z_(borders.size() * buses_) {
     Eigen::MatrixXd schur(count(), count());
     for (Eigen::Index j = 0; j < count(); ++j) {
       Pair* z = &z_[j * buses_];
       for (const auto& [bus, value] : borders[j].column) z[bus] += value;
-      GRIDLANE_DISPATCH(substitute)(factors, z);
+      owner.substitute(z);
       for (Eigen::Index i = 0; i < count(); ++i) schur(i, j) = dot(borders[i].row, z);
       schur(j, j) -= borders[j].corner;
     }
@@ -41,15 +45,15 @@ class Bordered final : public GeneralLU {
 
   [[nodiscard]] bool regular() const override { return inverse_.allFinite(); }
 
-  void solve(const Factors& factors, std::span<Pair> x, bool transposed) const override {
-    transposed ? solve_transposed(factors, x) : solve_direct(factors, x);
+  void solve(const BlockLU& owner, std::span<Pair> x, bool transposed) const override {
+    transposed ? solve_transposed(owner.factors_, x) : solve_direct(owner, x);
   }
 
  private:
   [[nodiscard]] Eigen::Index count() const { return std::ssize(borders_); }
 
-  void solve_direct(const Factors& factors, std::span<Pair> x) const {
-    GRIDLANE_DISPATCH(substitute)(factors, x.data());
+  void solve_direct(const BlockLU& owner, std::span<Pair> x) const {
+    owner.substitute(x.data());
     Eigen::VectorXd gap(count());
     for (Eigen::Index j = 0; j < count(); ++j) gap[j] = dot(borders_[j].row, x.data()) - x[buses_ + j][0];
     for (Eigen::Index j = 0; j < count(); ++j) {
@@ -80,34 +84,48 @@ class Bordered final : public GeneralLU {
   Eigen::MatrixXd inverse_;
 };
 
-}  // namespace
-
-bool BlockLU::factorize(const BlockMatrix& matrix, std::span<const Border> borders) {
-  const Pattern& pattern = *matrix.pattern;
-  general_.reset();
-  pivoted_ = false;
-  factors_.pattern = &pattern;
-  factors_.lower.resize(pattern.lower.entries());
-  factors_.upper.resize(pattern.upper.entries());
-  factors_.inverse_pivot.resize(pattern.size);
-
-  if (borders.size() <= kMostDenseBorders &&
-      GRIDLANE_DISPATCH(eliminate)(matrix, factors_) < kLargestSafeMultiplier) {
+bool BlockLU::factorize(const BlockMatrix& matrix, std::span<const Border> borders, Precision precision) {
+  const auto without_pivoting = [&](Kind kind) {
+    general_.reset();
+    if (borders.size() > kMostDenseBorders || !eliminate(matrix, kind)) return false;
     if (borders.empty()) return true;
-    general_ = std::make_unique<Bordered>(factors_, borders);
-    if (general_->regular()) return true;
-  }
-  pivoted_ = true;
+    general_ = std::make_unique<Bordered>(*this, matrix.pattern->size, borders);
+    return general_->regular();
+  };
+  if ((precision == Precision::kRough && without_pivoting(Kind::kRough)) || without_pivoting(Kind::kExact))
+    return true;
+  kind_ = Kind::kPivoted;
   general_ = pivoted_lu(matrix, borders);
   return general_->regular();
 }
 
+bool BlockLU::eliminate(const BlockMatrix& matrix, Kind kind) {
+  const Pattern& pattern = *matrix.pattern;
+  kind_ = kind;
+  if (is_rough()) {
+    rough_.pattern = &pattern;
+    rough_.inverse_pivots.resize(pattern.size);
+    rough_.entries.resize(pattern.upper.entries());
+    return GRIDLANE_DISPATCH(eliminate_roughly)(matrix, rough_) < kLargestRoughGrowth;
+  }
+  factors_.pattern = &pattern;
+  factors_.lower.resize(pattern.lower.entries());
+  factors_.upper.resize(pattern.upper.entries());
+  factors_.inverse_pivot.resize(pattern.size);
+  return GRIDLANE_DISPATCH(eliminate)(matrix, factors_) < kLargestSafeMultiplier;
+}
+
+void BlockLU::substitute(Pair* x) const {
+  is_rough() ? GRIDLANE_DISPATCH(substitute_roughly)(rough_, x) : GRIDLANE_DISPATCH(substitute)(factors_, x);
+}
+
 void BlockLU::solve(std::span<Pair> x) const {
-  general_ ? general_->solve(factors_, x, false) : GRIDLANE_DISPATCH(substitute)(factors_, x.data());
+  general_ ? general_->solve(*this, x, false) : substitute(x.data());
 }
 
 void BlockLU::solve_transposed(std::span<Pair> x) const {
-  general_ ? general_->solve(factors_, x, true) : substitute_transposed(factors_, x.data());
+  assert(!is_rough());
+  general_ ? general_->solve(*this, x, true) : substitute_transposed(factors_, x.data());
 }
 
 }  // namespace gridlane

@@ -1,10 +1,10 @@
 // Elimination and substitution for one scenario: the vectors run across the 2x2 block itself.
 #include <algorithm>
-#include <array>
 #include <cmath>
 
 #include "gridlane/linalg/block_lu.hpp"
 #include "gridlane/linalg/block_vector.hpp"
+#include "gridlane/linalg/row_runs.hpp"
 
 GRIDLANE_BEGIN_TARGET
 namespace {
@@ -44,9 +44,10 @@ void spread_out(const BlockMatrix& matrix, Factors& factors) {
   factors.inverse_pivot = matrix.diagonal;
   std::ranges::fill(factors.lower, Block{});
   std::ranges::fill(factors.upper, Block{});
-  const std::array triangles{factors.upper.data(), factors.lower.data()};
-  const Block* entry = matrix.off_diagonal.data();
-  for (const int place : pattern.places) store(triangles[place & 1][place >> 1], load(*entry++));
+  for (const Pattern::Coupling& pair : pattern.couplings) {
+    store(factors.upper[pair.in_upper], load(matrix.off_diagonal[pair.above]));
+    store(factors.lower[pattern.mirror[pair.in_upper]], load(matrix.off_diagonal[pair.below]));
+  }
 }
 
 }  // namespace
@@ -56,7 +57,6 @@ void spread_out(const BlockMatrix& matrix, Factors& factors) {
 double eliminate(const BlockMatrix& matrix, Factors& factors) {
   spread_out(matrix, factors);
   const Pattern& pattern = *matrix.pattern;
-  const int* const start = pattern.upper.start.data();
   const int* const column = pattern.upper.column.data();
   const int* const mirror = pattern.mirror.data();
   const int* listed = pattern.meetings.data();
@@ -67,14 +67,14 @@ double eliminate(const BlockMatrix& matrix, Factors& factors) {
 
   Quad largest{};
   double not_a_number = 0;
-  for (int i = 0; i < pattern.size; ++i) {
+  const auto eliminate_row = [&](std::ptrdiff_t i, std::ptrdiff_t first,
+                                 auto length) __attribute__((always_inline)) {
     const Block pivot = diagonal[i];
     const double scale = 1 / (pivot.a * pivot.d - pivot.b * pivot.c);
     not_a_number += 0 * scale;
     store(diagonal[i], scale * joined(Pair{pivot.d, -pivot.c}, Pair{-pivot.b, pivot.a}));
     const LeftFactor inverse(diagonal[i]);
-    const std::ptrdiff_t first = start[i];
-    const std::ptrdiff_t end = start[i + 1];
+    const std::ptrdiff_t end = first + length;
     for (std::ptrdiff_t k = first; k < end; ++k) {
       const RightFactor entry(upper[k]);
       const Quad scaled = inverse.first * entry.first + inverse.second * entry.second;
@@ -97,7 +97,8 @@ double eliminate(const BlockMatrix& matrix, Factors& factors) {
         subtract_product(lower[mirror[*meeting]], LeftFactor(lower[mirror[j]]), right);
       }
     }
-  }
+  };
+  for_each_row<1>(pattern.upper, eliminate_row);
   const Pair most = left_of(largest) + right_of(largest);
   return std::sqrt(most[0] + most[1]) + not_a_number;
 }

@@ -13,6 +13,7 @@ namespace gridlane {
 namespace {
 
 constexpr int kBlockBuses = 512;  // a bus takes under 1 kB in the lanes
+constexpr std::size_t kMostEntries = std::numeric_limits<int>::max() / 2;
 
 SparseRows with_lengths(const std::vector<int>& lengths) {
   SparseRows rows;
@@ -20,22 +21,6 @@ SparseRows with_lengths(const std::vector<int>& lengths) {
   std::partial_sum(lengths.begin(), lengths.end(), rows.start.begin() + 1);
   rows.column.resize(rows.start.back());
   return rows;
-}
-
-// The symmetric graph under a new numbering, sorted and without repeats or loops.
-SparseRows renumbered(const SparseRows& graph, const std::vector<int>& order,
-                      const std::vector<int>& position) {
-  const int size = static_cast<int>(order.size());
-  std::vector<int> lengths(size);
-  for (int i = 0; i < size; ++i) lengths[i] = graph.length(order[i]);
-  SparseRows result = with_lengths(lengths);
-  std::vector<int> next = result.start;
-  for (int i = 0; i < size; ++i) {
-    for (int k = graph.start[order[i]]; k < graph.start[order[i] + 1]; ++k) {
-      result.column[next[position[graph.column[k]]]++] = i;
-    }
-  }
-  return result;
 }
 
 // Each bus's distinct neighbours, in no order.
@@ -70,22 +55,45 @@ std::vector<int> inverse(const std::vector<int>& permutation) {
   return result;
 }
 
-// Calls visit(i, j) for every entry of the lower factor, row by row, and returns the elimination tree.
-template <class Visit>
-std::vector<int> walk_fill(const SparseRows& graph, int size, const Visit& visit) {
-  std::vector<int> parent(size, -1);
-  std::vector<int> seen_in(size, -1);
-  for (int i = 0; i < size; ++i) {
-    for (int k = graph.start[i]; k < graph.start[i + 1] && graph.column[k] < i; ++k) {
-      for (int j = graph.column[k]; j != i && seen_in[j] != i; j = parent[j]) {
+// The entries of the lower factor, row by row, with the buses numbered by their `turn`.
+struct Fill {
+  struct Entry {
+    int row, column;
+    bool in_matrix;
+  };
+
+  Fill(std::span<const std::pair<int, int>> edges, const std::vector<int>& turn) : parent(turn.size(), -1) {
+    const auto ends = [&](int k) -> std::pair<int, int> {
+      const int from = turn[edges[k].first];
+      const int to = turn[edges[k].second];
+      return {std::min(from, to), std::max(from, to)};
+    };
+    const SparseRows by_row = SparseRows::grouped(
+        static_cast<int>(turn.size()), static_cast<int>(edges.size()), [&](int k) { return ends(k).second; });
+    std::vector<int> seen_in(turn.size(), -1);
+    std::vector<int> latest(turn.size());  // each column's last entry so far
+    entries.reserve(2 * edges.size());
+    // An edge fills its row along the path from its column up the tree.
+    for (const int k : by_row.column) {
+      const auto [first, i] = ends(k);
+      if (first == i) continue;
+      seen_in[i] = i;
+      for (int j = first; seen_in[j] != i; j = parent[j]) {
         seen_in[j] = i;
-        if (parent[j] < 0) parent[j] = i;
-        visit(i, j);
+        parent[j] = parent[j] < 0 ? i : parent[j];
+        latest[j] = static_cast<int>(entries.size());
+        Entry& entry = entries.emplace_back();
+        entry.row = i;
+        entry.column = j;
       }
+      entries[latest[first]].in_matrix = true;
+      if (entries.size() > kMostEntries) throw std::invalid_argument("the network is too densely meshed");
     }
   }
-  return parent;
-}
+
+  std::vector<Entry> entries;
+  std::vector<int> parent;  // in the elimination tree
+};
 
 // Packs whole subtrees into blocks. Returns each bus's block; the top of the tree gets the last number.
 std::vector<int> assign_blocks(const std::vector<int>& parent, std::vector<int>& bounds) {
@@ -148,36 +156,57 @@ std::vector<std::pair<int, int>> with_extra_edges(int buses, std::span<const std
   return all;
 }
 
-void find_places(Pattern& pattern) {
-  const SparseRows& neighbours = pattern.neighbours;
+// From the upper factor: the lower one, and the matrix, whose entries `in_matrix` marks.
+void mirror_entries(Pattern& pattern, const std::vector<std::uint8_t>& in_matrix) {
   const SparseRows& upper = pattern.upper;
-  pattern.places.resize(neighbours.entries());
-  std::vector<int> next = neighbours.start;  // of each row, the first entry without a place
-  std::vector<int> entry_of(pattern.size);
+  std::vector<int> next = pattern.lower.start;
+  pattern.mirror.resize(upper.entries());
+  pattern.couplings.resize(pattern.neighbours.entries() / 2 + 1);  // the last is only written to
+  Pattern::Coupling* coupling = pattern.couplings.data();
   for (int i = 0; i < pattern.size; ++i) {
-    for (int k = upper.start[i]; k < upper.start[i + 1]; ++k) entry_of[upper.column[k]] = k;
-    for (int k = next[i]; k < neighbours.start[i + 1]; ++k) {
-      const int j = neighbours.column[k];
-      pattern.places[k] = 2 * entry_of[j];
-      pattern.places[next[j]++] = 2 * pattern.mirror[entry_of[j]] + 1;
+    for (int k = upper.start[i], end = upper.start[i + 1]; k < end; ++k) {
+      const int j = upper.column[k];
+      pattern.lower.column[pattern.mirror[k] = next[j]++] = i;
+      *coupling = {.row = i, .column = j, .above = 0, .below = 0, .in_upper = k};
+      coupling += in_matrix[k];
     }
+  }
+  pattern.couplings.pop_back();
+  next = pattern.neighbours.start;
+  for (Pattern::Coupling& link : pattern.couplings) {
+    pattern.neighbours.column[link.above = next[link.row]++] = link.column;
+    pattern.neighbours.column[link.below = next[link.column]++] = link.row;
   }
 }
 
+// A row's later columns all stand in its parent's row. So only those places need a search: where two of them
+// meet, the parent's list has already.
 void list_meetings(Pattern& pattern) {
   const SparseRows& upper = pattern.upper;
-  std::size_t count = 0;
+  const auto is_listed = [&](int row) { return upper.length(row) <= Pattern::kLongestListedRow; };
+  std::vector<std::size_t> first(pattern.size + 1, 0);
   for (int i = 0; i < pattern.size; ++i) {
     const int length = upper.length(i);
     pattern.longest_row = std::max(pattern.longest_row, length);
-    count += length > Pattern::kLongestListedRow ? 0 : length * (length - 1) / 2;
+    first[i + 1] = first[i] + (is_listed(i) ? length * (length - 1) / 2 : 0);
   }
-  pattern.meetings.resize(count);
-  int* next = pattern.meetings.data();
-  for (int i = 0; i < pattern.size; ++i) {
-    if (upper.length(i) > Pattern::kLongestListedRow) continue;
-    for (int k = upper.start[i], end = upper.start[i + 1]; k + 1 < end; ++k)
-      next = upper.find_later(k, end, next);
+  pattern.meetings.resize(first.back());
+  int* const meetings = pattern.meetings.data();
+  for (int i = pattern.size - 1; i >= 0; --i) {
+    if (first[i] == first[i + 1]) continue;
+    const int later = upper.length(i) - 1;
+    const int parent = pattern.parent(i);
+    const int* const in_parent = meetings + first[i];
+    int* next = upper.find_later(upper.start[i], upper.start[i + 1], meetings + first[i]);
+    for (int m = 0; m + 1 < later; ++m) {
+      if (!is_listed(parent)) {
+        next = upper.find_later(upper.start[i] + 1 + m, upper.start[i + 1], next);
+        continue;
+      }
+      const int place = in_parent[m] - upper.start[parent];
+      const int* const listed = meetings + first[parent] + place * (2 * upper.length(parent) - place - 1) / 2;
+      for (int n = m + 1, after = in_parent[m] + 1; n < later; ++n) *next++ = listed[in_parent[n] - after];
+    }
   }
 }
 
@@ -192,12 +221,13 @@ int SparseRows::find(int row, int wanted) const {
   return first;
 }
 
-Pattern Pattern::made_like(const Pattern* like, int buses, std::span<const std::pair<int, int>> edges,
-                           const OrderRules& rules) {
+std::shared_ptr<const Pattern> Pattern::made_like(std::shared_ptr<const Pattern> like, int buses,
+                                                  std::span<const std::pair<int, int>> edges,
+                                                  const OrderRules& rules) {
   const bool same = like && like->size == buses + std::ssize(rules.extra_nodes) &&
                     std::ranges::equal(like->edges_, edges) && std::ranges::equal(like->last_, rules.last) &&
                     std::ranges::equal(like->extra_nodes_, rules.extra_nodes);
-  return same ? *like : Pattern(buses, edges, rules);
+  return same ? std::move(like) : std::make_shared<const Pattern>(buses, edges, rules);
 }
 
 Pattern::Pattern(int buses, std::span<const std::pair<int, int>> edges, const OrderRules& rules)
@@ -205,33 +235,30 @@ Pattern::Pattern(int buses, std::span<const std::pair<int, int>> edges, const Or
       edges_(edges.begin(), edges.end()),
       last_(rules.last.begin(), rules.last.end()),
       extra_nodes_(rules.extra_nodes.begin(), rules.extra_nodes.end()) {
-  SparseRows graph = adjacency(buses, edges);
-  std::vector<int> by_degree = minimum_degree_order(graph);
+  std::vector<int> by_degree = minimum_degree_order(adjacency(buses, edges));
   if (!rules.last.empty()) move_to_the_end(by_degree, rules.last);
+  std::vector<std::pair<int, int>> extended;
   if (size > buses) {
     insert_extra_nodes(by_degree, rules.extra_nodes);
-    graph = adjacency(size, with_extra_edges(buses, edges, rules.extra_nodes));
+    edges = extended = with_extra_edges(buses, edges, rules.extra_nodes);
   }
-  const SparseRows ordered = renumbered(graph, by_degree, inverse(by_degree));
-
+  const Fill fill(edges, inverse(by_degree));
+  const std::vector<int>& tree = fill.parent;
   std::vector<int> left(size, 0);
   std::vector<int> right(size, 0);
-  std::int64_t fill = 0;
-  const std::vector<int> tree = walk_fill(ordered, size, [&](int i, int j) {
-    ++left[i];
-    ++right[j];
-    ++fill;
-  });
-  if (fill > std::numeric_limits<int>::max() / 2)
-    throw std::invalid_argument("the network is too densely meshed");
+  std::vector<int> degree(size, 0);
+  for (const Fill::Entry& entry : fill.entries) {
+    ++left[entry.row];
+    ++right[entry.column];
+    degree[entry.row] += entry.in_matrix;
+    degree[entry.column] += entry.in_matrix;
+  }
 
   // Any order that puts children before parents has the same fill. Within a block, go level by level and
   // by row length: neighbouring rows are then independent, and their loops end where the processor expects.
   std::vector<int> height(size, 0);
-  std::vector<int> degree(size);
   for (int i = 0; i < size; ++i) {
     if (tree[i] >= 0) height[tree[i]] = std::max(height[tree[i]], height[i] + 1);
-    degree[i] = ordered.length(i);
   }
   std::vector<int> block = assign_blocks(tree, blocks);
   std::vector<int> order(size);
@@ -245,21 +272,20 @@ Pattern::Pattern(int buses, std::span<const std::pair<int, int>> edges, const Or
   };
   file_row = reordered(by_degree);
   position = inverse(file_row);
-  neighbours = renumbered(graph, file_row, position);
+  neighbours = with_lengths(reordered(degree));
   lower = with_lengths(reordered(left));
   upper = with_lengths(reordered(right));
 
+  // The columns of a row of `upper` are its ancestors, so they keep their order.
+  const std::vector<int> renamed = inverse(order);
   std::vector<int> next = upper.start;
-  walk_fill(neighbours, size, [&](int i, int j) { upper.column[next[j]++] = i; });
-  next = lower.start;
-  mirror.resize(upper.entries());
-  for (int i = 0; i < size; ++i) {
-    for (int k = upper.start[i]; k < upper.start[i + 1]; ++k) {
-      mirror[k] = next[upper.column[k]]++;
-      lower.column[mirror[k]] = i;
-    }
+  std::vector<std::uint8_t> in_matrix(upper.entries());
+  for (const Fill::Entry& entry : fill.entries) {
+    const int k = next[renamed[entry.column]]++;
+    upper.column[k] = renamed[entry.row];
+    in_matrix[k] = entry.in_matrix;
   }
-  find_places(*this);
+  mirror_entries(*this, in_matrix);
   list_meetings(*this);
 }
 

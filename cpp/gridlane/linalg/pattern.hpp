@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstddef>
+#include <memory>
 #include <numeric>
 #include <span>
 #include <utility>
@@ -63,9 +64,10 @@ struct Pattern {
   // `edges` join rows of the file's bus table; they may repeat.
   Pattern(int buses, std::span<const std::pair<int, int>> edges, const OrderRules& rules = {});
 
-  // The same as a new one, but copied from `like` if that was made of the same arguments. It may be null.
-  static Pattern made_like(const Pattern* like, int buses, std::span<const std::pair<int, int>> edges,
-                           const OrderRules& rules);
+  // `like` itself if that was made of the same arguments, or else a new one. It may be null.
+  static std::shared_ptr<const Pattern> made_like(std::shared_ptr<const Pattern> like, int buses,
+                                                  std::span<const std::pair<int, int>> edges,
+                                                  const OrderRules& rules);
 
   int size;                   // with the extra nodes, which count as rows after the file's own
   std::vector<int> position;  // of each row of the file
@@ -74,8 +76,13 @@ struct Pattern {
   SparseRows lower, upper;    // the factors without their diagonals
   std::vector<int> mirror;    // for entry (i, j) of `upper`, entry (j, i) of `lower`
 
-  // Of each entry of `neighbours` in the factors: twice its index, plus one if that is in `lower`.
-  std::vector<int> places;
+  // Each pair of neighbours once. A loop over these has no inner loop whose end could be guessed wrongly.
+  struct Coupling {
+    int row, column;   // the row comes first
+    int above, below;  // the entries (row, column) and (column, row) of `neighbours`
+    int in_upper;      // the entry (row, column) of `upper`
+  };
+  std::vector<Coupling> couplings;
 
   // `upper.find_later` of every entry, but for long rows, where that would take much memory.
   static constexpr int kLongestListedRow = 64;

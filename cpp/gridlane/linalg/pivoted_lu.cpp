@@ -48,7 +48,7 @@ class Pivoted final : public GeneralLU {
 
   [[nodiscard]] bool regular() const override { return regular_; }
 
-  void solve(const Factors& /*factors*/, std::span<Pair> x, bool transposed) const override {
+  void solve(const BlockLU& /*owner*/, std::span<Pair> x, bool transposed) const override {
     Eigen::VectorXd b(2 * x.size());
     for (Eigen::Index i = 0; i < b.size(); ++i) b[i] = x[i / 2][i % 2];
     const Eigen::VectorXd solution = transposed ? Eigen::VectorXd(lu_.transpose().solve(b)) : lu_.solve(b);

@@ -8,12 +8,14 @@
 
 namespace gridlane {
 
-// A solve that takes more than the two substitutions with `factors`.
+class BlockLU;
+
+// A solve that takes more than the two substitutions of `owner`.
 class GeneralLU {
  public:
   virtual ~GeneralLU() = default;
   [[nodiscard]] virtual bool regular() const = 0;
-  virtual void solve(const Factors& factors, std::span<Pair> x, bool transposed) const = 0;
+  virtual void solve(const BlockLU& owner, std::span<Pair> x, bool transposed) const = 0;
 };
 
 std::unique_ptr<GeneralLU> pivoted_lu(const BlockMatrix& matrix, std::span<const Border> borders);

@@ -12,12 +12,24 @@ namespace {
 
 double unless_nan(double value, double otherwise) { return std::isnan(value) ? otherwise : value; }
 
-std::vector<std::pair<int, int>> edges(const CaseTables& tables) {
-  std::vector<std::pair<int, int>> result;
-  result.reserve(tables.branch.rows);
+// `is_closed` of each branch. Most networks have no isolated bus, and then need no look at the branches'
+// ends.
+std::vector<std::uint8_t> closed_branches(const CaseTables& tables) {
+  bool any_isolated = false;
+  for (int bus = 0; bus < tables.bus.rows; ++bus) any_isolated |= bus_type(tables, bus) == BusType::kIsolated;
+  std::vector<std::uint8_t> closed(tables.branch.rows);
+  for (int k = 0; k < tables.branch.rows; ++k)
+    closed[k] = any_isolated ? is_closed(tables, k) : tables.branch(k, matpower::kBranchStatus) > 0;
+  return closed;
+}
+
+std::vector<std::pair<int, int>> edges(const CaseTables& tables, const std::vector<std::uint8_t>& closed) {
+  std::vector<std::pair<int, int>> result(tables.branch.rows);
+  auto next = result.begin();
   for (int k = 0; k < tables.branch.rows; ++k) {
-    if (is_closed(tables, k)) result.emplace_back(tables.from_bus[k], tables.to_bus[k]);
+    if (closed[k]) *next++ = {tables.from_bus[k], tables.to_bus[k]};
   }
+  result.erase(next, result.end());
   return result;
 }
 
@@ -33,7 +45,7 @@ Bus read_bus(const CaseTables& tables, int row) {
           .vm_max = at(matpower::kVmax) > 0 ? at(matpower::kVmax) : kInfinity};
 }
 
-void read_branch(const CaseTables& tables, const Pattern& pattern, int row, Branch& branch) {
+void read_branch(const CaseTables& tables, const Pattern& pattern, int row, bool closed, Branch& branch) {
   const auto at = [&](int column) { return tables.branch(row, column); };
 
   branch.from = pattern.position[tables.from_bus[row]];
@@ -43,7 +55,7 @@ void read_branch(const CaseTables& tables, const Pattern& pattern, int row, Bran
   branch.rates_current = tables.current_ratings.rows > 0 && tables.current_ratings(row, 0) != 0;
   if (branch.rates_current) branch.to_rating_ratio = tables.current_ratings(row, 0);
   branch.device = -1;
-  branch.in_service = is_closed(tables, row);
+  branch.in_service = closed;
   if (!branch.in_service) return;
 
   const Complex impedance = at_least_a_switch({at(matpower::kR), at(matpower::kX)});
@@ -91,14 +103,17 @@ Generator read_generator(const CaseTables& tables, const Pattern& pattern, int r
 
 }  // namespace
 
-Grid::Grid(const CaseTables& tables, const Grid* like) : Grid(tables, like, regulation_nodes(tables)) {}
+Grid::Grid(const CaseTables& tables, const Grid* like)
+    : Grid(tables, like, regulation_nodes(tables), closed_branches(tables)) {}
 
-Grid::Grid(const CaseTables& tables, const Grid* like, const std::vector<ExtraNode>& regulation_nodes)
+Grid::Grid(const CaseTables& tables, const Grid* like, const std::vector<ExtraNode>& regulation_nodes,
+           const std::vector<std::uint8_t>& closed)
     : base_mva(tables.base_mva),
       bus_count(tables.bus.rows),
       unit_count(tables.gen.rows),
-      pattern(Pattern::made_like(like ? &like->pattern : nullptr, bus_count, edges(tables),
-                                 {.last = {}, .extra_nodes = regulation_nodes})),
+      shared_pattern(Pattern::made_like(like ? like->shared_pattern : nullptr, bus_count,
+                                        edges(tables, closed),
+                                        {.last = {}, .extra_nodes = regulation_nodes})),
       q_by_mw(tables.q_by_mw) {
   buses.resize(size(), {BusType::kIsolated, 0, 0, 1, 0, 0, kInfinity});
   for (int row = 0; row < bus_count; ++row) buses[pattern.position[row]] = read_bus(tables, row);
@@ -107,8 +122,10 @@ Grid::Grid(const CaseTables& tables, const Grid* like, const std::vector<ExtraNo
   for (int row = 0; row < shares.rows; ++row) {
     load_shares[pattern.position[row]] = {{shares(row, 0), shares(row, 1)}, {shares(row, 2), shares(row, 3)}};
   }
-  branches.resize(tables.branch.rows);
-  for (int row = 0; row < tables.branch.rows; ++row) read_branch(tables, pattern, row, branches[row]);
+  static const Branch blank{};  // GCC copies this faster than it clears a new one
+  branches.reserve(tables.branch.rows);
+  for (int row = 0; row < tables.branch.rows; ++row)
+    read_branch(tables, pattern, row, closed[row], branches.emplace_back(blank));
   generators.reserve(tables.gen.rows);
   for (int row = 0; row < tables.gen.rows; ++row) generators.push_back(read_generator(tables, pattern, row));
   devices = read_devices(tables, *this);

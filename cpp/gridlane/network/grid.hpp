@@ -105,8 +105,9 @@ struct Grid {
 
   double base_mva;
   int bus_count;
-  int unit_count;  // the file's generators; any after them stand for shunts
-  Pattern pattern;
+  int unit_count;                                 // the file's generators; any after them stand for shunts
+  std::shared_ptr<const Pattern> shared_pattern;  // with the grids that were made like this one
+  const Pattern& pattern = *shared_pattern;
   std::vector<Bus> buses;
   std::vector<LoadShares> load_shares;  // empty if no injection depends on voltage
   std::vector<Branch> branches;         // these two keep the file's order
@@ -120,7 +121,8 @@ struct Grid {
       regulation_node;  // per bus that a unit may hold from afar, or across a tie; empty if there is none
 
  private:
-  Grid(const CaseTables& tables, const Grid* like, const std::vector<ExtraNode>& regulation_nodes);
+  Grid(const CaseTables& tables, const Grid* like, const std::vector<ExtraNode>& regulation_nodes,
+       const std::vector<std::uint8_t>& closed);
 };
 
 // `settings` is per device, or empty for the stored ones.

@@ -58,6 +58,16 @@ std::vector<std::uint8_t> surviving_parts(const Model& intact, std::span<const i
   return survives;
 }
 
+// By falling room and then by row: never by the order of the buses.
+std::vector<int> by_room(const Grid& grid, std::vector<int> units, const double* schedule) {
+  std::ranges::sort(units, {}, [&](int g) {
+    const Generator& unit = grid.generators[g];
+    const double room = unit.p_max - (schedule ? schedule[g] / grid.base_mva : unit.output.real());
+    return std::pair(std::isnan(room) ? kInfinity : -room, g);
+  });
+  return units;
+}
+
 bool falls_apart(const Model& intact, std::span<const int> part) {
   std::vector<int> part_of_island(intact.islands, -1);
   for (int bus = 0; bus < intact.size(); ++bus) {
@@ -71,12 +81,12 @@ bool falls_apart(const Model& intact, std::span<const int> part) {
 }  // namespace
 
 Model::Model(const Grid& data) : grid(&data) {
-  branch_closed.reserve(data.branches.size());
-  for (const Branch& branch : data.branches) branch_closed.push_back(branch.in_service);
-  for (const Generator& generator : data.generators) {
-    generator_running.push_back(generator.in_service);
-    unit_set_point.push_back(generator.set_point);
-  }
+  branch_closed.resize(data.branches.size());
+  generator_running.resize(data.generators.size());
+  unit_set_point.resize(data.generators.size());
+  std::ranges::transform(data.branches, branch_closed.begin(), &Branch::in_service);
+  std::ranges::transform(data.generators, generator_running.begin(), &Generator::in_service);
+  std::ranges::transform(data.generators, unit_set_point.begin(), &Generator::set_point);
   build(nullptr, nullptr);
 }
 
@@ -98,7 +108,8 @@ void Model::build(const Model* intact, const double* schedule) {
   find_islands(intact, schedule);
   branch_on = branch_closed;
   generator_on = generator_running;
-  for (std::size_t k = 0; k < branch_on.size(); ++k) branch_on[k] &= live(grid->branches[k].from);
+  const bool any_dead = std::ranges::count(island, kDead) > 0;
+  for (std::size_t k = 0; any_dead && k < branch_on.size(); ++k) branch_on[k] &= live(grid->branches[k].from);
   for (std::size_t g = 0; g < generator_on.size(); ++g) generator_on[g] &= live(grid->generators[g].bus);
   stop_dc_lines();
   find_tied_buses();
@@ -108,26 +119,22 @@ void Model::build(const Model* intact, const double* schedule) {
   assemble_admittances();
 }
 
-// The generators that could be a slack, by falling room and then by row: never by the order of the buses.
+// The generators that could be a slack.
 // The last resort are the machines that the file's own tool would not make a slack.
-std::vector<int> Model::slack_candidates(const double* schedule, bool last_resort) const {
+std::vector<int> Model::slack_candidates(bool last_resort) const {
   std::vector<int> candidates;
+  candidates.reserve(grid->unit_count);
   for (int g = 0; g < grid->unit_count; ++g) {
     const Generator& unit = grid->generators[g];
     const bool allowed = last_resort ? unit.dc_line < 0 && unit.p_max > unit.p_min : unit.may_be_slack();
     if (generator_running[g] && allowed && !has_fixed_q(unit)) candidates.push_back(g);
   }
-  std::ranges::sort(candidates, {}, [&](int g) {
-    const Generator& unit = grid->generators[g];
-    const double room = unit.p_max - (schedule ? schedule[g] / grid->base_mva : unit.output.real());
-    return std::pair(std::isnan(room) ? kInfinity : -room, g);
-  });
   return candidates;
 }
 
 void Model::find_islands(const Model* intact, const double* schedule) {
   const std::vector<int> part = connected_parts(*grid, branch_closed);
-  const std::vector<int> candidates = slack_candidates(schedule, false);
+  std::vector<int> candidates = slack_candidates(false);
   const auto bus_of = [&](int g) { return grid->generators[g].bus; };
   const auto by_file_order = [&](int bus) { return grid->pattern.file_row[bus]; };
 
@@ -144,6 +151,9 @@ void Model::find_islands(const Model* intact, const double* schedule) {
   for (const int g : candidates) {
     if (grid->buses[bus_of(g)].type == BusType::kReference) add_reference(bus_of(g));
   }
+  // Their order matters only where a part still lacks a reference.
+  if (!std::ranges::all_of(candidates, [&](int g) { return has_reference[part[bus_of(g)]]; }))
+    candidates = by_room(*grid, std::move(candidates), schedule);
   if (intact) {
     split = falls_apart(*intact, part);
     for (const int g : intact->promoted_units_) {
@@ -162,7 +172,7 @@ void Model::find_islands(const Model* intact, const double* schedule) {
   // help.
   for (int bus = 0; !intact && bus < size(); ++bus) {
     if (grid->buses[bus].type != BusType::kReference || has_reference[part[bus]]) continue;
-    for (const int g : slack_candidates(schedule, true)) {
+    for (const int g : by_room(*grid, slack_candidates(true), schedule)) {
       if (part[bus_of(g)] == part[bus]) promote(g);
     }
   }
@@ -283,6 +293,7 @@ void Model::find_tied_buses() {
 void Model::find_sources() {
   set_point.assign(size(), 1.0);
   source_at.assign(size(), -1);
+  sources.reserve(generator_on.size());
   group_at_.assign(grid->regulation_node.size(), -1);
   fixed_q_dependence.resize(grid->load_shares.size());
   for (std::size_t g = 0; g < generator_on.size(); ++g) {
@@ -386,16 +397,21 @@ void Model::assemble_admittances() {
     off_diagonal[branch.from_entry] += branch.ft;
     off_diagonal[branch.to_entry] += branch.tf;
   }
-  diagonal = row_sum;
-  rounding_floor.assign(size(), 0);
+  diagonal.resize(size());
+  rounding_floor.resize(size());
+  double highest = 0;
   for (int bus = 0; bus < size(); ++bus) {
+    Complex own = row_sum[bus];
+    double admittance = 0;
     for (int k = neighbours.start[bus]; k < neighbours.start[bus + 1]; ++k) {
-      diagonal[bus] -= off_diagonal[k];
-      const double admittance = std::abs(off_diagonal[k].real()) + std::abs(off_diagonal[k].imag());
-      rounding_floor[bus] += 4 * std::numeric_limits<double>::epsilon() * admittance;
+      own -= off_diagonal[k];
+      admittance += std::abs(off_diagonal[k].real()) + std::abs(off_diagonal[k].imag());
     }
-    highest_floor = std::max(highest_floor, rounding_floor[bus]);
+    diagonal[bus] = own;
+    rounding_floor[bus] = 4 * std::numeric_limits<double>::epsilon() * admittance;
+    highest = std::max(highest, rounding_floor[bus]);
   }
+  highest_floor = highest;
 }
 
 }  // namespace gridlane

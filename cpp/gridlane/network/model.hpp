@@ -150,7 +150,7 @@ class Model : public Admittances {
  private:
   void build(const Model* intact, const double* schedule);
   void find_islands(const Model* intact, const double* schedule);
-  [[nodiscard]] std::vector<int> slack_candidates(const double* schedule, bool last_resort) const;
+  [[nodiscard]] std::vector<int> slack_candidates(bool last_resort) const;
   void stop_dc_lines();
   void find_tied_buses();
   void find_sources();

@@ -31,7 +31,7 @@ class Equations {
  public:
   explicit Equations(const Model& network) : model(&network), jacobian_(network.grid->pattern) {}
 
-  // Another model of the same grid, or the same one changed.
+  // Another model with the same pattern, or the same one changed.
   void use(const Model& network) {
     model = &network;
     applied_.clear();
@@ -47,7 +47,9 @@ class Equations {
   BlockMatrix& linearize();
 
   // False if that, with its borders, is singular.
-  bool factorize() { return lu.factorize(linearize(), borders()); }
+  bool factorize(Precision precision = Precision::kExact) {
+    return lu.factorize(linearize(), borders(), precision);
+  }
 
   // In place, with the last factors, on vectors in the layout of `residual`.
   void solve(std::span<Pair> x) const;

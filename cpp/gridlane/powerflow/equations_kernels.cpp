@@ -2,6 +2,7 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <numbers>
 
 #include "gridlane/linalg/block_vector.hpp"
 #include "gridlane/powerflow/equations.hpp"
@@ -9,41 +10,49 @@
 GRIDLANE_BEGIN_TARGET
 
 GRIDLANE_INLINE Pair pair(const Complex& z) { return Pair{z.real(), z.imag()}; }
-GRIDLANE_INLINE Pair swapped(Pair x) { return Pair{x[1], x[0]}; }
-GRIDLANE_INLINE Pair times_j(Pair x) { return swapped(x) * Pair{-1, 1}; }
-GRIDLANE_INLINE Pair product(Pair a, Pair b) { return a[0] * b + a[1] * times_j(b); }
-GRIDLANE_INLINE Pair conjugate(Pair x) { return x * Pair{1, -1}; }
 GRIDLANE_INLINE Pair larger(Pair a, Pair b) { return a > b ? a : b; }
+
+GRIDLANE_INLINE Quad two(const Complex* z, std::ptrdiff_t first, std::ptrdiff_t second) {
+  return joined(pair(z[first]), pair(z[second]));
+}
 
 Mismatch power_mismatch(Equations& equations, const Complex* wanted) {
   const Model& model = *equations.model;
-  const int* const start = model.grid->pattern.neighbours.start.data();
-  const int* const column = model.grid->pattern.neighbours.column.data();
   const Complex* const admittance = equations.admittances().off_diagonal.data();
   const Complex* const row_sum = equations.admittances().row_sum.data();
-
   const Complex* const voltage = equations.state.voltage.data();
   const Held* const held = equations.held.data();
   Complex* const supplied = equations.supplied.data();
   Pair* const residual = equations.residual.data();
 
-  using Bits = std::int64_t __attribute__((vector_size(sizeof(Pair))));
-  static constexpr Bits kFree[]{{-1, -1}, {0, -1}, {-1, 0}, {0, 0}};  // NOLINT(modernize-avoid-c-arrays)
-  Pair largest{};
-  Pair squares{};
-  for (int i = 0, size = model.size(); i < size; ++i) {
-    const Pair own = pair(voltage[i]);
-    Pair by_real = row_sum[i].real() * own;
-    Pair by_imaginary = row_sum[i].imag() * own;
-    for (std::ptrdiff_t k = start[i], end = start[i + 1]; k < end; ++k) {
-      const Pair drop = pair(voltage[column[k]]) - own;
-      by_real += admittance[k].real() * drop;
-      by_imaginary += admittance[k].imag() * drop;
-    }
-    const Pair power = product(own, conjugate(by_real + times_j(by_imaginary)));
-    supplied[i] = {power[0], power[1]};
-    const auto gap = Pair(Bits(pair(wanted[i]) - power) & kFree[held[i]]);
-    residual[i] = gap;
+  Pair* const current = residual;  // through the series admittances; the residual then takes its place
+  std::fill_n(current, model.size(), Pair{});
+  for (const Pattern::Coupling& link : model.grid->pattern.couplings) {
+    const std::ptrdiff_t i = link.row, j = link.column, above = link.above, below = link.below;
+    const Quad flows = product(two(admittance, above, below), twice(voltage + j) - twice(voltage + i));
+    current[i] += left_of(flows);
+    current[j] -= right_of(flows);
+  }
+
+  static constexpr PairBits kFree[]{{-1, -1}, {0, -1}, {-1, 0}, {0, 0}};  // NOLINT(modernize-avoid-c-arrays)
+  Quad largest_of_two{};
+  Quad squares_of_two{};
+  std::ptrdiff_t i = 0;
+  for (const std::ptrdiff_t size = model.size(); i + 1 < size; i += 2) {
+    const Quad own = load_two(voltage + i);
+    const Quad power = times_conjugate(own, load_two(current + i) + product(load_two(row_sum + i), own));
+    const Quad gap =
+        masked(load_two(wanted + i) - power, joined(Pair(kFree[held[i]]), Pair(kFree[held[i + 1]])));
+    store_two(supplied + i, power);
+    store_two(residual + i, gap);
+    largest_of_two = larger(largest_of_two, gap * gap);
+    squares_of_two = squares_of_two + gap * gap;
+  }
+  Pair largest = larger(left_of(largest_of_two), right_of(largest_of_two));
+  Pair squares = left_of(squares_of_two) + right_of(squares_of_two);
+  if (i < model.size()) {
+    supplied[i] = voltage[i] * std::conj(Complex(current[i][0], current[i][1]) + row_sum[i] * voltage[i]);
+    const auto gap = residual[i] = Pair(PairBits(pair(wanted[i] - supplied[i])) & kFree[held[i]]);
     largest = larger(largest, gap * gap);
     squares += gap * gap;
   }
@@ -60,55 +69,39 @@ Mismatch power_mismatch(Equations& equations, const Complex* wanted) {
   const double most = std::sqrt(std::max(largest[0], largest[1]));
   if (most > model.highest_floor) return {most, most, sum};
   double above_floor = 0;
-  for (int i = 0; i < model.size(); ++i) {
+  for (i = 0; i < model.size(); ++i) {
     const double size = std::max(std::abs(residual[i][0]), std::abs(residual[i][1]));
     if (size > model.rounding_floor[i]) above_floor = std::max(above_floor, size);
   }
   return {most, above_floor, sum};
 }
 
-// Gives the `coupling_block`s of one bus, which are linear in the current Y_ij V_j, times a mask of rows.
-class JacobianRow {
- public:
-  GRIDLANE_INLINE JacobianRow(Pair v, const Quad& kept)
-      : straight_(kept * joined(Pair{v[1], -v[1]}, Pair{v[0], -v[0]})),
-        crossed_(kept * joined(Pair{-v[0], -v[0]}, Pair{v[1], v[1]})) {}
-
-  [[nodiscard]] GRIDLANE_INLINE Quad block(const Complex& y, const Complex& there) const {
-    const Quad turned = joined(Pair{-1, 1}, Pair{-1, 1}) * swapped(twice(&there));
-    const Quad current = y.real() * twice(&there) + y.imag() * turned;
-    return straight_ * current + crossed_ * swapped(current);
-  }
-
- private:
-  Quad straight_, crossed_;
-};
-
-// A held unknown's equation becomes a row of the identity. The diagonal is that of `own_block`.
+// A held unknown's equation becomes a row of the identity. The blocks are `coupling_block` and `own_block`.
 void assemble_jacobian(const Admittances& network, const Complex* voltage, const Held* held,
                        BlockMatrix& jacobian) {
-  static constexpr std::array<Block, 4> kKept{{{1, 1, 1, 1}, {0, 1, 0, 1}, {1, 0, 1, 0}, {0, 0, 0, 0}}};
+  static constexpr std::array<Block, 4> kKept{{{1, -1, 1, 1}, {0, -1, 0, 1}, {1, 0, 1, 0}, {0, 0, 0, 0}}};
   static constexpr std::array<Block, 4> kHeld{{{0, 0, 0, 0}, {1, 0, 0, 0}, {0, 0, 0, 1}, {1, 0, 0, 1}}};
-  const int* const start = jacobian.pattern->neighbours.start.data();
-  const int* const column = jacobian.pattern->neighbours.column.data();
   const Complex* const admittance = network.off_diagonal.data();
   const Complex* const self = network.diagonal.data();
   Block* const diagonal = jacobian.diagonal.data();
   Block* const off_diagonal = jacobian.off_diagonal.data();
 
-  const Quad by_angle_negated = joined(Pair{-1, -1}, Pair{1, 1});
   for (int i = 0, size = jacobian.pattern->size; i < size; ++i) {
     const Held equations = held ? held[i] : 0;
-    const JacobianRow row(pair(voltage[i]), load(kKept[equations]));
-
-    Quad sum{};
-    for (std::ptrdiff_t k = start[i], end = start[i + 1]; k < end; ++k) {
-      const Quad coupling = row.block(admittance[k], voltage[column[k]]);
-      store(off_diagonal[k], coupling);
-      sum = sum + coupling;
-    }
-    const Quad own = row.block(self[i], voltage[i]);
-    store(diagonal[i], load(kHeld[equations]) + own + by_angle_negated * (own + sum));
+    const Quad own = joined(Pair{}, 2 * squared(voltage[i]) * Pair{1, -1} * pair(self[i]));
+    store(diagonal[i], load(kHeld[equations]) + load(kKept[equations]) * own);
+  }
+  const Quad by_angle_negated = joined(Pair{-1, -1}, Pair{1, 1});
+  for (const Pattern::Coupling& link : jacobian.pattern->couplings) {
+    const std::ptrdiff_t i = link.row, j = link.column, above = link.above, below = link.below;
+    const Quad ends = two(voltage, i, j);
+    const Quad a = times_conjugate(ends, product(two(admittance, above, below), two(voltage, j, i)));
+    const Quad first = load(kKept[held ? held[i] : 0]) * picked<1, 0, 0, 1>(a);
+    const Quad second = load(kKept[held ? held[j] : 0]) * picked<3, 2, 2, 3>(a);
+    store(off_diagonal[above], first);
+    store(off_diagonal[below], second);
+    store(diagonal[i], load(diagonal[i]) + by_angle_negated * first);
+    store(diagonal[j], load(diagonal[j]) + by_angle_negated * second);
   }
 }
 
@@ -124,6 +117,16 @@ void rescale_residual(const Equations& equations, const Complex* earlier, Pair* 
     scaled[k] = ratio * residual[k];
     scaled[k + 1] = ratio * residual[k + 1];
   }
+}
+
+// tan(angle / 2) by Pade's fraction, which gives the angle to 3e-5 at worst, and unlike the library's becomes
+// vector code.
+GRIDLANE_INLINE double tangent_of_half(double angle) {
+  constexpr double kTurn = 2 * std::numbers::pi;
+  constexpr double kRounder = 0x1.8p52;  // a sum with this has no fraction
+  const double half = (angle - kTurn * ((angle * (1 / kTurn) + kRounder) - kRounder)) / 2;
+  const double square = half * half;
+  return half * (945 + square * (square - 105)) / (945 + square * (15 * square - 420));
 }
 
 // With t = tan(angle / 2), the rotation is (1 + jt) / (1 - jt): of unit size whatever the error of t.
@@ -143,7 +146,9 @@ void rotate_and_scale(std::span<Complex> voltage, const Pair* step, double lengt
       tangents[i] = angle * (0.5 + square * (1.0 / 24 + square * (1.0 / 240)));
       large += square > kLargestForSeries * kLargestForSeries;
     }
-    for (std::size_t i = 0; large > 0 && i < count; ++i) tangents[i] = std::tan(length * steps[2 * i] / 2);
+    if (large > 0) {
+      for (std::size_t i = 0; i < count; ++i) tangents[i] = tangent_of_half(length * steps[2 * i]);
+    }
     for (std::size_t i = 0; i < count; ++i) {
       const double t = tangents[i];
       const double growth = length * steps[2 * i + 1];

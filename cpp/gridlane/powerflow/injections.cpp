@@ -11,12 +11,13 @@ void Injections::assign(const Model& model, const Scenario& scenario) {
     return given ? given[row] * per_unit : own;
   };
   load.resize(grid.size());
-  for (int bus = 0; bus < grid.size(); ++bus) {
+  for (int bus = 0, size = grid.size(); bus < size; ++bus)
+    load[bus] = model.live(bus) ? grid.buses[bus].load : 0;
+  for (int bus = 0; (scenario.load_p || scenario.load_q) && bus < grid.size(); ++bus) {
     const int row = grid.pattern.file_row[bus];
-    const Complex own = grid.buses[bus].load;
-    load[bus] = model.live(bus) ? Complex(value(scenario.load_p, row, own.real()),
-                                          value(scenario.load_q, row, own.imag()))
-                                : 0;
+    if (model.live(bus))
+      load[bus] = {value(scenario.load_p, row, load[bus].real()),
+                   value(scenario.load_q, row, load[bus].imag())};
   }
   // Each share is of the whole load, whatever else its bus loses.
   const std::vector<Complex> whole = model.bus_losses.empty() ? std::vector<Complex>{} : load;

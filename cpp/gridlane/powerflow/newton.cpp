@@ -13,6 +13,16 @@ constexpr double kStartContraction = 0.2;
 constexpr int kLeastStartSteps = 2;
 constexpr double kLargestMagnitudeStep = 0.5;
 constexpr double kShortestStep = 1.0 / 64;
+constexpr double kShortContraction = 0.9;
+constexpr int kMostRoughFactorizations = 4;  // a solve that needs more is near a nose, or far from its start
+constexpr double kFloorOfTies = 1e-9;        // the rounding floor at an admittance of 1e6 p.u.
+
+// The largest change of angle, and of magnitude.
+Pair largest_parts(std::span<const Pair> step, int buses) {
+  Pair squares{};
+  for (const Pair part : step.first(buses)) squares = part * part > squares ? part * part : squares;
+  return Pair{std::sqrt(squares[0]), std::sqrt(squares[1])};
+}
 
 double contraction(const Mismatch& before, const Mismatch& after) {
   return std::sqrt(after.sum_of_squares / before.sum_of_squares);
@@ -34,6 +44,7 @@ bool worth_reusing(const Pattern& pattern, double mismatch, double rate, double 
 void Newton::begin(const PreparedModel& model, const SolveOptions& options) {
   model_ = &model;
   options_ = options;
+  well_conditioned_ = model.highest_floor < kFloorOfTies;
   equations_.p_limits = options.p_limits;
 }
 
@@ -122,12 +133,9 @@ bool Newton::try_step(double length, double wanted_contraction, Mismatch& mismat
   // At the rounding floor the sum of squares is noise, and only what lies above the floor can tell.
   const bool noisy = after.above_floor < after.largest && after.above_floor <= mismatch.above_floor;
   if (noisy || contraction(mismatch, after) < wanted_contraction) {
-    double longest = 0;
-    if (after.above_floor <= options_.tolerance) {
-      for (int bus = 0; bus < model_->size(); ++bus)
-        longest = std::max({longest, std::abs(step_[bus][0]), std::abs(step_[bus][1])});
-    }
-    next_step_ = longest * contraction(mismatch, after);
+    const Pair longest =
+        after.above_floor <= options_.tolerance ? largest_parts(step_, model_->size()) : Pair{};
+    next_step_ = std::max(longest[0], longest[1]) * contraction(mismatch, after);
     mismatch = after;
     return true;
   }
@@ -150,21 +158,40 @@ Outcome Newton::resume() {
 
 // Since the factors were made, each row of the Jacobian has grown with its bus's |V|^2. Allowing for that
 // saves about a quarter of the steps on old factors.
-void Newton::find_step(bool fresh_factors) {
-  if (fresh_factors) {
-    factored_at_ = equations_.state.voltage;
-    step_ = equations_.residual;
-  } else {
-    std::ranges::copy(equations_.residual | std::views::drop(model_->size()), step_.begin() + model_->size());
-    GRIDLANE_DISPATCH(rescale_residual)(equations_, factored_at_.data(), step_.data());
-  }
+double Newton::step_on_old_factors(Mismatch& mismatch) {
+  std::ranges::copy(equations_.residual | std::views::drop(model_->size()), step_.begin() + model_->size());
+  GRIDLANE_DISPATCH(rescale_residual)(equations_, factored_at_.data(), step_.data());
   equations_.solve(step_);
+  return try_step(1, 1, mismatch) ? 1 : 0;
+}
+
+// Factors in single precision serve only while the solve is easy. A step on them that gains little is taken
+// again in double precision, so that no failure rests on them.
+std::optional<double> Newton::step_on_new_factors(double allowed_contraction, bool may_shorten,
+                                                  Mismatch& mismatch) {
+  checkpoint();
+  const bool tries_rough = well_conditioned_ && rough_left_-- > 0;
+  if (!equations_.factorize(tries_rough ? Precision::kRough : Precision::kExact)) return std::nullopt;
+  factored_at_ = equations_.state.voltage;
+  step_ = equations_.residual;
+  equations_.solve(step_);
+  double length = std::min(1.0, kLargestMagnitudeStep / largest_parts(step_, model_->size())[1]);
+  if (equations_.lu.is_rough()) {
+    if (try_step(length, kShortContraction, mismatch)) return length;
+    rough_left_ = 0;
+    return step_on_new_factors(allowed_contraction, may_shorten, mismatch);
+  }
+  if (tries_rough) well_conditioned_ = false;
+  bool moved = try_step(length, allowed_contraction, mismatch);
+  while (!moved && may_shorten && (length /= 4) >= kShortestStep) moved = try_step(length, 1, mismatch);
+  return moved ? length : 0;
 }
 
 Outcome Newton::iterate(Mismatch mismatch, int iterations) {
   bool reuse = false;
   bool was_at_floor = false;
   int short_steps = 0;
+  rough_left_ = kMostRoughFactorizations;
   for (;; ++iterations) {
     const auto ended = [&](Status status) {
       return Outcome{status, iterations, mismatch.largest, false, abnormality()};
@@ -183,29 +210,19 @@ Outcome Newton::iterate(Mismatch mismatch, int iterations) {
     if (iterations >= options_.max_iterations) return ended(Status::kIterationLimit);
 
     const bool fresh = !reuse;
-    if (fresh) checkpoint();
-    if (fresh && !equations_.factorize()) return ended(Status::kSingular);
-    find_step(fresh);
-
     const Mismatch before = mismatch;
-    double length = 1;
-    if (fresh) {
-      double largest = 0;
-      for (int bus = 0; bus < model_->size(); ++bus) largest = std::max(largest, std::abs(step_[bus][1]));
-      length = std::min(1.0, kLargestMagnitudeStep / largest);
-    }
     // The first step may raise the mismatch: the slack's share starts at zero, and a bus just back from a
     // reactive limit jumps to its set-point.
-    const double allowed = iterations == 0 ? 1e3 : 1;
-    bool moved = try_step(length, allowed, mismatch);
-    while (!moved && fresh && !at_floor && (length /= 4) >= kShortestStep)
-      moved = try_step(length, 1, mismatch);
+    const std::optional<double> length =
+        fresh ? step_on_new_factors(iterations == 0 ? 1e3 : 1, !at_floor, mismatch)
+              : step_on_old_factors(mismatch);
+    if (!length) return ended(Status::kSingular);
     // Damped steps that keep getting nowhere are sliding into a minimum of the mismatch that is no solution.
-    short_steps += fresh && contraction(before, mismatch) > 0.9;
-    if (fresh && !at_floor && (!moved || short_steps > 4)) return ended(Status::kDiverged);
+    short_steps += fresh && contraction(before, mismatch) > kShortContraction;
+    if (fresh && !at_floor && (*length == 0 || short_steps > 4)) return ended(Status::kDiverged);
     // Newton's own step gains about half as much again as the next one on the same factors will.
     const double rate = contraction(before, mismatch) * (fresh ? 1.5 : 1);
-    reuse = moved && length == 1 &&
+    reuse = *length == 1 &&
             (at_floor || worth_reusing(model_->grid->pattern, mismatch.largest, rate, options_.tolerance,
                                        options_.max_iterations - iterations - 1));
   }

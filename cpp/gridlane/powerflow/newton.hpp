@@ -2,6 +2,7 @@
 // are.
 #pragma once
 
+#include <optional>
 #include <span>
 #include <utility>
 #include <vector>
@@ -49,7 +50,7 @@ class Newton {
   [[nodiscard]] float abnormality() const;  // of the present voltages
 
   [[nodiscard]] bool is_operable(const Outcome& outcome) const {
-    return outcome.converged() && square_range()[0] > kLowVoltage * kLowVoltage;
+    return outcome.converged() && (outcome.abnormality == 0 || square_range()[0] > kLowVoltage * kLowVoltage);
   }
 
  private:
@@ -57,7 +58,11 @@ class Newton {
   Outcome from_flat();
   void release_controls();
   Outcome iterate(Mismatch mismatch, int iterations);
-  void find_step(bool fresh_factors);
+
+  // Each returns the share of its step that it took, which may be 0; or nothing if the Jacobian is singular.
+  double step_on_old_factors(Mismatch& mismatch);
+  std::optional<double> step_on_new_factors(double allowed_contraction, bool may_shorten, Mismatch& mismatch);
+
   [[nodiscard]] Pair square_range() const;  // the lowest and highest |V|^2
   [[nodiscard]] bool settled(const Mismatch& mismatch) const;
 
@@ -71,6 +76,8 @@ class Newton {
   std::vector<Complex> factored_at_;
   double next_step_ = 0;  // an estimate of its size, near the solution
   State before_step_;
+  bool well_conditioned_ = false;  // enough for single precision, as far as this solve has seen
+  int rough_left_ = 0;
 };
 
 }  // namespace gridlane

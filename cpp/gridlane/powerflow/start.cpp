@@ -60,6 +60,24 @@ std::vector<double> reference_angles(const Model& model) {
   return angles;
 }
 
+// Buses of one island mostly follow each other, so their sum can stay in a register.
+template <class Term>
+std::vector<Pair> sums_by_island(const Model& model, const Term& term) {
+  std::vector<Pair> sums(model.islands, Pair{});
+  for (int bus = 0, size = model.size(); bus < size;) {
+    const int island = model.island[bus];
+    Pair sum{};
+    for (; bus < size && model.island[bus] == island; ++bus) sum += term(bus);
+    if (island != kDead) sums[island] += sum;
+  }
+  return sums;
+}
+
+void hold_reference_angles(const Model& model, std::vector<Complex>& voltage) {
+  for (const int bus : model.references)
+    voltage[bus] = std::polar(std::abs(voltage[bus]), model.grid->buses[bus].stored_angle);
+}
+
 }  // namespace
 
 LinearStart::LinearStart(const Model& model) : model_(&model), idle_power_(model.size()) {
@@ -90,7 +108,7 @@ LinearStart::LinearStart(const Model& model) : model_(&model), idle_power_(model
     if (held_at_start(model, bus) & kAngleHeld) matrix.hold(bus, 0);
     if (held_at_start(model, bus) & kMagnitudeHeld) matrix.hold(bus, 1);
   }
-  regular_ = lu_.factorize(matrix);
+  regular_ = lu_.factorize(matrix, {}, Precision::kRough);
 }
 
 void LinearStart::estimate(const Injections& injections, std::vector<Pair>& work,
@@ -98,12 +116,10 @@ void LinearStart::estimate(const Injections& injections, std::vector<Pair>& work
   const Model& model = *model_;
   // This model has no losses. A dispatch that covers them would push them all into the reference, which on
   // a large grid turns the angles there by whole radians. So a surplus is drawn off at the loads.
-  std::vector<Pair> surplus_and_load(model.islands, Pair{});
-  for (int bus = 0; bus < model.size(); ++bus) {
-    if (!model.live(bus)) continue;
+  const std::vector<Pair> surplus_and_load = sums_by_island(model, [&](int bus) {
     const double net = (injections.generation[bus] - injections.load[bus] - idle_power_[bus]).real();
-    surplus_and_load[model.island[bus]] += Pair{net, std::abs(injections.load[bus].real())};
-  }
+    return Pair{net, std::abs(injections.load[bus].real())};
+  });
   std::vector<double> loss_share;
   loss_share.reserve(model.islands);
   for (const Pair total : surplus_and_load) {
@@ -117,7 +133,7 @@ void LinearStart::estimate(const Injections& injections, std::vector<Pair>& work
         model.live(bus) ? loss_share[model.island[bus]] * std::abs(injections.load[bus].real()) : 0;
     work[bus] = model.live(bus) ? Pair{power.real() - loss, power.imag()} : Pair{};
   }
-  // Each island is solved about its reference's angle, where the series in the rotation is most exact.
+  // Each island is solved about its reference's angle.
   const std::vector<double> angles = reference_angles(model);
   for (const int bus : model.references)
     work[bus][0] = model.grid->buses[bus].stored_angle - angles[model.island[bus]];
@@ -133,6 +149,7 @@ void LinearStart::estimate(const Injections& injections, std::vector<Pair>& work
     work[bus][1] = u * (1 + u * (1.0 / 2 + u * (1.0 / 6 + u * (1.0 / 24))));
   }
   GRIDLANE_DISPATCH(rotate_and_scale)(voltage, work.data(), 1);
+  hold_reference_angles(model, voltage);  // no later step would correct their rounding
 }
 
 // A weak tie to the reference can turn the whole grid over its crest on an error in the losses that is small
@@ -140,11 +157,8 @@ void LinearStart::estimate(const Injections& injections, std::vector<Pair>& work
 bool LinearStart::correct(const Equations& equations, std::vector<Pair>& step) const {
   const Model& model = *model_;
   step.assign(equations.residual.begin(), equations.residual.begin() + model.size());
-  std::vector<Pair> excess_and_load(model.islands, Pair{});
-  for (int bus = 0; bus < model.size(); ++bus) {
-    if (!model.live(bus)) continue;
-    excess_and_load[model.island[bus]] += Pair{step[bus][0], std::abs(equations.injections.load[bus].real())};
-  }
+  std::vector<Pair> excess_and_load = sums_by_island(
+      model, [&](int bus) { return Pair{step[bus][0], std::abs(equations.injections.load[bus].real())}; });
   for (const int bus : model.references) {
     const double most = kMostTurn * std::sqrt(squared(model.diagonal[bus]));
     Pair& total = excess_and_load[model.island[bus]];
@@ -154,8 +168,9 @@ bool LinearStart::correct(const Equations& equations, std::vector<Pair>& step) c
       std::ranges::any_of(excess_and_load, [](Pair total) { return total[0] * total[1] != 0; });
   for (int bus = 0; held_back && bus < model.size(); ++bus) {
     const double load = std::abs(equations.injections.load[bus].real());
-    if (load == 0 || (model.held[bus] & kAngleHeld)) continue;
-    step[bus][0] -= excess_and_load[model.island[bus]][0] * load / excess_and_load[model.island[bus]][1];
+    if (model.held[bus] & kAngleHeld) continue;
+    const Pair total = excess_and_load[model.island[bus]];
+    if (total[1] > 0) step[bus][0] -= total[0] * load / total[1];
   }
   lu_.solve(step);
   return held_back;
@@ -202,8 +217,7 @@ void turn_to_references(const Model& model, std::vector<Complex>& voltage) {
 }
 
 void hold_given_values(const Model& model, std::span<const Limit> limits, std::vector<Complex>& voltage) {
-  for (const int bus : model.references)
-    voltage[bus] = std::polar(std::abs(voltage[bus]), model.grid->buses[bus].stored_angle);
+  hold_reference_angles(model, voltage);
   for (std::size_t s = 0; s < model.sources.size(); ++s) {
     const Source& source = model.sources[s];
     if (source.group >= 0 || (!limits.empty() && limits[s] != Limit::kNone)) continue;

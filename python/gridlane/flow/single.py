@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, Unpack
@@ -74,9 +75,9 @@ def power_flow(
 
 
 def _start_voltages(net: Network, start: ArrayLike) -> Complexes:
-    start = aligned(
-        "start", start, labels_of(net, "bus"), fill=None if net.auxiliary_buses is None else np.nan
-    )
+    if type(start) is not np.ndarray:  # an edited network would have to make its labels anew
+        fill = None if net.auxiliary_buses is None else np.nan
+        start = aligned("start", start, labels_of(net, "bus"), fill=fill)
     try:
         voltage = np.asarray(start, dtype=np.complex128)
     except (TypeError, ValueError):
@@ -85,7 +86,7 @@ def _start_voltages(net: Network, start: ArrayLike) -> Complexes:
         raise InputError(
             f"start must have one voltage for each of {len(net.bus)} buses, not shape {voltage.shape}"
         )
-    if not np.isfinite(voltage.sum()):
+    if not cmath.isfinite(np.vdot(voltage, voltage)):
         if net.auxiliary_buses is not None:
             voltage = _from_neighbours(net, voltage)
         unusable = ~np.isfinite(voltage) & (engine_of(net).islands() >= 0)
