@@ -89,9 +89,8 @@ def outage_margins(
     curve_end(found.end[0])
     lambdas, load_growth, critical, end, split, lost_load = taken(found, slice(1, None))
     moved = moved_by(net, growth)
-    after = contingency_analysis(
-        net, outages=listed, max_violations=0, threads=threads, client=client, **solver
-    )
+    # The outages alone cost a hundredth of their curves, too little to send to a cluster.
+    after = contingency_analysis(net, outages=listed, max_violations=0, threads=threads, **solver)
     return OutageMargins(
         network=net,
         outages=listed,
