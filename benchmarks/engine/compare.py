@@ -83,7 +83,7 @@ def settings_for(net: gl.Network) -> tuple[dict[str, Any], tuple[str, ...]]:
 def single(net: gl.Network, start: str, cold: bool) -> Match | None:
     """Cold: a new network each time, so the ordering, the analysis and the admittances are on the clock."""
     given = start_voltages(net, start)
-    setup = (lambda: (net.replace(),)) if cold else lambda: (net,)
+    setup = (lambda: (gl.Network(net.base_mva, net.bus, net.gen, net.branch),)) if cold else lambda: (net,)
     ours = Timed(lambda network: gl.power_flow(network, start=start), lambda flow: flow.voltage, setup)
 
     def theirs(method: str, _: int) -> Timed:
