@@ -7,6 +7,7 @@ python benchmarks/opf.py
 
 import time
 import warnings
+from copy import deepcopy
 
 import cvxpy as cp
 import numpy as np
@@ -96,7 +97,7 @@ def least_cost(net, repeats, method="auto"):
     """On a fresh copy each time. "auto" includes its proof."""
 
     def solve():
-        result = gl.optimal_power_flow(net.replace(), "cost", method=method)
+        result = gl.optimal_power_flow(deepcopy(net), "cost", method=method)
         assert result.exact or method == "ac"
         return result
 

@@ -15,6 +15,7 @@ import subprocess
 import sys
 import time
 import warnings
+from copy import deepcopy
 from pathlib import Path
 from typing import NamedTuple
 
@@ -67,7 +68,7 @@ def timed(function, *arguments, **options):
 
 def least_cost(net):
     """The whole call, on a network that has never been solved."""
-    return timed(gl.optimal_power_flow, net.replace(), "cost", method="ac")
+    return timed(gl.optimal_power_flow, deepcopy(net), "cost", method="ac")
 
 
 def judged(net, answer):
@@ -282,7 +283,7 @@ def secure(_):
             analysis_seconds, before = timed(gl.contingency_analysis, plain.network, threads=1)
             unit = min(unit, dispatch_seconds + analysis_seconds)
         options = {"method": "ac", "outages": "all", "secure_voltages": voltages, "threads": 1}
-        seconds, result = timed(gl.optimal_power_flow, net.replace(), "cost", **options)
+        seconds, result = timed(gl.optimal_power_flow, deepcopy(net), "cost", **options)
         security, after = result.security, gl.contingency_analysis(result.network, threads=1)
         row(
             case.name,
@@ -303,7 +304,7 @@ def default(pattern):
     for case in cases(pattern or "^case(14|118|300)_ieee$|^case(500_goc|1354_pegase)$"):
         net, marks = case.load(), []
         for _ in range(5):
-            unread, result = timed(gl.optimal_power_flow, net.replace())
+            unread, result = timed(gl.optimal_power_flow, deepcopy(net))
             marks.append((least_cost(net)[0], unread))
         ac, unread = np.min(marks, axis=0)
         row(case.name, f"{unread / ac:.2f}", f"{(unread + timed(getattr, result, 'gap')[0]) / ac:.1f}")

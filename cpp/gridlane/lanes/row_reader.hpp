@@ -44,8 +44,8 @@ class RowReader {
   // The element that lies `bytes` into an array of `Unit`.
   template <class Unit, class T>
   GRIDLANE_INLINE static const T& at(const T* array, std::ptrdiff_t bytes) {
-    return *reinterpret_cast<const T*>(reinterpret_cast<const char*>(array) +
-                                       sizeof(T) / sizeof(Unit) * bytes);
+    constexpr std::size_t kUnitBytes = sizeof(Unit);
+    return *reinterpret_cast<const T*>(reinterpret_cast<const char*>(array) + sizeof(T) / kUnitBytes * bytes);
   }
 
   const int* start_;
