@@ -109,3 +109,16 @@ def test_loads_in_kilowatts_are_no_lack_of_load():
     net = case("case33bw")
     flow = gl.power_flow(edited(net, "bus", slice(None), 2, 1000 * net.load_p_mw), q_limits=True)
     assert "kW" in flow.diagnosis.findings[0]
+
+
+@pytest.mark.parametrize(
+    ("seed", "remote", "load"), [(41, 0, 2.5), (158, 0, 2.5), (584, 1, 1), (1866, 1, 2.5)]
+)
+def test_a_unit_at_its_other_limit_takes_over_from_the_last_that_regulate(seed, remote, load):
+    """Switching all that are due leaves nothing to hold a voltage here, and then cycles."""
+    net = scaled(random_network(seed, remote=remote, loads=seed % 3 == 0, shared_slack=seed % 2 == 0), load)
+    flow = gl.power_flow(net, q_limits="all")
+    assert flow.vm_pu.min() > 0.9
+    assert_balanced(flow)
+    if not remote:
+        assert_limits_hold(net, flow.voltage, everywhere=True)

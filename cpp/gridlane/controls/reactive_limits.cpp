@@ -1,5 +1,6 @@
 #include "gridlane/controls/reactive_limits.hpp"
 
+#include <algorithm>
 #include <cmath>
 
 namespace gridlane {
@@ -27,6 +28,35 @@ Headroom headroom(const Equations& equations, int index) {
   return nearest;
 }
 
+namespace {
+
+// With every source at a limit, an island's voltages run far off, and the rounds then cycle. So where its
+// last sources run out of Mvar on one side, the unit at the other limit whose release is nearest takes over.
+void keep_islands_regulated(const Equations& equations, std::vector<Limit>& due) {
+  const Model& model = *equations.model;
+  const std::vector<Limit>& now = equations.state.controls.limits;
+  std::vector<bool> regulated(model.islands);
+  std::vector<double> shortage(model.islands);
+  for (int s = 0; s < std::ssize(due); ++s) {
+    const int island = model.island[model.sources[s].bus];
+    if (due[s] == Limit::kNone) regulated[island] = true;
+    if (due[s] != now[s]) shortage[island] -= static_cast<int>(due[s]) * headroom(equations, s).distance;
+  }
+  std::vector<std::pair<double, int>> nearest(model.islands, {kInfinity, -1});
+  for (int s = 0; s < std::ssize(due); ++s) {
+    const Source& source = model.sources[s];
+    const int island = model.island[source.bus];
+    if (regulated[island] || static_cast<int>(due[s]) * shortage[island] >= 0 || source.q_min >= source.q_max)
+      continue;
+    nearest[island] = std::min(nearest[island], {std::abs(headroom(equations, s).distance), s});
+  }
+  for (const auto& [distance, s] : nearest) {
+    if (s >= 0) due[s] = Limit::kNone;
+  }
+}
+
+}  // namespace
+
 std::vector<Limit> due_limits(const Equations& equations, const SolveOptions& options) {
   const Model& model = *equations.model;
   std::vector<Limit> due = equations.state.controls.limits;
@@ -35,6 +65,7 @@ std::vector<Limit> due_limits(const Equations& equations, const SolveOptions& op
     const Headroom room = headroom(equations, s);
     if (room.distance < -switch_threshold(options.tolerance)) due[s] = room.next;
   }
+  keep_islands_regulated(equations, due);
   return due;
 }
 
