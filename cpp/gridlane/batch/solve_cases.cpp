@@ -121,7 +121,9 @@ class CaseSolver::Worker {
     if (!solver_) solver_ = engine_.solver();
     solver_->set_case(*model, filled_from(given.scenario, anchor_->scenario()));
     const bool near = list.starts_at_anchor() && anchor_->outcome().converged();
-    const Outcome outcome = solver_->solve_near(near ? &anchor_->equations().state : nullptr, options_);
+    // A tie's outage never enters the lanes, so it starts here as it would have there.
+    const Outcome outcome = solver_->solve_near(near ? &anchor_->equations().state : nullptr, options_,
+                                                switches_a_tie(engine_.grid, given.outage));
     if (in_lane.converged() && !is_better(outcome, in_lane)) return false;
     lanes_->set_solution(lane, outcome.converged() ? &solver_->equations : nullptr);
     if (solution && outcome.converged()) *solution = {solver_->equations.state, *model};

@@ -77,12 +77,12 @@ Outcome Solver::solve_from(std::span<const Complex> voltage, const SolveOptions&
   return run(options, [&] { return warm_start(voltage, true); });
 }
 
-Outcome Solver::solve_near(const State* near, const SolveOptions& options) {
+Outcome Solver::solve_near(const State* near, const SolveOptions& options, bool from_its_limits) {
   if (!near) return solve(Start::kAuto, options);
   return run(options, [&] {
     equations.state.controls.settings = near->controls.settings;
     // As the power flow of the edited network starts from its stored voltages, so that both end alike.
-    const Outcome warm = warm_start(near->voltage, !model_->groups.empty());
+    const Outcome warm = warm_start(near->voltage, from_its_limits || !model_->groups.empty());
     if (warm.converged() || has_limits(options.limits, *model_)) return warm;
     return newton_.better_of(warm, [&] { return newton_.from(Start::kFlat); });
   });

@@ -34,7 +34,8 @@ class Solver {
   Outcome solve_from(std::span<const Complex> voltage, const SolveOptions& options);
 
   // From the voltages and settings of a similar network, if there is one, and failing that from a flat start.
-  Outcome solve_near(const State* near, const SolveOptions& options);
+  // Its limits are a quicker start too, but need not lead where the power flow of this network does.
+  Outcome solve_near(const State* near, const SolveOptions& options, bool from_its_limits = false);
 
   // From a state of this model, its controls included.
   Outcome resume(State state, const SolveOptions& options);

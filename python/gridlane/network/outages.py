@@ -245,6 +245,12 @@ def _group(net: Network, element: str, entry: Any, total: int) -> list[Any]:
     return list(entry if masked is None else masked)
 
 
+def _are_rows(given: Any, total: int) -> bool:
+    """Whether all are short tuples of rows, as in N-2, where `_group` would cost more than the solves."""
+    short = all(type(entry) is tuple and len(entry) < total for entry in given)
+    return short and set(map(type, chain(*given))) <= {int, np.int64}
+
+
 def _groups(net: Network, element: str, given: Any, total: int) -> tuple[Ints, Ints]:
     """The size of each outage, and all their rows."""
     if is_pandas(given, "DataFrame"):
@@ -260,7 +266,7 @@ def _groups(net: Network, element: str, given: Any, total: int) -> tuple[Ints, I
         isinstance(given, list) or np.ndim(given) == 2 or getattr(given, "dtype", None) == np.dtype(object)
     )
     if nested and np.iterable(given) and any(isinstance(entry, Iterable) for entry in given):
-        groups = [_group(net, element, entry, total) for entry in given]
+        groups = given if _are_rows(given, total) else [_group(net, element, entry, total) for entry in given]
         return np.array([len(group) for group in groups]), rows(element, chain(*groups), total)
     found = rows(element, given, total)
     return np.ones(len(found), np.int64), found
