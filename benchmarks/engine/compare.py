@@ -104,6 +104,10 @@ def batch(net: gl.Network, rows: int, make: Callable[..., dict[str, np.ndarray]]
     return match(net, ours, theirs, methods, partial(residual, net, **scenarios))
 
 
+def varied(net: gl.Network) -> Match | None:
+    return batch(net, ROWS, varied_rows) if len(some_outages(net, 1)) else None
+
+
 def outages(net: gl.Network, count: int, kind: str = "branches") -> Match | None:
     options, methods = settings_for(net)
     units = np.sort(np.random.default_rng(0).permutation(np.flatnonzero(net.gen_in_service))[:count])
@@ -143,7 +147,7 @@ def nose(net: gl.Network) -> Match:
 WORKS: dict[str, tuple[str, Callable[[gl.Network], Match | None]]] = {
     "batch": ("Batch", partial(batch, rows=ROWS)),
     "daily": ("Batch of a daily profile", partial(batch, rows=ROWS, make=daily_profile)),
-    "varied": ("Batch of set-points and topologies", partial(batch, rows=ROWS, make=varied_rows)),
+    "varied": ("Batch of set-points and topologies", varied),
     "n1": ("N-1", partial(outages, count=OUTAGES)),
     "operator-batch": ("Operator's batch", as_operator(batch)),
     "operator-branches": ("Operator's N-1, branches", as_operator(outages)),

@@ -127,6 +127,7 @@ def response() -> None:
         "margins": lambda: gl.outage_margins(net),
         "PMU placement": lambda: gl.place_pmus(load("case300"), 60, max_evaluations=10**7),
     }
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
     rows = []
     for name, call in calls.items():
         began = time.perf_counter()
