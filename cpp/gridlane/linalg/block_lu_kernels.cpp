@@ -98,7 +98,7 @@ double eliminate(const BlockMatrix& matrix, Factors& factors) {
       }
     }
   };
-  for_each_row<1>(pattern.upper, eliminate_row);
+  for_each_row<false>(pattern.upper, 0, pattern.size, eliminate_row);
   const Pair most = left_of(largest) + right_of(largest);
   return std::sqrt(most[0] + most[1]) + not_a_number;
 }

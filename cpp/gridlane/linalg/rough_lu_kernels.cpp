@@ -126,7 +126,7 @@ float eliminate(const BlockMatrix& matrix, RoughFactors& factors) {
       for (int m = n + 1; m < length; ++m) left.subtract(entries[first + m], entries[*meeting++]);
     }
   };
-  for_each_row<1>(pattern.upper, eliminate_row);
+  for_each_row<false>(pattern.upper, 0, pattern.size, eliminate_row);
   return std::sqrt(diagonal_squares * sum_of(largest + not_a_number));
 }
 
@@ -148,7 +148,7 @@ void substitute(const RoughFactors& factors, Pair* x) {
                               for (int n = 0; n < length; ++n)
                                 parts[column[first + n]] -= four(entries[first + n].lower_transposed) * own;
                             };
-  for_each_row<1>(rows, forwards);
+  for_each_row<false>(rows, 0, size, forwards);
   const auto backwards = [&](std::ptrdiff_t i, std::ptrdiff_t first, auto length)
                              __attribute__((always_inline)) {
                                Four sum = parts[i];
@@ -156,7 +156,7 @@ void substitute(const RoughFactors& factors, Pair* x) {
                                  sum -= four(entries[first + n].upper) * parts[column[first + n]];
                                parts[i] = pick<0, 0, 1, 1>(sum) + pick<2, 2, 3, 3>(sum);
                              };
-  for_each_row<-1>(rows, backwards);
+  for_each_row<true>(rows, 0, size, backwards);
   for (int i = 0; i < size; ++i) x[i] = widened(pick<0, 2, 0, 2>(parts[i]));
 }
 

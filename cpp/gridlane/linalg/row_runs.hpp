@@ -8,19 +8,21 @@
 
 GRIDLANE_BEGIN_TARGET
 
-// Calls visit(row, its first entry, its length) for each row, forwards (1) or backwards (-1). Short rows come
-// in runs of one length (see Pattern), which is then a constant, so that their loops vanish.
-template <int kWay, class Visit>
-GRIDLANE_INLINE void for_each_row(const SparseRows& rows, const Visit& visit) {
+// Calls visit(row, its first entry, its length) for the rows of a range, in order or from the last down.
+// Short rows come in runs of one length, which is then a constant, so that their loops vanish.
+template <bool kDown, class Visit>
+GRIDLANE_INLINE void for_each_row(const SparseRows& rows, int first, int end, const Visit& visit) {
   const int* const start = rows.start.data();
-  const std::ptrdiff_t size = std::ssize(rows.start) - 1;
-  const std::ptrdiff_t end = kWay > 0 ? size : -1;
-  std::ptrdiff_t i = kWay > 0 ? 0 : size - 1;
+  const std::ptrdiff_t stop = kDown ? first - 1 : end;
+  std::ptrdiff_t row = kDown ? end - 1 : first;
   const auto run = [&](auto length) __attribute__((always_inline)) {
-    for (; i != end && start[i + 1] - start[i] == length; i += kWay) visit(i, start[i], length);
+    do {
+      visit(row, std::ptrdiff_t{start[row]}, length);
+      row += kDown ? -1 : 1;
+    } while (row != stop && start[row + 1] - start[row] == length);
   };
-  while (i != end) {
-    switch (const int length = start[i + 1] - start[i]) {
+  while (row != stop) {
+    switch (const int length = start[row + 1] - start[row]) {
       case 1:
         run(std::integral_constant<int, 1>{});
         break;
@@ -33,9 +35,14 @@ GRIDLANE_INLINE void for_each_row(const SparseRows& rows, const Visit& visit) {
       case 4:
         run(std::integral_constant<int, 4>{});
         break;
+      case 5:
+        run(std::integral_constant<int, 5>{});
+        break;
+      case 6:
+        run(std::integral_constant<int, 6>{});
+        break;
       default:
-        visit(i, start[i], length);
-        i += kWay;
+        run(length);
     }
   }
 }

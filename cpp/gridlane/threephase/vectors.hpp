@@ -6,6 +6,7 @@
 #include <type_traits>
 
 #include "gridlane/linalg/lane_substitution.hpp"
+#include "gridlane/linalg/row_runs.hpp"
 #include "gridlane/parallel/lanes.hpp"
 #include "gridlane/parallel/memory.hpp"
 
@@ -100,46 +101,6 @@ template <class Scalar, class Real>
 GRIDLANE_INLINE void add_product(Two<Real>& sum, const std::complex<Scalar>& y, const Two<Real>& x) {
   sum.first = sum.first + y.real() * x.first - y.imag() * x.second;
   sum.second = sum.second + y.real() * x.second + y.imag() * x.first;
-}
-
-// Calls visit(row, its first entry, its length) for the rows from `first` up to `end`, or down from the one
-// before `end`. Short lengths come as constants, so that the loop over a row unrolls; rows of one length
-// follow each other.
-template <bool kDown, class Visit>
-GRIDLANE_INLINE void for_each_row(const SparseRows& rows, int first, int end, const Visit& visit) {
-  const int* const start = rows.start.data();
-  const std::ptrdiff_t stop = kDown ? first - 1 : end;
-  std::ptrdiff_t row = kDown ? end - 1 : first;
-  const auto run = [&](auto length) __attribute__((always_inline)) {
-    do {
-      visit(row, std::ptrdiff_t{start[row]}, length);
-      row += kDown ? -1 : 1;
-    } while (row != stop && start[row + 1] - start[row] == length);
-  };
-  while (row != stop) {
-    switch (const int length = start[row + 1] - start[row]) {
-      case 1:
-        run(std::integral_constant<int, 1>{});
-        break;
-      case 2:
-        run(std::integral_constant<int, 2>{});
-        break;
-      case 3:
-        run(std::integral_constant<int, 3>{});
-        break;
-      case 4:
-        run(std::integral_constant<int, 4>{});
-        break;
-      case 5:
-        run(std::integral_constant<int, 5>{});
-        break;
-      case 6:
-        run(std::integral_constant<int, 6>{});
-        break;
-      default:
-        run(length);
-    }
-  }
 }
 
 GRIDLANE_END_TARGET
