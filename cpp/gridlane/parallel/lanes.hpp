@@ -131,13 +131,12 @@ GRIDLANE_INLINE Real as(const Given& x) {
 GRIDLANE_INLINE Floats short_of(double limit, Floats x) { return static_cast<float>(limit) - x; }
 GRIDLANE_INLINE Floats short_of(double limit, const Wide& x) { return narrow(limit - x); }
 
-GRIDLANE_INLINE Wide square_root(Wide x) {
-  for (int lane = 0; lane < kHalfLanes; ++lane) {
-    x.low[lane] = __builtin_sqrt(x.low[lane]);
-    x.high[lane] = __builtin_sqrt(x.high[lane]);
-  }
-  return x;
+GRIDLANE_INLINE Doubles square_root(Doubles x) {
+  Doubles root{};
+  for (int lane = 0; lane < kHalfLanes; ++lane) root[lane] = __builtin_sqrt(x[lane]);
+  return root;
 }
+GRIDLANE_INLINE Wide square_root(const Wide& x) { return {square_root(x.low), square_root(x.high)}; }
 
 GRIDLANE_INLINE Ints members(LaneSet lanes) {
   Ints bits{};
