@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import gridlane as gl
 from limit_states import normal_solutions, remote_plants, three_ways
-from networks import assert_balanced, assert_limits_hold, edited, random_network, scaled
+from networks import after, assert_balanced, assert_limits_hold, edited, random_network, scaled
 from support import case
 
 
@@ -122,3 +122,11 @@ def test_a_unit_at_its_other_limit_takes_over_from_the_last_that_regulate(seed, 
     assert_balanced(flow)
     if not remote:
         assert_limits_hold(net, flow.voltage, everywhere=True)
+
+
+def test_a_slack_that_is_cut_off_holds_no_voltage_in_the_rest():
+    """With every unit at its lower limit, the rest has a second solution at 1.19 p.u."""
+    net = random_network(67)
+    n1 = gl.contingency_analysis(net, q_limits=True, keep_voltages=True)
+    for outage, voltage in zip(n1.outages, n1.voltage, strict=True):
+        assert_allclose(voltage, gl.power_flow(after(net, outage), q_limits=True).voltage, atol=3e-7)

@@ -24,6 +24,7 @@ class Description {
         change_(change) {
     change.clear();
     change.dead_buses = given.separation.dead_buses;
+    change.after = after_;
   }
 
   bool build(const Outage& outage) {

@@ -48,6 +48,8 @@ struct NetworkChange {
 
   std::vector<int> released_buses;  // the anchor holds their magnitude, and their source is gone
   std::vector<int> dead_buses;
+  const Model* after =
+      nullptr;  // the case's own, if its islands may be other than the anchor's less those buses
 
   // Either may be -1. The lane holds the new one at the anchor's angle, and turns its island at the end.
   int old_reference = -1, new_reference = -1;

@@ -38,8 +38,7 @@ class Lanes final : public LaneSolver {
     const LaneSet active = start(cases);
     iterate(cases, active, outcomes);
     // An island with every source at a limit often has several solutions, so the single solver chooses.
-    const LaneSet doubtful =
-        limits_ && options_.limits != ReactiveLimits::kIgnored ? state_.sources.unregulated() : 0;
+    const LaneSet doubtful = limits_ && options_.limits != ReactiveLimits::kIgnored ? unregulated(cases) : 0;
     for (int lane = 0; lane < std::ssize(cases); ++lane) {
       if (doubtful >> lane & 1) outcomes[lane] = {};
       if (!outcomes[lane].converged()) continue;
@@ -131,6 +130,15 @@ class Lanes final : public LaneSolver {
     if (limits_ || state_.roles.has_any(kSource)) state_.sources.start(anchor, cases);
     if (limits_) limits_->start(cases);
     if (devices_) devices_->start(cases);
+    return lanes;
+  }
+
+  [[nodiscard]] LaneSet unregulated(std::span<const LaneCase> cases) const {
+    LaneSet lanes = state_.sources.unregulated(state_.model);
+    for (int lane = 0; lane < std::ssize(cases); ++lane) {
+      const NetworkChange* const change = cases[lane].change;
+      if (change && change->after) lanes |= state_.sources.unregulated(*change->after) & 1U << lane;
+    }
     return lanes;
   }
 

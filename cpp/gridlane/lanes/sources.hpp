@@ -189,11 +189,13 @@ class LaneSources {
     return changed;
   }
 
-  // The lanes with an island in which nothing holds a voltage.
-  [[nodiscard]] LaneSet unregulated() const {
-    std::vector<LaneSet> limited(model_.islands, ~0U);
-    for (std::size_t s = 0; s < sources.size(); ++s)
-      limited[model_.island[model_.sources[s].bus]] &= sources[s].limited();
+  // The lanes in which nothing holds a voltage in some island of `parts`.
+  [[nodiscard]] LaneSet unregulated(const Model& parts) const {
+    std::vector<LaneSet> limited(parts.islands, ~0U);
+    for (std::size_t s = 0; s < sources.size(); ++s) {
+      const int bus = model_.sources[s].bus;
+      if (parts.live(bus)) limited[parts.island[bus]] &= sources[s].limited();
+    }
     return std::reduce(limited.begin(), limited.end(), LaneSet{0}, std::bit_or{});
   }
 
