@@ -63,6 +63,20 @@ def test_points_are_solutions_and_none_lies_past_the_peak(seed, controls, q_limi
         assert_limits_hold(scaled(net, 1 + lam), voltage)
 
 
+@pytest.mark.parametrize(
+    ("seed", "remote", "q_limits"),
+    [(225, 1, True), (383, 1, True), (630, 1, True), (885, 1, True), (9, 0, "all")],
+)
+def test_a_curve_goes_on_where_another_set_of_limits_holds(seed, remote, q_limits):
+    net = random_network(seed, remote=remote, shared_slack=seed % 2)
+    curve = gl.continuation(net, q_limits=q_limits)
+    assert curve.converged
+    assert np.all(np.diff(curve.lambdas) >= -1e-9)
+    inside, beyond = (scaled(net, share * (1 + curve.lambda_max)) for share in (0.999, 1.01))
+    assert gl.power_flow(inside, q_limits=q_limits).converged
+    assert not gl.power_flow(beyond, q_limits=q_limits).converged
+
+
 @given(st.integers(0, 10**6))
 def test_tangent_matches_finite_differences(seed):
     net = random_network(seed, loads=True, remote=True, shared_slack=True)

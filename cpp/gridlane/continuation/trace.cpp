@@ -14,6 +14,7 @@ constexpr double kShortestArc = 1e-7;
 constexpr double kWantedDrift = 0.25;  // of the corrector, per unit of step; it grows with the step
 constexpr double kMostDrift = 0.8;     // any more, and the corrector may have found another branch
 constexpr double kProbe = 1e-7;
+constexpr double kLeap = 1e-3;           // as a share of 1 + lambda
 constexpr double kNoseTolerance = 1e-5;  // in steps; the error of lambda is its square
 constexpr int kMostNoseSteps = 30;
 constexpr int kEventStepsPerWatch = 40;
@@ -68,9 +69,11 @@ class Tracer {
     for (std::int64_t attempt = 0; attempt < most_attempts; ++attempt) {
       tick(steps_);
       if (since_devices_ >= kDeviceStep / 2 && here_.lambda_rate > 0) move_devices();
-      if (const auto end = handle_due_events()) return *end;
-      if (steps_ >= options_.max_steps) break;
-      if (const auto end = advance()) return *end;
+      std::optional<EventKind> end = handle_due_events();
+      if (!end && steps_ >= options_.max_steps) break;
+      if (!end) end = advance();
+      const bool is_lost = end == EventKind::kCorrectorFailed || end == EventKind::kLimitsUnsettled;
+      if (end && !(is_lost && here_.lambda_rate > 0 && leap())) return *end;
     }
     return EventKind::kStepLimit;
   }
@@ -130,15 +133,11 @@ class Tracer {
   std::optional<EventKind> switch_limit(std::size_t watch) {
     if (!recorded_) record(false);
     const int source = watches_[watch].element;
-    const int bus = model_.grid->pattern.file_row[model_.sources[source].bus];
     const bool was_rising = here_.lambda_rate > 0;
     path_.visit(here_);
     const Limit next = headroom(equations_, source).next;
     switch_source(equations_, source, next);
-    log(next == Limit::kNone    ? EventKind::kQLimitReleased
-        : next == Limit::kUpper ? EventKind::kUpperQLimit
-                                : EventKind::kLowerQLimit,
-        bus);
+    log_switch(source, next);
     there_.state = equations_.state;
     there_.lambda = here_.lambda;
     path_.visit(there_);
@@ -149,9 +148,9 @@ class Tracer {
       for (double& slope : there_.slopes) slope = -slope;
     }
     std::swap(here_, there_);
-    if (!was_rising || here_.lambda_rate > 0) return std::nullopt;
+    if (!was_rising || here_.lambda_rate > 0 || leap()) return std::nullopt;
     record(true);
-    log(EventKind::kLimitInduced, bus);
+    log(EventKind::kLimitInduced, row_of(source));
     return options_.stop.past_nose ? std::nullopt : std::optional(EventKind::kLimitInduced);
   }
 
@@ -170,7 +169,9 @@ class Tracer {
 
     const double drift = path_.step(here_, length, lands ? Parameter{} : here_.fastest, there_);
     const bool too_far = length > 100 * kShortestArc ? !(drift < kMostDrift) : std::isinf(drift);
-    if (too_far || (full_step && !lands && turns_sharply())) {
+    const bool fell_back =
+        std::min(here_.lambda_rate, there_.lambda_rate) > 0 && there_.lambda < here_.lambda - kProbe;
+    if (too_far || fell_back || (full_step && !lands && turns_sharply())) {
       step_ = length / 3;
       return step_ < kShortestArc ? std::optional(EventKind::kCorrectorFailed) : std::nullopt;
     }
@@ -263,8 +264,32 @@ class Tracer {
       here_.state.controls.settings = equations_.state.controls.settings;
       return false;
     }
+    return go_on_from_solution(here_.lambda);
+  }
+
+  // Where a unit cannot move its distant bus, or the last one that regulates reaches a limit, the curve ends.
+  // But the grid need not collapse: the voltages drift until another set of limits holds, just beyond.
+  bool leap() {
+    if (!has_limits(options_.solve.limits, model_)) return false;
+    there_ = here_;
+    there_.lambda = std::min(here_.lambda + kLeap * (1 + here_.lambda), options_.stop.lambda);
+    path_.visit(there_);
+    const std::vector<Limit> before = here_.state.controls.limits;
+    const Outcome beyond = solver_.resume(here_.state, options_.solve);
+    if (!beyond.converged() || !solver_.is_regulated() || !go_on_from_solution(there_.lambda)) return false;
+    for (int source = 0; source < std::ssize(before); ++source) {
+      if (const Limit now = here_.state.controls.limits[source]; now != before[source])
+        log_switch(source, now);
+    }
+    ++steps_;
+    step_ = std::min(kFirstStep, longest_step_);
+    retry_ = kInfinity;
+    return true;
+  }
+
+  bool go_on_from_solution(double lambda) {
     there_.state = equations_.state;
-    there_.lambda = here_.lambda;
+    there_.lambda = lambda;
     if (!path_.find_tangent(there_)) return false;
     survey(there_);
     if (!recorded_) record(true);
@@ -304,6 +329,17 @@ class Tracer {
     if (highest) curve_.peak = static_cast<int>(curve_.points.size()) - 1;
     recorded_ = true;
     unrecorded_ = 0;
+  }
+
+  [[nodiscard]] int row_of(int source) const {
+    return model_.grid->pattern.file_row[model_.sources[source].bus];
+  }
+
+  void log_switch(int source, Limit next) {
+    log(next == Limit::kNone    ? EventKind::kQLimitReleased
+        : next == Limit::kUpper ? EventKind::kUpperQLimit
+                                : EventKind::kLowerQLimit,
+        row_of(source));
   }
 
   void log(EventKind kind, int element) { curve_.events.push_back({here_.lambda, kind, element}); }

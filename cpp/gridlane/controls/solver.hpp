@@ -40,6 +40,8 @@ class Solver {
   // From a state of this model, its controls included.
   Outcome resume(State state, const SolveOptions& options);
 
+  [[nodiscard]] bool is_regulated() const;  // every island has a source that holds a voltage
+
   Equations equations;
 
  private:
@@ -53,7 +55,6 @@ class Solver {
   Outcome switch_limits(Outcome outcome);
   Outcome checked(const Outcome& rounds, bool trusted, Start start);
   [[nodiscard]] bool is_trusted(const Outcome& outcome, float abnormality_before) const;
-  [[nodiscard]] bool is_regulated() const;  // every island has a source that holds a voltage
 
   Outcome move_devices(Outcome outcome);
   Outcome try_moves(Outcome outcome, DeviceRule& rule, const State& before, std::span<const Move> moves);
