@@ -130,3 +130,10 @@ def test_a_slack_that_is_cut_off_holds_no_voltage_in_the_rest():
     n1 = gl.contingency_analysis(net, q_limits=True, keep_voltages=True)
     for outage, voltage in zip(n1.outages, n1.voltage, strict=True):
         assert_allclose(voltage, gl.power_flow(after(net, outage), q_limits=True).voltage, atol=3e-7)
+
+
+def test_a_reference_that_ends_within_its_range_is_solved_as_if_unlimited():
+    for load in np.linspace(1.27, 1.295, 26):
+        net = scaled(case("case14"), load)
+        limited, free = (gl.power_flow(net, q_limits=limits) for limits in ("all", True))
+        assert limited.voltage == pytest.approx(free.voltage, abs=1e-7)

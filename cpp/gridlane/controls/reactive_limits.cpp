@@ -30,6 +30,17 @@ Headroom headroom(const Equations& equations, int index) {
 
 namespace {
 
+// A reference is usually the stiffest source, and the others' switches may bring it back into its range.
+void let_references_wait(const Equations& equations, std::vector<Limit>& due) {
+  const Model& model = *equations.model;
+  const std::vector<Limit>& now = equations.state.controls.limits;
+  std::vector<Limit> of_others = due;
+  for (const int bus : model.references) {
+    if (const int s = model.source_at[bus]; s >= 0 && now[s] == Limit::kNone) of_others[s] = Limit::kNone;
+  }
+  if (of_others != now) due = std::move(of_others);
+}
+
 // With every source at a limit, an island's voltages run far off, and the rounds then cycle. So where its
 // last sources run out of Mvar on one side, the unit at the other limit whose release is nearest takes over.
 void keep_islands_regulated(const Equations& equations, std::vector<Limit>& due) {
@@ -65,6 +76,7 @@ std::vector<Limit> due_limits(const Equations& equations, const SolveOptions& op
     const Headroom room = headroom(equations, s);
     if (room.distance < -switch_threshold(options.tolerance)) due[s] = room.next;
   }
+  let_references_wait(equations, due);
   keep_islands_regulated(equations, due);
   return due;
 }
