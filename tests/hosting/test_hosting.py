@@ -261,3 +261,15 @@ def test_the_slack_under_its_pmin_is_that_of_a_power_flow_at_the_capacity():
     assert slack[0] < 0 < slack[1]
     assert room.p_excess_mw == pytest.approx([slack[0], 0], abs=1e-5)
     assert "at 1 of the capacities the slack is under its PMIN" in str(room)
+
+
+def test_the_search_ends_where_a_voltage_rises_close_to_its_limit_and_falls_again():
+    net, limits = (
+        edited(random_network(404), "branch", slice(None), 5, 0),
+        {"vm_min_pu": 0.9, "vm_max_pu": 1.1},
+    )
+    rounds = iter(range(100))
+    room = gl.hosting_capacity(net, net.bus_ids[[3]], **limits, progress=lambda *_: next(rounds))
+    for share, holds in (1, True), (1.002, False):
+        vm = gl.power_flow(net.with_generators(room.buses, p_mw=share * room.p_mw)).vm_pu
+        assert (vm.min() > 0.9 - 1e-6 and vm.max() < 1.1 + 1e-6) == holds

@@ -93,9 +93,10 @@ void CapacitySearch::observe(const SolvedCase& solution) {
     if (std::isnan(guess)) std::swap(safe_, newest_);
     safe = safe_.power;
   }
-  if (std::isnan(guess)) guess = first_crossing(std::min(safe + longest_step_, unsafe_));
+  const bool at_hump = !std::isnan(guess);
+  if (!at_hump) guess = first_crossing(std::min(safe + longest_step_, unsafe_));
   if (std::abs(newest_.power - guess) < std::abs(other_.power - guess)) std::swap(newest_, other_);
-  aim(guess);
+  aim(guess, at_hump);
 }
 
 void CapacitySearch::collapse(double nose) {
@@ -173,14 +174,15 @@ double CapacitySearch::first_crossing(double farthest) const {
   return safe_.power + step;
 }
 
-void CapacitySearch::aim(double guess) {
+void CapacitySearch::aim(double guess, bool at_hump) {
   if (safe >= ceiling_ || unsafe_ <= std::max(safe * kBracket * (1 + 1e-12), kNoPower)) {
     trial = kNaN;
     safe_ = newest_ = other_ = {};
     return;
   }
   ++rounds_;
-  if (rounds_ > kRoundsBeforeBisection && rounds_ % 2 == 0) {
+  // A hump must be tried, or the safe point would never pass it.
+  if (!at_hump && rounds_ > kRoundsBeforeBisection && rounds_ % 2 == 0) {
     guess =
         unsafe_ < kInfinity ? (safe + unsafe_) / 2 : std::max(guess, safe + std::min(safe, longest_step_));
   }

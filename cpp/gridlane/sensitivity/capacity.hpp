@@ -75,7 +75,7 @@ class CapacitySearch {
   bool note_broken_limit();
   [[nodiscard]] double hump() const;
   [[nodiscard]] double first_crossing(double farthest) const;
-  void aim(double guess);
+  void aim(double guess, bool at_hump = false);
 
   const CapacityBase* base_;
   double ceiling_;
