@@ -18,7 +18,8 @@ struct FourRows {
   // Row r gains factors[r stride] times `row`.
   template <int Sign>
   GRIDLANE_INLINE void add(const double* factors, std::ptrdiff_t stride, const double* row) {
-    const auto* const given = reinterpret_cast<const Part*>(row);
+    // NOLINTNEXTLINE(modernize-use-auto): with `auto`, Clang would take the row to be aligned as a vector
+    const Part* const given = reinterpret_cast<const Part*>(row);
 #pragma GCC unroll 4
     for (int r = 0; r < 4; ++r) {
 #pragma GCC unroll 4
