@@ -10,7 +10,7 @@ namespace {
 // Four rows of a panel, in registers.
 struct FourRows {
   static constexpr int kDoubles = GRIDLANE_VECTOR_BITS / 64, kParts = opf::kPanelWidth / kDoubles;
-  using Part = double __attribute__((vector_size(GRIDLANE_VECTOR_BITS / 8), aligned(8), may_alias));
+  using Part = double __attribute__((vector_size(GRIDLANE_VECTOR_BITS / 8)));
 
   GRIDLANE_INLINE void read(const double* panel) { std::memcpy(parts, panel, sizeof parts); }
   GRIDLANE_INLINE void write(double* panel) const { std::memcpy(panel, parts, sizeof parts); }
@@ -18,12 +18,12 @@ struct FourRows {
   // Row r gains factors[r stride] times `row`.
   template <int Sign>
   GRIDLANE_INLINE void add(const double* factors, std::ptrdiff_t stride, const double* row) {
-    // NOLINTNEXTLINE(modernize-use-auto): with `auto`, Clang would take the row to be aligned as a vector
-    const Part* const given = reinterpret_cast<const Part*>(row);
 #pragma GCC unroll 4
-    for (int r = 0; r < 4; ++r) {
+    for (int p = 0; p < kParts; ++p) {
+      Part given;
+      std::memcpy(&given, row + p * kDoubles, sizeof given);  // a row is not aligned as a vector
 #pragma GCC unroll 4
-      for (int p = 0; p < kParts; ++p) parts[r][p] += Sign * factors[r * stride] * given[p];
+      for (int r = 0; r < 4; ++r) parts[r][p] += Sign * factors[r * stride] * given;
     }
   }
 
