@@ -189,3 +189,12 @@ def test_a_row_without_a_solution_says_why():
         assert expected in failure
         assert bool(failure) == bool(expected)
     assert batch.summary()["left_lanes"] == batch.left_lanes.sum() >= 3
+
+
+@pytest.mark.parametrize(("name", "load"), [("case_ACTIVSg2000", 1.15), ("case_ACTIVSg10k", 0.7)])
+def test_a_flat_start_shares_a_large_imbalance_out(name, load):
+    net = case(name).with_distributed_slack()
+    net = with_injections(net, load * net.load_p_mw, load * net.load_q_mvar)
+    flat, stored = (gl.power_flow(net, start=start) for start in ("flat", "stored"))
+    assert_balanced(flat)
+    assert flat.voltage == pytest.approx(stored.voltage, abs=1e-6)

@@ -95,8 +95,11 @@ void Newton::guess(Start start) {
   voltage = start == Start::kFlat ? flat_voltages(*model_) : model_->stored();
   if (start == Start::kStored || !model_->linear_start().regular()) return;
   const double of_stored = model_->prefers_stored(start) ? equations_.evaluate().sum_of_squares : kInfinity;
-  model_->linear_start().estimate(equations_.injections, step_, voltage);
-  if (of_stored < equations_.evaluate().sum_of_squares) voltage = model_->stored();
+  model_->linear_start().estimate(equations_.injections, step_, equations_.state);
+  if (of_stored < equations_.evaluate().sum_of_squares) {
+    voltage = model_->stored();
+    release_controls();
+  }
 }
 
 // The linear estimate, then steps on its factors, which stay near the high-voltage solution where Newton's
@@ -110,7 +113,7 @@ Outcome Newton::from_flat() {
   };
   const LinearStart& start = model_->linear_start();
   if (!start.regular()) return from_plain_flat();
-  start.estimate(equations_.injections, step_, equations_.state.voltage);
+  start.estimate(equations_.injections, step_, equations_.state);
   Mismatch mismatch = equations_.evaluate();
   int steps = 1;
   next_step_ = 0;

@@ -111,9 +111,9 @@ LinearStart::LinearStart(const Model& model) : model_(&model), idle_power_(model
   regular_ = lu_.factorize(matrix, {}, Precision::kRough);
 }
 
-void LinearStart::estimate(const Injections& injections, std::vector<Pair>& work,
-                           std::vector<Complex>& voltage) const {
+void LinearStart::estimate(const Injections& injections, std::vector<Pair>& work, State& state) const {
   const Model& model = *model_;
+  std::vector<Complex>& voltage = state.voltage;
   // This model has no losses. A dispatch that covers them would push them all into the reference, which on
   // a large grid turns the angles there by whole radians. So a surplus is drawn off at the loads.
   const std::vector<Pair> surplus_and_load = sums_by_island(model, [&](int bus) {
@@ -132,6 +132,11 @@ void LinearStart::estimate(const Injections& injections, std::vector<Pair>& work
     const double loss =
         model.live(bus) ? loss_share[model.island[bus]] * std::abs(injections.load[bus].real()) : 0;
     work[bus] = model.live(bus) ? Pair{power.real() - loss, power.imag()} : Pair{};
+  }
+  for (std::size_t k = 0; k < model.slack_groups.size(); ++k) {
+    const int island = model.island[model.slack_groups[k].reference];
+    state.shared[k] = loss_share[island] * surplus_and_load[island][1] - surplus_and_load[island][0];
+    for (const auto& [bus, share] : model.slack_groups[k].shares) work[bus] += state.shared[k] * share;
   }
   // Each island is solved about its reference's angle.
   const std::vector<double> angles = reference_angles(model);

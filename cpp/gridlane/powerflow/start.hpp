@@ -21,7 +21,8 @@ class LinearStart {
 
   [[nodiscard]] bool regular() const { return regular_; }
 
-  void estimate(const Injections& injections, std::vector<Pair>& work, std::vector<Complex>& voltage) const;
+  // Sets the voltages, and the imbalance that each slack group shares.
+  void estimate(const Injections& injections, std::vector<Pair>& work, State& state) const;
 
   // A step from the point last evaluated. Returns whether it leaves part of the imbalance for later.
   bool correct(const Equations& equations, std::vector<Pair>& step) const;
