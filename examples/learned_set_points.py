@@ -9,7 +9,7 @@ import torch
 
 import gridlane as gl
 
-net = gl.load("case118")
+net = gl.load("case24_ieee_rts")
 low, high = torch.tensor(net.bus[:, 12]), torch.tensor(net.bus[:, 11])
 
 
