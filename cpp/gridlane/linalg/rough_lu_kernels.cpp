@@ -2,7 +2,6 @@
 // A block is four floats, (a, c, b, d), and a twin is two blocks that are treated alike.
 #include <algorithm>
 #include <cmath>
-#include <cstring>
 
 #include "gridlane/linalg/rough_lu.hpp"
 #include "gridlane/linalg/row_runs.hpp"
@@ -84,7 +83,7 @@ float spread_out(const BlockMatrix& matrix, Twin* pivots, Twin* entries) {
     *pivots++ = twin(own, transposed(own));
     squares += own * own;
   }
-  std::memset(static_cast<void*>(entries), 0, pattern.upper.entries() * sizeof(Twin));
+  for (int k = 0, count = pattern.upper.entries(); k < count; ++k) entries[k] = Twin{};
   const Block* const blocks = matrix.off_diagonal.data();
   for (const Pattern::Coupling& pair : pattern.couplings)
     entries[pair.in_upper] = twin(rounded(blocks[pair.above]), transposed(rounded(blocks[pair.below])));
