@@ -83,6 +83,10 @@ def some_outages(net, seed):
     return singles + mixed
 
 
+def outage_rows(outages):
+    return [(sorted(outage.branches), sorted(outage.generators)) for outage in outages]
+
+
 def parts(net):
     on = net.branch_in_service
     graph = coo_array(

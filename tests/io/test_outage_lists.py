@@ -1,37 +1,22 @@
-"""Outages by name and identifier, from .con files and from tables."""
+"""Lists of outages from .con files."""
 
 import json
-import pickle
 import warnings
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import gridlane as gl
 from gridlane.cli import main
 from gridlane.network import columns as col
-from networks import edited, with_injections
-from raw_files import RING, buses, line, load, raw, three_windings, unit
+from networks import edited, outage_rows, with_injections
+from raw_files import line, load, raw
 from support import case, shared
 
 DATA = Path(__file__).parent / "data"
 EXAMPLES = Path(__file__).parents[2] / "examples" / "data"
-
-
-@pytest.fixture(scope="module")
-def devices():
-    return gl.load(DATA / "devices.raw")
-
-
-@pytest.fixture(scope="module")
-def meshed():
-    """Branch rows: 1-2, 2-3, 1-3, a second 1-2, and three windings. Generators: the swing, A and B."""
-    gen = [unit(1), unit(2, 20, name="A"), unit(2, 30, name="B")]
-    branch = [*(line(*ends) for ends in RING), line(1, 2, "2")]
-    return raw(bus=buses((3, 2, 1)), gen=gen, branch=branch, transformer=three_windings())
 
 
 @pytest.fixture
@@ -54,10 +39,6 @@ def block(*statements, name="X"):
     return "\n".join([f"CONTINGENCY {name}", *statements, "END", ""])
 
 
-def rows(outages):
-    return [(sorted(outage.branches), sorted(outage.generators)) for outage in outages]
-
-
 @pytest.mark.parametrize(
     ("statement", "branches", "generators"),
     [
@@ -74,7 +55,7 @@ def rows(outages):
 )
 def test_statements(statement, branches, generators, meshed, listed):
     outages, warning = listed(block(statement), meshed)
-    assert (rows(outages), warning) == ([(branches, generators)], "")
+    assert (outage_rows(outages), warning) == ([(branches, generators)], "")
 
 
 def test_names_of_contingencies(meshed, listed):
@@ -230,7 +211,10 @@ def test_automatic_forms(form, selectors, expected, meshed, listed):
     outages, warning = listed(
         f"{form} SUBSYSTEM 'a b'\nEND", meshed, f"SUBSYSTEM 'A B'\n{selectors}\nEND\nEND"
     )
-    assert ([branches + generators for branches, generators in rows(outages)], warning) == (expected, "")
+    assert ([branches + generators for branches, generators in outage_rows(outages)], warning) == (
+        expected,
+        "",
+    )
 
 
 def test_automatic_forms_pass_over_what_is_skipped_or_out_of_service(meshed, listed):
@@ -244,7 +228,7 @@ def test_automatic_forms_pass_over_what_is_skipped_or_out_of_service(meshed, lis
 
 def test_a_range_of_voltages_narrows_the_area_before_it(meshed, listed):
     net = edited(meshed, "bus", 2, col.BASE_KV, 69)
-    assert rows(listed("SINGLE BRANCH IN AREA 1 KVRANGE 100 500", net)[0]) == [([0], []), ([3], [])]
+    assert outage_rows(listed("SINGLE BRANCH IN AREA 1 KVRANGE 100 500", net)[0]) == [([0], []), ([3], [])]
 
 
 @pytest.mark.parametrize(
@@ -289,129 +273,12 @@ def test_a_case_without_identifiers_counts_circuits_and_units_from_1(listed):
     assert [loss[:5] for loss in outage.at_buses] == [(6, 0, 0, 0, -100), (3, 1, 1, 0, 0)]
 
 
-def named(outages):
-    return [(outage.name, outage) for outage in outages]
-
-
 def test_devices_sections_and_split_buses(devices, listed):
     outages = gl.load_outages(DATA / "devices.con", devices)
-    assert rows(outages[:5]) == [([0], [1]), ([2, 3], []), ([], []), ([], [2, 3]), ([5], [12])]
+    assert outage_rows(outages[:5]) == [([0], [1]), ([2, 3], []), ([], []), ([], [2, 3]), ([5], [12])]
     assert [outage.name for outage in outages[5:8]] == ["BRANCH 1-2:1", "BRANCH 2-3:1", "BRANCH 5-3:1"]
     assert listed(block("OPEN LINE FROM BUS 3 TO BUS 1 CKT 2"), devices)[0][0].branches == (4,)
     assert len(listed("SINGLE UNIT IN KV 230", devices)[0]) == 2
-
-
-@pytest.mark.filterwarnings("ignore::gridlane.InputWarning")
-@pytest.mark.parametrize("way", [".m", ".mat", "pickle", "dict"])
-def test_names_and_controls_survive_storing(way, devices, tmp_path):
-    if way == "pickle":
-        again = pickle.loads(pickle.dumps(devices))
-    elif way == "dict":
-        again = gl.Network.from_matpower(devices.to_matpower())
-    else:
-        gl.save(devices, tmp_path / f"saved{way}")
-        again = gl.load(tmp_path / f"saved{way}")
-    for key, value in devices.to_matpower().items():
-        np.testing.assert_array_equal(again.to_matpower()[key], value, key)
-    assert named(gl.load_outages(DATA / "devices.con", again)) == named(
-        gl.load_outages(DATA / "devices.con", devices)
-    )
-
-
-def test_identifiers_follow_edits(meshed):
-    edited = meshed.replace(branch=meshed.branch[[3, 1, 0]], gen=meshed.gen[::-1]).with_generators([2])
-    assert edited.unit_ids == ("B", "A", "1", "1")
-    assert rows(gl.contingency_analysis(edited, generators=["2:A", "2:1"]).outages) == [([], [1]), ([], [3])]
-    assert edited.circuit_ids[1] == "1"
-
-
-def test_outages_by_name_in_python(meshed, devices):
-    study = gl.contingency_analysis(
-        meshed,
-        branches=["2-1:2", ("2-3", 2), "bank", "1", "1-2 ckt 1"],
-        generators=np.array(["2:a", "bus 2 unit B"]),
-        outages=[gl.Outage(("1-2-3",), ("1",), name="MIXED")],
-    )
-    assert [branches for branches, _ in rows(study.outages)[:5]] == [[3], [1, 2], [4, 5, 6], [1], [0]]
-    assert rows(study.outages)[5:] == [([], [1]), ([], [2]), ([4, 5, 6], [1])]
-    assert study.table.outage[[0, 5]].tolist() == [
-        "branch 3 (1-2 ckt 2) 'BUS 1 - BUS 2'",
-        "generator 1 (bus 2 unit A) 'BUS 2'",
-    ]
-    assert rows(gl.contingency_analysis(devices, branches="COAST", generators="LINK").outages) == [
-        ([0], []),
-        ([], [2, 3]),
-    ]
-    assert not devices.without(branches=pd.Series(["VALLEY"])).branch_in_service[1]
-
-
-@pytest.mark.parametrize(
-    ("name", "message"),
-    [
-        ("1-2", r"any of 1-2:1 \(row 0\), 1-2:2"),
-        ("BANC", "did you mean 'BANK'"),
-        ("1-7:1", "there is no bus 7"),
-    ],
-)
-def test_a_name_that_is_not_one_element_is_refused(name, message, meshed):
-    with pytest.raises(gl.InputError, match=message):
-        gl.contingency_analysis(meshed, branches=[name])
-
-
-@pytest.mark.parametrize(
-    ("columns", "expected"),
-    [
-        ({"From Bus": [2, 2], "To Bus": [1, 3], "Ckt": [2, None]}, [([3], []), ([1], [])]),
-        ({"name": ["a b", "b", "A\xa0b"], "branch": [0, "BANK", "2-3"]}, [([0, 1], []), ([4, 5, 6], [])]),
-        ({"branch": [0, None], "generator": ["2:B", 1]}, [([0], [2]), ([], [1])]),
-        ({"type": ["Gen", "Line"], "from": [2, 1], "to": [None, 3], "id": ["B", 1]}, [([], [2]), ([2], [])]),
-        ({"from_bus": [3], "to_bus": [2], "third_bus": [1]}, [([4, 5, 6], [])]),
-        ({"from_bus": ["1E+00"], "to_bus": ["\uff13"]}, [([2], [])]),
-        ({"bus": [3]}, [([1, 2, 6], [])]),
-    ],
-)
-@pytest.mark.parametrize("suffix", ["", ".csv", ".xlsx"])
-def test_tables(columns, expected, suffix, meshed, tmp_path):
-    source = table = pd.DataFrame(columns)
-    if suffix:
-        (table.to_csv if suffix == ".csv" else table.to_excel)(
-            source := tmp_path / f"list{suffix}", index=False
-        )
-    assert rows(gl.load_outages(source, meshed)) == expected
-
-
-def test_identifiers_label_the_inputs_of_rows_and_the_columns_of_a_profile(meshed):
-    from gridlane.io.profiles import read_profiles
-
-    labelled = {
-        "branch_in_service": pd.DataFrame({"2-1:2": [True, False]}),
-        "gen_p_mw": pd.DataFrame({"2:b": [5, 9]}),
-    }
-    inputs, _ = read_profiles(
-        pd.DataFrame({"2-1:2 status": [1, 0], "2:B MW": [5, 9]}),
-        meshed,
-        ["load_p_mw", "load_q_mvar", *labelled],
-    )
-    expected = gl.power_flow(edited(meshed.without(branches=[3]), "gen", 2, col.PG, 9)).voltage
-    for given in (labelled, inputs):
-        assert_allclose(gl.power_flow_batch(meshed, **given).voltage[1], expected, atol=1e-7)
-    with pytest.raises(gl.InputError, match="1-2"):
-        gl.power_flow_batch(meshed, branch_in_service=pd.DataFrame({"1-2": [False]}))
-
-
-def test_the_tables_of_a_power_flow_are_lists_of_outages(meshed):
-    flow = gl.power_flow(meshed)
-    assert rows(gl.load_outages(flow.branch.iloc[[3, 1]], meshed)) == [([3], []), ([1], [])]
-    assert rows(gl.load_outages(flow.gen.iloc[[2]], meshed)) == [([], [2])]
-
-
-def test_a_table_names_its_bad_line(meshed, tmp_path):
-    (tmp_path / "list.csv").write_text("outage,from_bus,to_bus\nA,1,3\nB,1,9\nC,1,2\n")
-    with pytest.warns(
-        gl.InputWarning, match=r"line 3, branch 1-9: there is no bus 9.*\n.*line 4, .* may be any"
-    ):
-        outages = gl.load_outages(tmp_path / "list.csv", meshed)
-    assert [bool(outage.fault) for outage in outages] == [False, True, True]
 
 
 @pytest.mark.filterwarnings("ignore:v33_go14. not modelled")
