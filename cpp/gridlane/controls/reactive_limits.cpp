@@ -28,6 +28,14 @@ Headroom headroom(const Equations& equations, int index) {
   return nearest;
 }
 
+std::vector<bool> regulated_islands(const Model& model, std::span<const Limit> limits) {
+  std::vector<bool> regulated(model.islands);
+  for (std::size_t s = 0; s < model.sources.size(); ++s) {
+    if (limits[s] == Limit::kNone) regulated[model.island[model.sources[s].bus]] = true;
+  }
+  return regulated;
+}
+
 namespace {
 
 // A reference is usually the stiffest source, and the others' switches may bring it back into its range.
@@ -46,11 +54,11 @@ void let_references_wait(const Equations& equations, std::vector<Limit>& due) {
 void keep_islands_regulated(const Equations& equations, std::vector<Limit>& due) {
   const Model& model = *equations.model;
   const std::vector<Limit>& now = equations.state.controls.limits;
-  std::vector<bool> regulated(model.islands);
+  const std::vector<bool> regulated = regulated_islands(model, due);
+  if (std::ranges::count(regulated, false) == 0) return;
   std::vector<double> shortage(model.islands);
   for (int s = 0; s < std::ssize(due); ++s) {
     const int island = model.island[model.sources[s].bus];
-    if (due[s] == Limit::kNone) regulated[island] = true;
     if (due[s] != now[s]) shortage[island] -= static_cast<int>(due[s]) * headroom(equations, s).distance;
   }
   std::vector<std::pair<double, int>> nearest(model.islands, {kInfinity, -1});

@@ -73,6 +73,9 @@ struct Headroom {
 // At the point last evaluated.
 Headroom headroom(const Equations& equations, int source);
 
+// Per island, whether a source holds a voltage at these limits.
+std::vector<bool> regulated_islands(const Model& model, std::span<const Limit> limits);
+
 // Each source's limit after one round of switching, from the point last evaluated.
 std::vector<Limit> due_limits(const Equations& equations, const SolveOptions& options);
 

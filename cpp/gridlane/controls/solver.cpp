@@ -169,12 +169,7 @@ bool Solver::is_trusted(const Outcome& outcome, float abnormality_before) const 
 }
 
 bool Solver::is_regulated() const {
-  std::vector<bool> regulated(model_->islands);
-  for (std::size_t s = 0; s < model_->sources.size(); ++s) {
-    if (equations.state.controls.limits[s] == Limit::kNone)
-      regulated[model_->island[model_->sources[s].bus]] = true;
-  }
-  return std::ranges::count(regulated, false) == 0;
+  return std::ranges::count(regulated_islands(*model_, equations.state.controls.limits), false) == 0;
 }
 
 // A solution stays one: moves that would lose it are not made.
